@@ -1,0 +1,34 @@
+"""Multistage stochastic linear programming with batched LP kernels in JAX."""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+# Names load on first use, so that `jaxmsp --help` imports neither JAX nor SciPy.
+_HOMES = {
+    "errors": ["InputError", "JaxmspError", "JaxmspWarning", "NoOptimumError"],
+    "formats": ["read", "write"],
+    "model.builder": ["Model", "Stage"],
+    "model.distributions": ["Discrete", "Sampler"],
+    "model.graphs": ["Graph", "LinearGraph", "MarkovGraph"],
+    "model.sampling": ["Samples"],
+    "methods.solve": ["solve"],
+    "methods.result": ["Result"],
+    "methods.doasa": ["AND", "CUPPS", "DOASA", "ReSa", "SDDP"],
+    "methods.extensive": ["Extensive"],
+    "stage.backend": ["Backend"],
+    "future.risk": ["CVaR", "Expectation", "WorstCase"],
+}
+_HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
+__all__ = sorted(_HOME_OF)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOME_OF:
+        raise AttributeError(f"module 'jaxmsp' has no attribute {name!r}")
+    return getattr(import_module(f"jaxmsp.{_HOME_OF[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,23 @@
+"""Everything that jaxmsp raises or warns about on purpose."""
+
+from typing import Literal
+
+
+class JaxmspError(Exception):
+    """A failure whose message is meant for the user."""
+
+
+class InputError(JaxmspError, ValueError):
+    """A model, file or option is wrong. The message names the place, the cause and the way out."""
+
+
+class NoOptimumError(JaxmspError):
+    """The model is infeasible or unbounded. The message is the diagnosis."""
+
+    def __init__(self, status: Literal["infeasible", "unbounded"], diagnosis: str) -> None:
+        super().__init__(diagnosis)
+        self.status = status
+
+
+class JaxmspWarning(UserWarning):
+    """Something that changes what a result means."""

@@ -1,0 +1,1 @@
+"""Approximations of the cost-to-go, and risk measures."""

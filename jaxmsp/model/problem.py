@@ -1,0 +1,95 @@
+"""The one form that every model takes: a graph of nodes, each with a program and its noise."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from jaxmsp.errors import InputError
+from jaxmsp.model.noise import Noise
+from jaxmsp.model.program import Floats, Ints, Program
+
+Sense = Literal["min", "max"]
+Scenario = tuple[tuple[int, Floats], ...]  # the node and the outcome at each step
+
+WEIGHT_ROUNDING = 1e-9  # weights that sum to within this of 1 carry no discount
+
+
+@dataclass(frozen=True, eq=False)
+class Node:
+    name: str
+    program: Program
+    noise: Noise
+    successors: Mapping[int, float]  # node number to weight; what the weights lack to 1 is a discount
+    label: object = None  # what a Python graph calls the node, if that is not its name
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Every successor's incoming states are its predecessor's outgoing states, in the same order."""
+
+    nodes: tuple[Node, ...]
+    first: Mapping[int, float]  # the successors of the root
+    initial: Floats  # the state that enters the first nodes
+    sense: Sense = "min"
+    name: str = "model"
+    validation: tuple[Scenario, ...] = ()
+    checksum: str = field(default="", repr=False)  # SHA-256 of the file that held the model, if there was one
+
+    def __post_init__(self) -> None:
+        if not any(weight > 0 for weight in self.first.values()):
+            raise InputError("The model has no first node: no edge of positive weight leaves the root.")
+        for node in self.nodes:
+            for number in node.successors:
+                _check_states(node, self.nodes[number])
+        self._check_cycles()
+
+    @property
+    def sign(self) -> float:
+        """The factor from a minimised cost to the user's objective."""
+        return 1.0 if self.sense == "min" else -1.0
+
+    @cached_property
+    def weights(self) -> sparse.csr_array:
+        """The edges of positive weight. The root is one more node, after the others."""
+        sources = [*(node.successors for node in self.nodes), self.first]
+        edges = [(i, j, weight) for i, source in enumerate(sources) for j, weight in source.items() if weight > 0]
+        rows, columns, weights = zip(*edges)
+        return sparse.csr_array((weights, (rows, columns)), shape=(len(sources), len(sources)))
+
+    @cached_property
+    def depths(self) -> Ints:
+        """The fewest steps from a first node to each node; -1 where a node is never reached."""
+        steps = csgraph.dijkstra(self.weights, indices=len(self.nodes), unweighted=True)[:-1]
+        return np.where(np.isfinite(steps), steps - 1, -1).astype(np.int64)
+
+    @cached_property
+    def cycles(self) -> list[Ints]:
+        """The sets of reachable nodes that can follow one another for ever."""
+        _, components = csgraph.connected_components(self.weights, connection="strong")
+        looping = (np.bincount(components)[components] > 1) | (self.weights.diagonal() > 0)
+        reached = looping[:-1] & (self.depths >= 0)
+        return [np.flatnonzero(components == component) for component in np.unique(components[:-1][reached])]
+
+    def _check_cycles(self) -> None:
+        for cycle in self.cycles:
+            if self.weights[cycle][:, cycle].sum(axis=1).min() > 1 - WEIGHT_ROUNDING:
+                names = ", ".join(self.nodes[number].name for number in cycle[:5])
+                raise InputError(
+                    f"The cycle through node {names} has no discount, so its total cost is not defined. "
+                    "Make the weights that leave one of its nodes sum to less than 1."
+                )
+
+
+def _check_states(node: Node, successor: Node) -> None:
+    leaving, entering = node.program.states, successor.program.incoming
+    if leaving != entering:
+        odd = sorted(set(leaving) ^ set(entering))
+        detail = f'the state "{odd[0]}" is in only one of them' if odd else "their states are in different orders"
+        raise InputError(f"Node {successor.name} follows node {node.name}, but {detail}.")

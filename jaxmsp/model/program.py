@@ -1,0 +1,81 @@
+"""The LP of one node, with every datum affine in the outcome."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy import sparse
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Bools = NDArray[np.bool_]
+
+
+@dataclass(frozen=True, eq=False)
+class Affine:
+    """The vector `base + slope @ features`. An infinite entry of `base` has no slope."""
+
+    base: Floats  # (size,)
+    slope: sparse.csr_array  # (size, features)
+
+    @staticmethod
+    def fixed(base: ArrayLike, features: int) -> Affine:
+        values = np.asarray(base, float)
+        return Affine(values, sparse.csr_array((len(values), features)))
+
+    def at(self, features: Floats) -> Floats:
+        """The vector at each row of `features`, as (outcomes, size)."""
+        return self.base + (self.slope @ features.T).T
+
+
+@dataclass(frozen=True, eq=False)
+class Entries:
+    """A sparse matrix in coordinate form. No position occurs twice."""
+
+    rows: Ints
+    columns: Ints
+    values: Affine
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """Given the incoming state x and an outcome, choose y to solve
+
+        min  cost'y + incoming_cost'x + constant + future(y[outgoing])
+             row_lower <= recourse y + technology x <= row_upper,    lower <= y <= upper.
+
+    It always minimises: a model that maximises stores its costs negated. Nodes may share one program.
+    """
+
+    variables: tuple[str, ...]  # the name of each column of y
+    constraints: tuple[str, ...]  # the name of each row
+    incoming: tuple[str, ...]  # the name of each entry of x
+    states: tuple[str, ...]  # the name of each outgoing state
+    outgoing: Ints  # the column of each outgoing state, all different
+    randoms: tuple[str, ...]  # the name of each entry of an outcome
+    cost: Affine
+    incoming_cost: Affine
+    constant: Affine  # of size 1
+    lower: Affine
+    upper: Affine
+    row_lower: Affine
+    row_upper: Affine
+    recourse: Entries
+    technology: Entries
+    products: tuple[tuple[int, int], ...] = ()  # pairs of random values whose product is a feature
+    shapes: Mapping[str, tuple[int, ...]] = field(default_factory=dict)  # the names that stand for arrays
+
+    def features(self, outcomes: Floats) -> Floats:
+        """What the data are affine in: each outcome's values, then its `products`."""
+        if not self.products:
+            return outcomes
+        left, right = np.array(self.products).T
+        return np.hstack([outcomes, outcomes[:, left] * outcomes[:, right]])
+
+
+def element_names(name: str, shape: tuple[int, ...]) -> list[str]:
+    """The names of an array's elements in row-major order: `x[0,0]`, `x[0,1]` and so on. A scalar keeps its name."""
+    return [f"{name}[{','.join(map(str, index))}]" if shape else name for index in np.ndindex(shape)]

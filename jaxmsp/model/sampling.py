@@ -1,0 +1,69 @@
+"""Replacing noise that is too large to enumerate by a sample of it."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from jaxmsp.errors import InputError
+from jaxmsp.model.noise import Noise
+from jaxmsp.model.problem import Problem
+from jaxmsp.model.program import Floats
+
+ENUMERATED_BY_DEFAULT = 20_000  # outcomes of a node that are all used unless the user says otherwise
+DEFAULT_SAMPLES = 200
+MOST_OUTCOMES = 100_000_000  # of a node, however they were asked for
+SCHEMES = ("latin", "sobol", "random")
+
+
+@dataclass(frozen=True)
+class Samples:
+    """At most `count` outcomes for each node, as a Latin hypercube, Sobol points or independent draws."""
+
+    count: int | Literal["all"] | None = None
+    scheme: str = "latin"
+
+    def __post_init__(self) -> None:
+        whole = isinstance(self.count, int | np.integer) and 1 <= self.count <= MOST_OUTCOMES
+        if not whole and self.count not in ("all", None):
+            raise InputError(f'--samples must be "all" or a count from 1 to {MOST_OUTCOMES:,}, not {self.count!r}.')
+        if self.scheme not in SCHEMES:
+            raise InputError(f"The sampling scheme must be one of {', '.join(SCHEMES)}, not {self.scheme!r}.")
+
+    def applied_to(self, problem: Problem, seed: int) -> Problem:
+        """`problem` itself if no node needs sampling. A node's sample depends only on the seed and its number."""
+        nodes, sampled = list(problem.nodes), False
+        for number in np.flatnonzero(problem.depths >= 0):
+            node = nodes[number]
+            if count := self._needed(node.noise, node.name):
+                values = self._draw(node.noise, count, np.random.default_rng([seed, 1, number]))
+                nodes[number], sampled = replace(node, noise=Noise.of(values, np.full(count, 1 / count))), True
+        return replace(problem, nodes=tuple(nodes)) if sampled else problem
+
+    def _needed(self, noise: Noise, name: str) -> int:
+        """The size of the sample that stands in for `noise`; 0 if it is used whole."""
+        if self.count is None:
+            return DEFAULT_SAMPLES if noise.count > ENUMERATED_BY_DEFAULT else 0
+        if self.count != "all":
+            return self.count if noise.count > self.count else 0
+        if noise.count > MOST_OUTCOMES:
+            many = "infinitely many" if noise.count == math.inf else f"about 10^{math.log10(noise.count):.0f}"
+            raise InputError(f"Node {name} has {many} outcomes, too many to use them all. Give --samples a count.")
+        return 0
+
+    def _draw(self, noise: Noise, count: int, rng: np.random.Generator) -> Floats:
+        shape = (count, len(noise.blocks))
+        if self.scheme == "sobol":
+            from scipy.stats import qmc  # slow to import
+
+            with warnings.catch_warnings(action="ignore"):  # Sobol points prefer powers of two; any count is valid
+                levels = qmc.Sobol(shape[1], bits=53, rng=rng).random(count)
+        elif self.scheme == "latin":
+            levels = (rng.random(shape).argsort(axis=0) + rng.random(shape)) / count
+        else:
+            levels = rng.random(shape)
+        return noise.at_levels(levels, rng)

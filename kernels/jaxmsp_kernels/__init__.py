@@ -1,0 +1,1 @@
+"""Batched LP kernels: pure JAX on arrays."""
