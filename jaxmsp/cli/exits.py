@@ -1,0 +1,12 @@
+"""The exit codes."""
+
+from enum import IntEnum
+
+
+class Exit(IntEnum):
+    RESULT = 0
+    BUG = 1
+    BAD_INPUT = 2
+    NO_OPTIMUM = 3
+    INTERRUPTED = 130  # what a shell reports for SIGINT
+    BROKEN_PIPE = 141  # and for SIGPIPE

@@ -1,0 +1,131 @@
+"""`jaxmsp solve`: train a policy and report on it."""
+
+from __future__ import annotations
+
+import time
+from argparse import ArgumentParser, Namespace, _SubParsersAction
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from jaxmsp.cli import models, streams, values
+from jaxmsp.cli.exits import Exit
+from jaxmsp.cli.progress import progress_display
+from jaxmsp.cli.summary import summary
+from jaxmsp.errors import InputError, NoOptimumError
+
+if TYPE_CHECKING:
+    from jaxmsp.methods.result import Result
+    from jaxmsp.model.builder import Model
+
+METHODS = ("auto", "sddp", "doasa", "cupps", "and", "resa", "bounds", "sd", "sdr", "sdlp", "msd", "extensive")
+BACKENDS = ("auto", "ipm", "pdhg", "simplex", "highs")
+_METHOD_SETTINGS = ("paths", "cuts", "lipschitz", "replications")
+_KNOWN_ONLY_FROM_A_RESULT = (
+    *("objective", "lower_bound", "upper_bound", "estimate", "first_stage"),
+    *("lp_solves", "fallbacks", "verify", "iterations"),
+)
+
+
+def add_to(commands: _SubParsersAction) -> ArgumentParser:
+    parser = commands.add_parser(
+        "solve",
+        help="solve a model",
+        description="Solve MODEL. The result goes to standard output; progress and warnings go to standard error.",
+        epilog="Exit codes: 0 for a result, 2 for bad input, 3 for an infeasible or unbounded model, 130 after Ctrl-C.",
+        usage="%(prog)s MODEL [options]",
+        allow_abbrev=False,
+    )
+    models.add_options(parser)
+
+    add = parser.add_argument_group("method").add_argument
+    add("--method", choices=METHODS, default="auto", metavar="NAME", help=f"{', '.join(METHODS)} (default: auto)")
+    add("--paths", metavar="N", type=values.whole(1), help="forward paths per iteration")
+    add("--cuts", choices=("single", "multi"), help="one averaged cut, or one per outcome")
+    add("--lipschitz", metavar="V", type=values.positive, help="for `bounds`: a limit on the cost-to-go's slope")
+    add("--replications", metavar="N", type=values.whole(1), help="independent runs of a sequential method")
+
+    add = parser.add_argument_group("stopping").add_argument
+    add("--gap", metavar="G", type=values.not_negative, default=1e-4, help="the proven relative gap (default: 1e-4)")
+    add("--iterations", metavar="N", type=values.whole(1), help="stop after N iterations")
+    add("--time-limit", metavar="S", type=values.positive, help="stop after S seconds")
+    add("--stop-at-bound", metavar="V", type=values.number, help="stop when the bound from the cuts reaches V")
+
+    about = "At every branching: (1 - L) times the mean, plus L times the mean of the worst A of the mass."
+    add = parser.add_argument_group("risk", about).add_argument
+    add("--cvar-tail", metavar="A", type=values.positive_fraction, help="the share of the mass that is the worst")
+    add("--cvar-weight", metavar="L", type=values.fraction, help="the weight of that share (default: 1)")
+
+    add = parser.add_argument_group("stage LPs").add_argument
+    add("--backend", choices=BACKENDS, default="auto", help="what solves them (default: auto)")
+    add("--device", choices=("auto", "cpu", "gpu"), default="auto", help="where the kernels run (default: auto)")
+    add("--precision", choices=("float64", "float32"), default="float64", help="of the kernels (default: float64)")
+    add("--verify", metavar="F", type=values.fraction, default=0.0, help="solve a fraction F again with HiGHS")
+
+    add = parser.add_argument_group("results").add_argument
+    add("--simulate", metavar="N", type=values.whole(2), help="estimate the policy's cost on N fresh paths")
+    add("--output", metavar="FILE", type=Path, help="save the policy")
+    add("--resume", metavar="FILE", type=Path, help="train on from a saved policy")
+    add("--json", action="store_true", help="print one JSON object, and nothing else, on standard output")
+    return parser
+
+
+def run(options: Namespace) -> Exit:
+    start = time.perf_counter()
+    if options.cvar_weight is not None and options.cvar_tail is None:
+        raise InputError("--cvar-weight needs --cvar-tail, the share of the mass that counts as the worst.")
+    try:
+        with streams.stdout_reserved(), models.opened(options) as model:
+            result = _solve(model, options)
+    except NoOptimumError as error:
+        if options.json:
+            streams.print_json(_without_optimum(error, model, options, time.perf_counter() - start))
+        raise
+    if options.json:
+        streams.print_json(result.to_json())
+    else:
+        print(summary(result, model.problem.name))
+    return Exit.INTERRUPTED if result.status == "interrupted" else Exit.RESULT
+
+
+def _solve(model: Model, options: Namespace) -> Result:
+    from jaxmsp.stage.runtime import own_process
+
+    own_process()  # before anything else can start JAX
+
+    from jaxmsp.future.risk import CVaR
+    from jaxmsp.methods.solve import method_named, solve
+    from jaxmsp.stage.backend import Backend
+
+    settings = {name: value for name in _METHOD_SETTINGS if (value := getattr(options, name)) is not None}
+    weight = 1.0 if options.cvar_weight is None else options.cvar_weight
+    with progress_display() as progress:
+        return solve(
+            model,
+            method_named(options.method, **settings) if settings or options.method != "auto" else "auto",
+            gap=options.gap,
+            iterations=options.iterations,
+            time_limit=options.time_limit,
+            stop_at_bound=options.stop_at_bound,
+            risk=None if options.cvar_tail is None else CVaR(options.cvar_tail, weight),
+            samples=models.samples(options),
+            seed=options.seed,
+            backend=Backend(options.backend, options.device, options.precision, options.verify),
+            simulate=options.simulate,
+            output=options.output,
+            resume=options.resume,
+            progress=progress,
+        )
+
+
+def _without_optimum(error: NoOptimumError, model: Model, options: Namespace, seconds: float) -> dict[str, Any]:
+    """An object with the keys of a result. What only a result could tell is null."""
+    return {
+        "status": error.status,
+        "reason": str(error),
+        **dict.fromkeys(_KNOWN_ONLY_FROM_A_RESULT),
+        "sense": model.problem.sense,
+        "method": options.method,
+        "device": options.device,
+        "seconds": {"total": seconds, "compile": None},
+        "notes": [],
+    }

@@ -1,0 +1,1 @@
+"""StochOptFormat: a policy graph in JSON, with each subproblem in MathOptFormat."""
