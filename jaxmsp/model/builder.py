@@ -1,14 +1,60 @@
-"""Models written in Python."""
+"""Models written in Python: a graph, and a function that builds each of its nodes."""
 
 from __future__ import annotations
 
-from jaxmsp.model.problem import Problem
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxmsp.errors import InputError
+from jaxmsp.model.draft import Draft
+from jaxmsp.model.expression import Scope
+from jaxmsp.model.graphs import Graph, LinearGraph
+from jaxmsp.model.noise import Noise
+from jaxmsp.model.problem import Node, Problem, Sense
+from jaxmsp.model.program import Floats
+from jaxmsp.model.stage import Stage
+
+__all__ = ["Model", "Stage"]
+
+Build = Callable[[Stage, Any], object]
 
 
 class Model:
-    """A multistage stochastic linear program."""
+    """A multistage stochastic linear program. `build(stage, label)` is called once for each node of `graph`."""
 
     problem: Problem
+
+    def __init__(self, graph: Graph, build: Build, sense: Sense = "min", name: str = "model") -> None:
+        if not isinstance(graph, Graph):
+            raise InputError(f"A model needs a LinearGraph, a MarkovGraph or a Graph first, not {graph!r:.80}.")
+        if not callable(build):
+            raise InputError(f"A model needs a function build(stage, label) second, not {build!r:.80}.")
+        if sense not in ("min", "max"):
+            raise InputError(f'The sense must be "min" or "max", not {sense!r}.')
+        if not graph.edges:
+            raise InputError("The graph has no nodes.")
+
+        word = "stage" if isinstance(graph, LinearGraph) else "node"
+        drafts = [_draft(build, label, f"{word} {label}") for label in graph.edges]
+        for draft in drafts[1:]:
+            _check_same_states(drafts[0], draft)
+        states, sign = tuple(drafts[0].incoming), 1.0 if sense == "min" else -1.0
+        numbers = {label: number for number, label in enumerate(graph.edges)}
+        nodes = tuple(
+            Node(
+                name=str(label),
+                program=draft.program(states, sign),
+                noise=Noise(tuple(draft.blocks)),
+                successors={numbers[successor]: weight for successor, weight in successors.items()},
+                label=label,
+            )
+            for draft, (label, successors) in zip(drafts, graph.edges.items())
+        )
+        first = {numbers[label]: weight for label, weight in graph.first.items()}
+        initial = np.concatenate([np.zeros(0), *(_initial(state, drafts) for state in drafts[0].states)])
+        self.problem = Problem(nodes, first, initial, sense, name)
 
     @classmethod
     def of(cls, problem: Problem) -> Model:
@@ -16,3 +62,47 @@ class Model:
         model = cls.__new__(cls)
         model.problem = problem
         return model
+
+    def __repr__(self) -> str:
+        return f"<Model {self.problem.name!r}: {self.problem.sense}, {len(self.problem.nodes)} node(s)>"
+
+
+def _draft(build: Build, label: Hashable, title: str) -> Draft:
+    draft = Draft(Scope(title))
+    try:
+        build(Stage(draft), label)
+    except InputError as error:
+        error.args = (f"In {title}: {error}",)  # in place, so that the traceback still leads to the user's line
+        raise
+    draft.finished = True
+    return draft
+
+
+def _check_same_states(first: Draft, other: Draft) -> None:
+    for having, lacking in ((first, other), (other, first)):
+        for name, shape in having.states.items():
+            if name not in lacking.states:
+                raise InputError(
+                    f'The state "{name}" of {having.scope.title} is missing in {lacking.scope.title}. '
+                    "Every stage declares the same states."
+                )
+            if lacking.states[name] != shape:
+                raise InputError(
+                    f'The state "{name}" has shape {shape} in {having.scope.title}, '
+                    f"but {lacking.states[name]} in {lacking.scope.title}."
+                )
+
+
+def _initial(name: str, drafts: Sequence[Draft]) -> Floats:
+    givers = [draft for draft in drafts if name in draft.initial]
+    if not givers:
+        raise InputError(f'The state "{name}" has no initial value. Give it initial= in {drafts[0].scope.title}.')
+    value = givers[0].initial[name]
+    for draft in givers[1:]:
+        if not np.array_equal(draft.initial[name], value):
+            raise InputError(
+                f'The state "{name}" has the initial value {value.squeeze()} in {givers[0].scope.title}, '
+                f"but {draft.initial[name].squeeze()} in {draft.scope.title}. It is the value before the first stage, "
+                "so give it once, or the same everywhere."
+            )
+    return value

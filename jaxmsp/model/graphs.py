@@ -1,0 +1,95 @@
+"""The graphs that a Python model is built on."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Mapping
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxmsp.errors import InputError
+from jaxmsp.model.distributions import as_probabilities
+from jaxmsp.model.expression import as_numbers
+from jaxmsp.model.problem import WEIGHT_ROUNDING
+
+
+class Graph:
+    """Any graph. `edges` maps each node's label to its successors' weights, which sum to at most 1.
+
+    `first` is the label of the first node, or the weights of several.
+    """
+
+    def __init__(self, edges: Mapping[Any, Mapping[Any, float]], first: Hashable | Mapping[Any, float]) -> None:
+        if not isinstance(edges, Mapping):
+            raise InputError(f"A graph's edges are a dict from each node to its successors, not {edges!r:.80}.")
+        names: dict[str, Hashable] = {}
+        for label in edges:
+            if names.setdefault(str(label), label) is not label:
+                raise InputError(f"The nodes {names[str(label)]!r} and {label!r} have the same name. Rename one.")
+        self.edges = {label: _weights(f"node {label}", successors, edges) for label, successors in edges.items()}
+        self.first = _weights("the root", {first: 1.0} if isinstance(first, Hashable) else first, edges)
+
+
+class LinearGraph(Graph):
+    """Stages 0, 1, ... in a row, each discounted against the one before.
+
+    With `loop`, that stage follows the last one again, and the horizon is infinite.
+    """
+
+    def __init__(self, stages: int, discount: float = 1.0, *, loop: int | None = None) -> None:
+        if not isinstance(stages, Integral) or stages < 1:
+            raise InputError(f"A LinearGraph needs a whole number of stages, at least 1, not {stages!r}.")
+        if isinstance(loop, bool) or (loop is not None and loop not in range(stages)):
+            raise InputError(f"loop must be the stage that follows the last, from 0 to {stages - 1}, not {loop!r}.")
+        _check_discount(discount)
+        edges = {t: {t + 1: discount} for t in range(stages - 1)}
+        super().__init__(edges | {stages - 1: {} if loop is None else {loop: discount}}, first=0)
+
+
+class MarkovGraph(Graph):
+    """A node (t, i) for each stage t and Markov state i.
+
+    `transitions[0][i]` is the probability of starting at (0, i). After that, `transitions[t][i][j]` is the probability
+    of moving from (t - 1, i) to (t, j).
+    """
+
+    def __init__(self, transitions: Iterable[ArrayLike], discount: float = 1.0) -> None:
+        _check_discount(discount)
+        first: dict[Hashable, float] = {}
+        edges: dict[Hashable, dict[Hashable, float]] = {}
+        sources = [first]
+        for t, transition in enumerate(transitions):
+            matrix = np.atleast_2d(as_numbers(transition))
+            if matrix.ndim != 2 or len(matrix) != len(sources):
+                meaning = f"one for each node of stage {t - 1}" if t else "the probabilities of the first nodes"
+                raise InputError(
+                    f"Transition matrix {t} has shape {matrix.shape}, but needs {len(sources)} row(s): {meaning}."
+                )
+            labels = [(t, j) for j in range(matrix.shape[1])]
+            for i, (source, row) in enumerate(zip(sources, matrix)):
+                weights = as_probabilities(row, f"row {i} of transition matrix {t}") * (discount if t else 1.0)
+                source.update(zip(labels, weights.tolist()))
+            sources = [edges.setdefault(label, {}) for label in labels]
+        super().__init__(edges, first)
+
+
+def _weights(source: str, successors: Any, nodes: Mapping[Any, Any]) -> dict[Any, float]:
+    if not isinstance(successors, Mapping):
+        raise InputError(f"The successors of {source} must be a dict from label to weight, not {successors!r:.80}.")
+    for label, weight in successors.items():
+        if label not in nodes:
+            raise InputError(
+                f"An edge leads from {source} to the unknown node {label!r}. A last node needs an entry too: {{}}."
+            )
+        if not isinstance(weight, Real) or not float(weight) >= 0:
+            raise InputError(f"The edge from {source} to node {label} needs a weight from 0 to 1, not {weight!r}.")
+    if (total := sum(successors.values())) > 1 + WEIGHT_ROUNDING:
+        raise InputError(f"The weights that leave {source} sum to {float(total):.10g}, which is more than 1.")
+    return {label: float(weight) for label, weight in successors.items()}
+
+
+def _check_discount(discount: float) -> None:
+    if not isinstance(discount, Real) or not 0 < discount <= 1:
+        raise InputError(f"The discount is a factor above 0 and at most 1, not {discount!r}.")

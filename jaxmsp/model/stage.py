@@ -1,0 +1,172 @@
+"""What a `build` function writes on: one node's variables, random values, constraints and cost."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from jaxmsp.errors import InputError
+from jaxmsp.model.distributions import as_blocks
+from jaxmsp.model.draft import Draft
+from jaxmsp.model.expression import Expression, Relation, Shape, State
+from jaxmsp.model.program import Floats, element_names
+from jaxmsp.model.terms import ABSENT, Terms
+
+
+class Stage:
+    """Collects the program of one node. Bounds are numbers, arrays or expressions in random values."""
+
+    def __init__(self, draft: Draft) -> None:
+        self._draft, self._scope = draft, draft.scope
+        self._value_names: set[str] = set()
+        self._constraint_names: set[str] = set()
+
+    def state(
+        self, name: str, *, initial: Any = None, lower: Any = None, upper: Any = None, shape: int | Shape = ()
+    ) -> State:
+        """A value that passes to the next stage. The bounds apply to its outgoing value."""
+        outgoing = self.variable(name, lower=lower, upper=upper, shape=shape)
+        shape, start = outgoing.shape, len(self._scope.variables)
+        names = element_names(name, shape)
+        self._scope.variables += [f"{element}.incoming" for element in names]
+        self._draft.incoming.update(zip(names, range(start, start + len(names))))
+        self._draft.states[name] = shape
+        if initial is not None:
+            terms = self._datum(initial, shape, f'The initial value of "{name}"')
+            if (terms.factors != ABSENT).any() or not np.isfinite(terms.coefficients).all():
+                raise InputError(f'The initial value of "{name}" must be finite and not random.')
+            self._draft.initial[name] = _fixed_values(terms, len(names))
+        return State(name, Expression(self._scope, shape, Terms.symbols(0, start, len(names))), outgoing)
+
+    def variable(self, name: str, *, lower: Any = None, upper: Any = None, shape: int | Shape = ()) -> Expression:
+        """A decision, made once the stage's outcome is known. It is free unless it is given bounds."""
+        shape, start = _as_shape(shape, name), len(self._scope.variables)
+        names = self._claim(name, shape, self._value_names)
+        self._draft.columns.add(names, *self._bounds(lower, upper, shape, name))
+        self._scope.variables += names
+        return Expression(self._scope, shape, Terms.symbols(0, start, len(names)))
+
+    def random(self, name: str, distribution: Any, *, shape: int | Shape | None = None) -> Expression:
+        """A value independent of all others. A `shape` beyond the distribution's own holds independent copies."""
+        own, blocks = as_blocks(distribution, name)
+        shape, start = own if shape is None else _as_shape(shape, name), len(self._scope.randoms)
+        if own and shape[-len(own) :] != own:
+            raise InputError(f'"{name}" has shape {shape}, but an outcome of its distribution has shape {own}.')
+        names = self._claim(name, shape, self._value_names)
+        for offset in range(start, start + len(names), max(math.prod(own), 1)):
+            self._draft.blocks += [replace(block, columns=block.columns + offset) for block in blocks]
+        self._scope.randoms += names
+        return Expression(self._scope, shape, Terms.symbols(2, start, len(names)))
+
+    def constraint(self, relation: Relation, name: str | None = None) -> None:
+        """Require `relation`, with one row for each of its elements."""
+        name = f"constraint#{len(self._draft.matrix) + 1}" if name is None else name
+        if not isinstance(relation, Relation):
+            raise InputError(
+                f'The constraint "{name}" must compare an expression by <=, >= or ==, but it is {relation!r:.80}.'
+            )
+        body = self._scope.lift(relation.body)
+        names = self._claim(name, body.shape, self._constraint_names)
+        terms = self._checked(body.terms, f'The constraint "{name}"')
+        lower, upper = self._bounds(relation.lower, relation.upper, body.shape, name)
+        left, right = terms.where(terms.variables != ABSENT), terms.where(terms.variables == ABSENT).scaled(-1.0)
+        lower, upper = _shifted(lower, right), _shifted(upper, right)
+        if np.isinf(right.coefficients).any():
+            _check_order(_fixed_values(lower, body.size), _fixed_values(upper, body.size), name, body.shape)
+        self._draft.matrix.append(left.moved(left.elements + len(self._draft.rows.names)))
+        self._draft.rows.add(names, lower, upper)
+
+    def cost(self, expression: Any) -> None:
+        """Add to the stage's objective, which is a reward in a model that maximises."""
+        self._check_open()
+        cost = self._scope.lift(expression)
+        if cost.size != 1:
+            raise InputError(f"The cost must be a scalar, but it is {cost}. Use .sum() or @.")
+        terms = self._checked(cost.terms, "The cost")
+        if np.isinf(terms.coefficients).any():
+            raise InputError("The cost has an infinite constant.")
+        self._draft.costs.append(terms)
+
+    def _claim(self, name: str, shape: Shape, taken: set[str]) -> list[str]:
+        """Reserve `name`, and return the names of its elements."""
+        self._check_open()
+        if not isinstance(name, str) or not name:
+            raise InputError(f"A name must be a non-empty string, not {name!r:.80}.")
+        names = element_names(name, shape)
+        if twice := taken.intersection([name, *names]):
+            raise InputError(f'The name "{min(twice)}" is used twice.')
+        if self._draft.shapes.setdefault(name, shape) != shape:
+            raise InputError(f'The name "{name}" is used for a constraint and for a value of another shape.')
+        taken.update([name, *names])
+        return names
+
+    def _check_open(self) -> None:
+        if self._draft.finished:
+            raise InputError(f"Nothing can be added to {self._scope.title} once its build function has returned.")
+
+    def _bounds(self, lower: Any, upper: Any, shape: Shape, name: str) -> tuple[Terms, Terms]:
+        size = math.prod(shape)
+        low = self._datum(-np.inf if lower is None else lower, shape, f'The lower bound of "{name}"')
+        high = self._datum(np.inf if upper is None else upper, shape, f'The upper bound of "{name}"')
+        _check_order(_fixed_values(low, size), _fixed_values(high, size), name, shape)
+        return low, high
+
+    def _datum(self, value: Any, shape: Shape, what: str) -> Terms:
+        """`value` in the given shape. It may depend on random values, but not on variables."""
+        if isinstance(value, int | float) and not math.isnan(value):
+            return Terms.constants(np.full(math.prod(shape), float(value)))
+        try:
+            expression = self._scope.lift(value).broadcast(shape)
+        except InputError as error:
+            raise InputError(f"{what}, of shape {shape}: {error}") from None
+        terms = self._checked(expression.terms, what)
+        if len(variables := terms.variables[terms.variables != ABSENT]):
+            raise InputError(f'{what} depends on "{self._scope.variables[variables[0]]}". Use a constraint for that.')
+        return terms
+
+    def _checked(self, terms: Terms, what: str) -> Terms:
+        """`terms` merged. Only a constant may be infinite, and nothing may be NaN."""
+        terms = terms.merged()
+        for term in (~np.isfinite(terms.coefficients)).nonzero()[0]:
+            value = "NaN" if np.isnan(terms.coefficients[term]) else "infinity"
+            if names := self._scope.spell(terms.factors[term]):
+                raise InputError(f'{what} has {value} as the coefficient of "{" * ".join(names)}".')
+            if value == "NaN":
+                raise InputError(f"{what} contains NaN.")
+        return terms
+
+
+def _as_shape(shape: Any, name: str) -> Shape:
+    sizes = shape if isinstance(shape, Sequence) else [shape]
+    if not all(isinstance(size, Integral) and int(size) >= 0 for size in sizes):
+        raise InputError(f'The shape of "{name}" must be a count or a tuple of counts, not {shape!r:.80}.')
+    return tuple(map(int, sizes))
+
+
+def _shifted(bound: Terms, shift: Terms) -> Terms:
+    """`bound + shift`, where an infinite bound stays as it is."""
+    absent = bound.elements[np.isinf(bound.coefficients)]
+    return Terms.total([bound, shift.where(~np.isin(shift.elements, absent)) if len(absent) else shift])
+
+
+def _fixed_values(terms: Terms, size: int) -> Floats:
+    """The value of each element; NaN where it is finite and random."""
+    fixed = terms.randoms[:, 1] == ABSENT
+    values = np.bincount(terms.elements[fixed], terms.coefficients[fixed], size).astype(float)
+    values[terms.elements[~fixed & np.isfinite(values)[terms.elements]]] = np.nan
+    return values
+
+
+def _check_order(lower: Floats, upper: Floats, name: str, shape: Shape) -> None:
+    wrong = (lower > upper) | (lower == np.inf) | (upper == -np.inf)
+    if wrong.any():
+        at = wrong.argmax()
+        raise InputError(
+            f'No value of "{element_names(name, shape)[at]}" lies between its lower bound {lower[at]:.10g} '
+            f"and its upper bound {upper[at]:.10g}."
+        )
