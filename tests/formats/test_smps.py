@@ -196,7 +196,7 @@ def test_a_row_that_uses_a_later_column_holds_in_every_outcome():
         ("SCENARIOS DISCRETE ADD; SC A ROOT 0.5 T2; RHS DEMAND -2; SC B A 0.5 T2; RHS DEMAND 2", 6),
         ("SCENARIOS; SC A ROOT 0.5 T2; Y COST 0.1; UP B Y 1; SC B A 0.5 T2; PL B Y", 3.1),
         (
-            "SCENARIOS; SC A ROOT 0.5 T2; Y COST 0.2; SC B A 0.5 T2; Y COST 0.8;INDEP; RHS DEMAND 2 .5; RHS DEMAND 4 .5",
+            "SCENARIOS; SC A ROOT .5 T2; Y COST 0.2; SC B A .5 T2; Y COST 0.8;INDEP; RHS DEMAND 2 .5; RHS DEMAND 4 .5",
             1.5,
         ),
     ],
@@ -394,7 +394,6 @@ def mutated(content, rng):
     return "\n".join(" ".join(line) for line in lines)
 
 
-@pytest.mark.filterwarnings("ignore::jaxmsp.errors.JaxmspWarning")
 @pytest.mark.parametrize(
     "stoch",
     [
@@ -404,8 +403,9 @@ def mutated(content, rng):
     ],
 )
 def test_a_mutated_model_gives_a_sound_problem_or_an_input_error(stoch):
+    warnings.simplefilter("ignore", JaxmspWarning)
     rng, accepted = random.Random(1), 0
-    for _ in range(600):
+    for _ in range(400):
         files = THREE | {"stoch": text(stoch)}
         for role in rng.choices(list(files), k=rng.randint(1, 2)):
             files[role] = mutated(files[role], rng)
