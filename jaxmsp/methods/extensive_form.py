@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import highspy
 import numpy as np
+from highspy import HighsModelStatus as Status
 from numpy.typing import ArrayLike
 from scipy import sparse
 
@@ -15,8 +16,6 @@ from jaxmsp.errors import JaxmspError, NoOptimumError
 from jaxmsp.model.extensive import ExtensiveForm, extensive_form
 from jaxmsp.model.problem import Problem
 from jaxmsp.model.program import Floats
-
-Status = highspy.HighsModelStatus
 
 SCALING_PASSES = 6
 LARGEST_COST = 1e12  # after scaling; HiGHS's dual simplex gives up on much larger ones

@@ -124,7 +124,7 @@ class Expression:
         return total * total.size / self.size
 
     def cumsum(self) -> Expression:
-        return np.tri(self.size) @ self.reshape(-1)
+        return self.reshape(-1)._mapped(np.tri(self.size, dtype=bool))
 
     def __add__(self, other: Any) -> Expression:
         left, right = self._aligned(other)

@@ -1,0 +1,109 @@
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import jaxmsp as msp
+from jaxmsp import examples
+from jaxmsp.examples import battery, hydrothermal, inventory, newsvendor, production
+from jaxmsp.methods.extensive_form import extensive_optimum
+from jaxmsp.model.extensive import tree_size
+
+# Risk-neutral optima, except where the key says otherwise.
+KNOWN = {
+    "hydrothermal, first 3 stages": 9668.945944,
+    "newsvendor": 100.5,
+    "autoregressive": 4498.19652,
+    "battery": 141.9049694,
+    "portfolio": 126.5167973,
+    "portfolio, with its risk": 106.5532428,
+    "inventory": 744,
+    "production": 243.437037,
+}
+
+
+def known(name):
+    return pytest.approx(KNOWN[name], rel=1e-8)
+
+
+@pytest.mark.parametrize("name", ["newsvendor", "autoregressive", "battery", "portfolio", "production"])
+def test_extensive_form_gives_the_known_value(name):
+    assert extensive_optimum(examples.load(name).problem) == known(name)
+
+
+def test_start_of_the_hydrothermal_year():
+    quarter = msp.Model(msp.LinearGraph(3), hydrothermal.build)
+    assert extensive_optimum(quarter.problem) == known("hydrothermal, first 3 stages")
+    assert [node.noise.count for node in hydrothermal.model.problem.nodes] == [1] + [24] * 11
+
+
+def test_newsvendor_buys_the_critical_fractile():
+    n = newsvendor
+    fractile = (n.PRICE - n.COST) / (n.PRICE - n.REFUND)
+    papers = n.DEMANDS[np.searchsorted(np.cumsum(n.CHANCES), fractile)]
+    sold = np.minimum(papers, n.DEMANDS) @ n.CHANCES
+    assert n.PRICE * sold + n.REFUND * (papers - sold) - n.COST * papers == known("newsvendor")
+
+
+def test_battery_agrees_with_dynamic_programming():
+    b = battery
+    levels = np.arange(b.CAPACITY + 1)  # the data are whole numbers, so an optimal policy stays on them
+    change = levels[None, :] - levels[:, None]
+    sales = np.where(change > 0, -change / b.EFFICIENCY, -change * b.EFFICIENCY)
+    sales[abs(change) > b.RATE] = -np.inf
+    future = np.zeros((len(b.MARKETS), len(levels)))
+    for usual in reversed(b.USUAL_PRICE):
+        values = np.array([(usual * market * sales + later).max(axis=1) for market, later in zip(b.MARKETS, future)])
+        future = b.TRANSITION @ values
+    assert b.START @ values[:, 0] == known("battery")
+
+
+def test_portfolio_with_its_risk():
+    from jaxmsp.examples import portfolio
+
+    pair = portfolio.risk.weight, portfolio.risk.tail
+    assert extensive_optimum(portfolio.model.problem, pair) == known("portfolio, with its risk")
+
+
+def test_inventory_costs_as_much_as_the_best_order_up_to_level():
+    i = inventory
+
+    def week(stock, level):
+        left = np.maximum(stock - np.array(i.DEMANDS), 0)
+        lost = i.DEMANDS - (stock - left)
+        return i.CHANCES @ (i.ORDER_COST * (level - left) + i.HOLDING_COST * left + i.LOST_SALE_COST * lost)
+
+    best = min(week(0, level) + i.DISCOUNT / (1 - i.DISCOUNT) * week(level, level) for level in range(101))
+    assert best == known("inventory")
+
+
+def test_inventory_is_the_limit_of_finite_horizons():
+    def optimum(weeks):
+        return extensive_optimum(msp.Model(msp.LinearGraph(weeks, inventory.DISCOUNT), inventory.build).problem)
+
+    # Each further week adds the same cost, discounted once more.
+    four, five = optimum(4), optimum(5)
+    assert four + (five - four) / (1 - inventory.DISCOUNT) == known("inventory")
+    assert inventory.model.problem.nodes[0].successors == {0: inventory.DISCOUNT}
+
+
+def test_production_comes_in_any_size():
+    assert tree_size(production.model.problem) == 1 + 3 + 9 + 27 + 81
+    assert tree_size(production.make_model(stages=6, outcomes=32).problem) == sum(32**t for t in range(6))
+
+
+def test_every_example_loads_and_has_a_known_value():
+    names = list(examples.descriptions())
+    assert [examples.load(name).problem.name for name in names] == names
+    assert {key.split(",")[0] for key in KNOWN} == set(names)
+
+
+def test_an_unknown_name_gets_the_closest():
+    with pytest.raises(msp.InputError, match='closest name is "battery"'):
+        examples.load("batery")
+
+
+def test_descriptions_import_no_model():
+    code = "import sys, jaxmsp.examples as e; e.descriptions(); sys.exit('numpy' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
