@@ -4,15 +4,13 @@ from __future__ import annotations
 
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
 from jaxmsp.errors import InputError
 from jaxmsp.formats.sof.reader import read_sof
+from jaxmsp.model.builder import Model
 from jaxmsp.model.problem import Problem
 from jaxmsp.model.sampling import Samples
-
-if TYPE_CHECKING:
-    from jaxmsp.model.builder import Model
 
 FileName = str | os.PathLike[str]
 
@@ -32,8 +30,6 @@ def read(
     `time` and `stoch` name SMPS files that cannot be found from `path`. `relax_integers` reads integer variables as
     continuous. `keep_probabilities` leaves probabilities that nearly sum to 1 as they are.
     """
-    from jaxmsp.model.builder import Model
-
     path = Path(path)
     if not os.path.exists(path):
         raise InputError(f"{path}: there is no such file or folder.")
@@ -63,7 +59,7 @@ def write(
     Every outcome is written, unless `samples` gives a count: then the file holds the sample that `solve` draws from
     the same count and seed.
     """
-    from jaxmsp.formats.mps import write_mps
+    from jaxmsp.formats.mps import write_mps  # here, so that reading does not wait for HiGHS to load
     from jaxmsp.formats.sof.writer import write_sof
 
     path = Path(path)
