@@ -22,6 +22,7 @@ _MARKS = {  # the mark of UTF-32 starts with that of UTF-16, so it comes first
 }
 # Without a mark, the zero bytes of the first characters, which are ASCII in every format, give the encoding away.
 _ZEROS = {"x000": "utf-32-le", "000x": "utf-32-be", "x0x0": "utf-16-le", "0x0x": "utf-16-be"}
+_STRAY_AS_LATIN_1 = {0xDC00 + byte: byte for byte in range(0x80, 0x100)}  # one stray byte must not garble the rest
 
 
 def read_text(path: Path) -> str:
@@ -44,7 +45,7 @@ def read_bytes(path: Path) -> bytes:
 
 
 def decode(data: bytes, path: Path) -> str:
-    """The text in `data`: UTF-8, UTF-16 or UTF-32 where it is marked or recognisable, and otherwise Latin-1."""
+    """The text in `data`: UTF-16 or UTF-32 if it is recognisably so, else UTF-8 with any other bytes as Latin-1."""
     for magic, archive in _OTHER_ARCHIVES.items():
         if data.startswith(magic):
             raise InputError(f"{path}: this is a {archive} archive, and only gzip is read. Unpack it first.")
@@ -56,7 +57,7 @@ def decode(data: bytes, path: Path) -> str:
             raise InputError(
                 f"{path}: the {wide.upper()} text is damaged or cut short at byte {error.start}."
             ) from None
-        text = data.removeprefix(codecs.BOM_UTF8).decode("latin-1")
+        text = data.decode("utf-8", "surrogateescape").translate(_STRAY_AS_LATIN_1)
     text = text.lstrip("\ufeff").rstrip("\x1a\x00")  # DOS ends a file with Ctrl-Z, and some tools pad with zeros
     if "\x00" in text:
         raise InputError(f"{path}: this is not a text file: it holds zero bytes.")

@@ -41,6 +41,10 @@ def test_damage_is_named(data, cause):
         read(data)
 
 
+def test_a_stray_byte_leaves_the_rest_of_utf_8_alone():
+    assert read("δ ".encode() + b"\xe9") == "δ é"
+
+
 def test_the_limit_applies_after_decompression(monkeypatch):
     monkeypatch.setattr(limits, "MOST_BYTES", 1000)
     assert len(read(gzip.compress(b" " * 1000))) == 1000
