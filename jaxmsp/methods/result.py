@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from jaxmsp.policy.policy import Policy
     from jaxmsp.stage.verification import Verification
 
-Status = Literal["optimal", "converged", "bound_reached", "iteration_limit", "time_limit", "interrupted"]
+Status = Literal["optimal", "converged", "bound_reached", "iteration_limit", "time_limit", "interrupted", "stopped"]
 
 
 @dataclass(frozen=True)

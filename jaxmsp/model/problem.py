@@ -56,6 +56,22 @@ class Problem:
         return 1.0 if self.sense == "min" else -1.0
 
     @cached_property
+    def numbers(self) -> dict[object, int]:
+        """Each node's number, by its name and by its label."""
+        names: dict[object, int] = {node.name: number for number, node in enumerate(self.nodes)}
+        return names | {node.label: number for number, node in enumerate(self.nodes) if node.label is not None}
+
+    def number(self, label: object) -> int:
+        if label not in self.numbers:
+            some = ", ".join(repr(node.name if node.label is None else node.label) for node in self.nodes[:4])
+            raise InputError(f"The model has no node {label!r}. Its first nodes are {some}.")
+        return self.numbers[label]
+
+    def is_last(self, number: int) -> bool:
+        """Whether nothing can follow the node."""
+        return not any(weight > 0 for weight in self.nodes[number].successors.values())
+
+    @cached_property
     def weights(self) -> sparse.csr_array:
         """The edges of positive weight. The root is one more node, after the others."""
         sources = [*(node.successors for node in self.nodes), self.first]

@@ -37,7 +37,7 @@ class Samples:
     def applied_to(self, problem: Problem, seed: int) -> Problem:
         """`problem` itself if no node needs sampling. A node's sample depends only on the seed and its number."""
         nodes, sampled = list(problem.nodes), False
-        for number in np.flatnonzero(problem.depths >= 0):
+        for number in np.flatnonzero(problem.depths >= 0).tolist():
             node = nodes[number]
             if count := self._needed(node.noise, node.name):
                 values = self._draw(node.noise, count, np.random.default_rng([seed, 1, number]))

@@ -1,0 +1,154 @@
+"""The outer approximation of one node's cost-to-go."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from jaxmsp.future.growing import Growing
+from jaxmsp.model.program import Floats, Ints
+
+IMPROVEMENT = 1e-11  # a cut that rises by less than this share above the others at its own state is rounding noise
+FIXED = -1  # the owner of a row that selection never drops
+
+
+class Cuts:
+    """Rows `g'z >= a` over the links z = (outgoing states, parts, total), in the model's units, for a minimum.
+
+    The total is the cost-to-go. With one cut for each outcome there is a part for each, and mixing rows tie the
+    total to them. A feasibility cut involves the states alone.
+
+    Selection is level-one dominance: a cut is active while it is the highest at one of the states where cuts were
+    made. No cut is ever lost, so one that a later state needs comes back.
+    """
+
+    def __init__(self, states: int, parts: int = 0, select: bool = True) -> None:
+        self.states, self.parts, self.select = states, parts, select
+        self.version = 0  # changes with the active rows
+        self.epoch = 0  # changes when a row stops being valid, which outdates every copy of one
+        self.idle = 0  # offers of cuts that were no improvement
+        self.box: tuple[Floats, Floats] | None = None  # while set, the outgoing state must stay in here
+        self.clear()
+
+    def clear(self) -> None:
+        """Forget every row."""
+        functions = max(self.parts, 1)
+        self.bounded = False  # until then the total is held at 0, and the node's value bounds nothing
+        self.rows = Growing(self.states + self.parts + 2)  # g, then a
+        self.owners = Growing(dtype=int)  # the function that each row bounds
+        self.points = Growing(self.states)
+        self.origins: dict[int, Any] = {}  # what gave rise to each feasibility cut, by its row
+        self._heights, self._highest = Growing(functions), Growing(functions, dtype=int)  # at each point
+        self._mixtures: set[bytes] = set()
+        self._append_floor(0.0)
+        self.epoch += 1
+
+    def active(self) -> Ints:
+        """The rows that the node's LP holds."""
+        keep = self.owners.array == FIXED if self.select else np.ones(len(self.owners), bool)
+        keep[self._highest.array.ravel()] = True
+        keep[0] = not self.bounded
+        return np.flatnonzero(keep)
+
+    def add_floor(self, value: float) -> None:
+        """Add a constant that is known to lie below the cost-to-go."""
+        self._append_floor(value)
+        self._become_bounded()
+
+    def add(self, point: Floats, heights: Floats, slopes: Floats, weights: Floats | None = None) -> None:
+        """Offer cuts through `heights` at `point`: one of the total, or one of each part with the `weights` that mix
+        the parts there. Only those that rise above the known ones at `point` are kept."""
+        if weights is not None and weights.tobytes() not in self._mixtures:
+            self._mixtures.add(weights.tobytes())
+            self._append(np.concatenate([np.zeros(self.states), -weights, [1, 0]])[None], FIXED)
+        known, highest = self._highest_at(point)
+        better = np.flatnonzero(heights - IMPROVEMENT * np.abs(heights) > known)
+        if len(better):
+            known[better], highest[better] = heights[better], self._keep(point, better, heights[better], slopes[better])
+        else:
+            self.idle += 1
+        if len(better) or (self.select and not np.isin(highest, self._highest.array).all()):  # a dropped cut returns
+            self.points.extend(point[None])
+            self._heights.extend(known[None])
+            self._highest.extend(highest[None])
+            self.version += 1
+
+    def exclude(self, point: Floats, violation: float, slope: Floats, origin: Any = None) -> None:
+        """Add the feasibility cut `violation + slope'(x - point) <= 0`, unless a known one implies it at `point`."""
+        known = self.rows.array[list(self.origins)]
+        if (known[:, -1] - known[:, : self.states] @ point < violation * (1 - 1e-9)).all():
+            self.origins[len(self.rows)] = origin
+            self._append(np.concatenate([-slope, np.zeros(self.parts + 1), [violation - slope @ point]])[None], FIXED)
+
+    def values(self, points: Floats) -> Floats:
+        """The approximation of the total at each point; -inf if there is none yet."""
+        if not self.bounded:
+            return np.full(len(points), -np.inf)
+        active = self.active()
+        rows, owners = self.rows.array[active], self.owners.array[active]
+        heights = rows[:, -1] - points @ rows[:, : self.states].T
+        if self.parts:
+            parts = np.full((self.parts, len(points)), -np.inf if len(self.points) else 0.0)
+            np.maximum.at(parts, owners[owners != FIXED], heights.T[owners != FIXED])
+            heights -= parts.T @ rows[:, self.states : -2].T
+        return heights[:, rows[:, -2] > 0].max(axis=1)
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """Everything that `restore` needs."""
+        growing = {name: getattr(self, name).array for name in _SAVED}
+        return {name.lstrip("_"): array for name, array in growing.items()} | {
+            "excluding": np.array([*self.origins], int)
+        }
+
+    def restore(self, arrays: dict[str, np.ndarray], bounded: bool) -> None:
+        self.clear()
+        for name in _SAVED:
+            growing = getattr(self, name)
+            growing.array = growing.array[:0]
+            growing.extend(arrays[name.lstrip("_")])
+        self.bounded, self.origins = bounded, dict.fromkeys(arrays["excluding"].tolist())
+        mixing = self.rows.array[(self.owners.array == FIXED) & self.rows.array[:, self.states : -2].any(axis=1)]
+        self._mixtures = {(-row[self.states : -2]).tobytes() for row in mixing}
+
+    def _keep(self, point: Floats, functions: Ints, heights: Floats, slopes: Floats) -> Ints:
+        """Store a cut of each of these functions, and return their rows."""
+        rows = np.zeros((len(functions), self.states + self.parts + 2))
+        rows[:, : self.states], rows[:, -1] = -slopes, heights - slopes @ point
+        rows[np.arange(len(functions)), self.states + functions] = 1
+        numbers = np.arange(len(self.rows), len(self.rows) + len(functions))
+        self._append(rows, functions)
+        elsewhere = self.points.array @ slopes.T + rows[:, -1]
+        at, cut = np.nonzero(elsewhere > self._heights.array[:, functions])
+        self._heights.array[at, functions[cut]], self._highest.array[at, functions[cut]] = (
+            elsewhere[at, cut],
+            numbers[cut],
+        )
+        self._become_bounded()
+        return numbers
+
+    def _highest_at(self, point: Floats) -> tuple[Floats, Ints]:
+        """The height of each function at `point`, and the row that gives it."""
+        rows, owners = self.rows.array, self.owners.array
+        heights = np.where(owners == FIXED, -np.inf, rows[:, -1] - rows[:, : self.states] @ point)
+        if not self.parts:
+            highest = heights.argmax(keepdims=True)
+        else:
+            order = np.lexsort((heights, owners))
+            highest = order[np.searchsorted(owners[order], np.arange(self.parts), side="right") - 1]
+        return heights[highest], highest
+
+    def _append_floor(self, value: float) -> None:
+        self._append(np.concatenate([np.zeros(self.states + self.parts), [1, value]])[None], FIXED)
+
+    def _append(self, rows: Floats, owners: int | Ints) -> None:
+        self.rows.extend(rows)
+        self.owners.extend(np.full(len(rows), owners))
+        self.version += 1
+
+    def _become_bounded(self) -> None:
+        self.epoch += not self.bounded
+        self.bounded = True
+
+
+_SAVED = ("rows", "owners", "points", "_heights", "_highest")

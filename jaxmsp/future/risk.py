@@ -1,0 +1,76 @@
+"""Risk measures.
+
+A measure is any function `(costs, probabilities) -> weights` that returns the distribution under which the mean of
+the costs is their risk. It must be coherent: the weights maximise that mean over a fixed set of distributions.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxmsp.errors import InputError
+from jaxmsp.model.problem import Problem
+from jaxmsp.model.program import Floats
+
+RiskMeasure = Callable[[Floats, Floats], Floats]
+ROOT = "root"
+
+
+@dataclass(frozen=True)
+class Expectation:
+    def __call__(self, costs: Floats, probabilities: Floats) -> Floats:
+        return probabilities
+
+
+@dataclass(frozen=True)
+class WorstCase:
+    def __call__(self, costs: Floats, probabilities: Floats) -> Floats:
+        return (np.arange(len(costs)) == costs.argmax()).astype(float)
+
+
+@dataclass(frozen=True)
+class CVaR:
+    """(1 - `weight`) times the mean, plus `weight` times the mean of the worst `tail` of the mass."""
+
+    tail: float
+    weight: float = 1.0
+
+    def __post_init__(self) -> None:
+        if not (0 < self.tail <= 1 and 0 <= self.weight <= 1):
+            raise InputError(f"CVaR needs a tail in (0, 1] and a weight in [0, 1], not {self.tail} and {self.weight}.")
+
+    def __call__(self, costs: Floats, probabilities: Floats) -> Floats:
+        order = np.argsort(-costs, kind="stable")
+        in_tail = np.empty_like(probabilities)
+        in_tail[order] = np.diff(np.minimum(np.cumsum(probabilities[order]), self.tail), prepend=0)
+        return (1 - self.weight) * probabilities + self.weight * in_tail / self.tail
+
+
+def measures_by_node(problem: Problem, risk: RiskMeasure | Mapping[Any, RiskMeasure] | None) -> list[RiskMeasure]:
+    """The measure of the branching after each node, then that of the root's."""
+    if not isinstance(risk, Mapping):
+        return [_checked(risk or Expectation())] * (len(problem.nodes) + 1)
+    measures: list[RiskMeasure] = [Expectation()] * (len(problem.nodes) + 1)
+    for label, measure in risk.items():
+        root = label == ROOT and ROOT not in problem.numbers
+        measures[-1 if root else problem.number(label)] = _checked(measure)
+    return measures
+
+
+def risk_weights(measure: RiskMeasure, costs: Floats, weights: Floats) -> Floats:
+    """`weights` as `measure` changes them. Their sum is a discount, and stays."""
+    mass = weights.sum()
+    changed = np.asarray(measure(costs, weights / mass), float)
+    if changed.shape != weights.shape or not (changed.min() >= -1e-12 and abs(changed.sum() - 1) <= 1e-9):
+        raise InputError(f"The risk measure {measure!r} must return one weight for each cost, at least 0, with sum 1.")
+    return mass * changed
+
+
+def _checked(measure: RiskMeasure) -> RiskMeasure:
+    if not callable(measure) or isinstance(measure, type):
+        raise InputError(f"{measure!r} is no risk measure. Give one such as CVaR(tail=0.25) or WorstCase().")
+    return Expectation() if isinstance(measure, CVaR) and (measure.weight == 0 or measure.tail == 1) else measure

@@ -1,0 +1,125 @@
+"""The DOASA family (Philpott and Guan): one loop, and presets that differ in two choices.
+
+One choice is which scenarios go forward, the other which outcomes are solved going backward.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+from typing import ClassVar
+
+import numpy as np
+
+from jaxmsp.errors import InputError
+from jaxmsp.methods.doasa_loop import Loop, Scheme
+from jaxmsp.methods.forward import Step, Trace, follow
+from jaxmsp.methods.passes import Passes, Visit
+from jaxmsp.methods.task import Method, Task
+from jaxmsp.model.program import Bools
+from jaxmsp.stage.cases import Branches
+
+CPU_PATHS, GPU_PATHS = 4, 32
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Preset(Method, Scheme):
+    cuts: str = "auto"  # "single", or "multi" for one cut for each outcome
+    regularise: bool | None = None  # hold a two-stage model's first decision in a trust region
+
+    def __post_init__(self) -> None:
+        if self.cuts not in ("auto", "single", "multi"):
+            raise InputError(f'cuts must be "auto", "single" or "multi", not {self.cuts!r}.')
+        for name in {"paths", "outcomes", "states", "scenarios"} & {field.name for field in fields(self)}:
+            count = getattr(self, name)
+            if count is not None and not (isinstance(count, int | np.integer) and count >= 1):
+                raise InputError(f"{name} must be a whole number of at least 1, not {count!r}.")
+
+    def start(self, task: Task) -> Loop:
+        return Loop(task, self)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SDDP(_Preset):
+    """Independent paths forward and every outcome backward (Algorithm 1 of Gangammanavar and Sen)."""
+
+    name: ClassVar[str] = "sddp"
+    learns_from_whole_tree: ClassVar[bool] = True
+    paths: int | None = None
+
+    def forward(self, passes: Passes, rng: np.random.Generator) -> Trace:
+        placement = passes.stages.workshop.placement
+        return follow(passes, self.paths or (CPU_PATHS if placement.platform == "cpu" else GPU_PATHS), rng)
+
+
+@dataclass(frozen=True, kw_only=True)
+class DOASA(_Preset):
+    """Independent paths forward. Backward, a sample of `outcomes` is solved at each state; by default a quarter.
+
+    With `scenarios`, that many paths are drawn once and followed in every iteration (sections 3.2 and 3.3). That
+    breaks the forward pass sampling property, so the run may stall short of the optimum.
+    """
+
+    name: ClassVar[str] = "doasa"
+    paths: int = 1
+    outcomes: int | None = None
+    scenarios: int | None = None
+
+    @property
+    def can_converge(self) -> bool:
+        return self.scenarios is None
+
+    def forward(self, passes: Passes, rng: np.random.Generator) -> Trace:
+        if self.scenarios is None:
+            return follow(passes, self.paths, rng)
+        same_stream = np.random.default_rng(rng.bit_generator.seed_seq)  # type: ignore[arg-type]
+        return follow(passes, self.scenarios, same_stream)._replace(costs=np.empty(0))  # they are no fair sample
+
+    def solved(self, step: Step, branches: Branches, rng: np.random.Generator) -> Bools:
+        ranks = np.argsort(branches.parents + rng.random(len(branches.parents))) - branches.starts[branches.parents]
+        return ranks < (self.outcomes or -(-np.diff(branches.starts)[branches.parents] // 4))
+
+
+@dataclass(frozen=True, kw_only=True)
+class CUPPS(_Preset):
+    """Chen and Powell's method: going backward, only the outcome of the forward pass is solved."""
+
+    name: ClassVar[str] = "cupps"
+    paths: int = 1
+
+    def forward(self, passes: Passes, rng: np.random.Generator) -> Trace:
+        return follow(passes, self.paths, rng)
+
+    def solved(self, step: Step, branches: Branches, rng: np.random.Generator) -> Bools:
+        return branches.cases == step.taken[branches.parents]
+
+
+@dataclass(frozen=True, kw_only=True)
+class AND(_Preset):
+    """Donohue and Birge's abridged nested decomposition: at each stage `paths` outcomes are solved, and the pass
+    branches from only a few `states` among their solutions. Every outcome is solved backward."""
+
+    name: ClassVar[str] = "and"
+    paths: int = 8
+    states: int = 2
+
+    def forward(self, passes: Passes, rng: np.random.Generator) -> Trace:
+        def branch(visit: Visit) -> Visit:
+            return visit.only(np.resize(rng.permutation(len(visit.nodes))[: self.states], len(visit.nodes)))
+
+        return follow(passes, self.paths, rng, branch)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReSa(_Preset):
+    """Hindsberger and Philpott's reduced sampling: many `paths` forward, and cuts at only a few `states` of each
+    stage, drawn anew for each. Every outcome is solved backward."""
+
+    name: ClassVar[str] = "resa"
+    paths: int = 16
+    states: int = 2
+
+    def forward(self, passes: Passes, rng: np.random.Generator) -> Trace:
+        trace = follow(passes, self.paths, rng)
+        return trace._replace(
+            steps=[step.only(rng.permutation(len(step.taken))[: self.states]) for step in trace.steps]
+        )

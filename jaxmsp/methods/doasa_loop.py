@@ -1,0 +1,174 @@
+"""The loop that every member of the DOASA family runs."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+
+from jaxmsp.errors import InputError
+from jaxmsp.future.growing import Growing
+from jaxmsp.methods.backward import CutCalculation
+from jaxmsp.methods.cutting_planes import CuttingPlanes, branch_counts
+from jaxmsp.methods.forward import Step, Trace
+from jaxmsp.methods.passes import Passes
+from jaxmsp.methods.result import Progress
+from jaxmsp.methods.stopping import Stalling, Stop
+from jaxmsp.methods.task import Task
+from jaxmsp.methods.trust_region import TrustRegion
+from jaxmsp.methods.whole_tree import WholeTree, is_small
+from jaxmsp.model.extensive import tree_size
+from jaxmsp.model.problem import Problem
+from jaxmsp.model.program import Bools
+from jaxmsp.policy.estimate import Estimate
+from jaxmsp.stage.cases import Branches
+
+MANY_STATES = 10  # from here a two-stage model gets a trust region and a cut for each outcome, unless told otherwise
+AUTOMATIC_PARTS = 500
+FEWEST_PATHS = 30  # behind an estimate
+DISAGREEMENT = 0.01  # between a stalled bound and the policy's cost, which shows that training is not over
+STALLED, STUCK = Stalling(), Stalling(tolerance=1e-9, iterations=300)
+
+
+class Scheme(ABC):
+    """The two choices that make a member of the family."""
+
+    cuts: str
+    regularise: bool | None
+    learns_from_whole_tree: ClassVar[bool] = False  # whether evaluating a small tree also adds cuts
+
+    @property
+    def can_converge(self) -> bool:
+        """Whether every scenario recurs in the forward pass, and every outcome in the backward pass."""
+        return True
+
+    @abstractmethod
+    def forward(self, passes: Passes, rng: np.random.Generator) -> Trace: ...
+
+    def solved(self, step: Step, branches: Branches, rng: np.random.Generator) -> Bools | None:
+        """Which branches are solved going backward; None for all."""
+        return None
+
+
+def is_two_stage(problem: Problem) -> bool:
+    """Whether one decision is made before anything is known, and only last nodes follow."""
+    (first, *others), later = np.flatnonzero(problem.depths == 0), np.flatnonzero(problem.depths > 0)
+    certain = not others and problem.nodes[first].noise.count == 1 and not problem.cycles
+    return certain and len(later) > 0 and all(map(problem.is_last, later))
+
+
+class Loop(CuttingPlanes):
+    def __init__(self, task: Task, scheme: Scheme) -> None:
+        problem = task.finite
+        self._first_node, two_stage = int(problem.depths.tolist().index(0)), is_two_stage(problem)
+        wide = two_stage and len(problem.nodes[self._first_node].program.states) >= MANY_STATES
+        multi = scheme.cuts == "auto" and wide and branch_counts(problem)[self._first_node] <= AUTOMATIC_PARTS
+        super().__init__(task, multi or scheme.cuts == "multi")
+        self._scheme, self._calculation, self._costs = scheme, CutCalculation(self.passes), Growing()
+        self._size = tree_size(problem) if is_small(problem) else np.inf
+        self._tree: WholeTree | None = None  # the evaluation of the policy as it stands, if there is one
+        self._evaluated_at, self._exhausted = 0, False
+        # Where a sampled pass would solve much of the tree anyway, every pass takes all of it.
+        self._always_whole = (
+            scheme.learns_from_whole_tree
+            and self._size <= 4 * self.passes.cases.first_case[-1]
+            or (scheme.learns_from_whole_tree and two_stage)
+        )
+        if scheme.regularise and not (two_stage and self._always_whole):
+            raise InputError("regularise=True needs SDDP and a two-stage model whose first stage is not random.")
+        family, regularise = (
+            self.stages.ladder(self._first_node).family,
+            wide if scheme.regularise is None else scheme.regularise,
+        )
+        self._region = (
+            TrustRegion(family.scaling.columns[family.outgoing]) if regularise and self._always_whole else None
+        )
+
+    def iterate(self) -> None:
+        if self._always_whole and self._tree is None:
+            self.begin()
+            self._evaluate()
+        if self._tree and self._scheme.learns_from_whole_tree:
+            self._exhausted = not self._tree.add_cuts() and not self._is_groping()
+        else:
+            self._sampled_pass()
+        self._tree = None
+        self.begin()
+        due = self._always_whole or self._lanes() - self._evaluated_at >= self._size
+        if due or self.task.closes(self.lower, self.upper):
+            self._evaluate()
+
+    def _sampled_pass(self) -> None:
+        """One forward and one backward pass (Philpott and Guan, section 2)."""
+        trace = self._scheme.forward(self.passes, self.rng)
+        for step in reversed(trace.steps):
+            step = step.distinct()
+            branches = self.passes.cases.branches(step.visit.nodes)
+            if (solved := self._scheme.solved(step, branches, self.rng)) is None:
+                lanes = self.passes.solve(branches.cases, step.visit.states[branches.parents])
+            else:
+                lanes = self._calculation.lanes(step.visit, branches, solved)
+            self.passes.cut(step.visit, branches, lanes)
+        self._costs.extend(trace.costs)
+        recent = self._costs.array[-max(len(self._costs) // 4, FEWEST_PATHS) :]
+        known = self.task.risk_neutral and len(recent) >= FEWEST_PATHS and np.isfinite(recent).all()
+        self.estimate = Estimate.of(self.problem.sign * recent) if known else None
+
+    def _evaluate(self) -> None:
+        """Follow the policy through the whole tree, which bounds the optimum from above."""
+        if self._region is None:
+            self._tree = WholeTree(self.passes, self.branches, self.first)
+            self.upper, self._evaluated_at = self._tree.value, self._lanes()
+            return
+        self._begin_inside(self._region.box)
+        self._tree = WholeTree(self.passes, self.branches, self.first)
+        predicted = self.branches.weights[0] * (self.first.cost[0] + self.first.future[0])
+        self._region.update(self.first.onward[0][1].states[0], predicted, self._tree.value)
+        self.upper = self._region.value
+
+    def _begin_inside(self, box: Any) -> None:
+        future = self.stages.futures[self._first_node]
+        future.box = box
+        self.begin()
+        future.box = None
+
+    def _is_groping(self) -> bool:
+        """Whether a box holds the states, which may widen although no cut is new."""
+        region_binds = self._region is not None and self._region.widened
+        return region_binds or any(ladder.reaching for ladder in self.stages.ladders)
+
+    def _lanes(self) -> int:
+        return self.task.workshop.counts.total()
+
+    def own_stop(self, history: Sequence[Progress], patient: bool) -> Stop | None:
+        if self._exhausted:
+            reason = "No cut can improve the policy on any path: what is left of the gap is rounding error."
+            return Stop(
+                "converged", reason if np.isfinite(self.upper) else f"{reason} The policy is not feasible everywhere."
+            )
+        if patient:
+            return None
+        if not self._scheme.can_converge:
+            reason = (
+                "The bound stalled on the fixed scenarios. Others are never visited, so it may be far from the optimum."
+            )
+            return STALLED(history) and Stop("stopped", reason)
+        if self._size < np.inf:
+            return STUCK(history)
+        return STUCK(history) or (None if self._cost_disagrees() else STALLED(history))
+
+    def _cost_disagrees(self) -> bool:
+        """Whether recent paths failed, or cost significantly more than the bound allows."""
+        if self.estimate is None:
+            return not np.isfinite(self._costs.array[-FEWEST_PATHS:]).all()
+        least = self.problem.sign * self.estimate.mean - self.estimate.half_width
+        return least > self.lower + DISAGREEMENT * abs(self.lower)
+
+    def finish(self, hurried: bool) -> None:
+        if self._region and self._region.centre is not None:
+            self._begin_inside((self._region.centre,) * 2)
+            self.stages.futures[self._first_node].box = (self._region.centre,) * 2  # the policy starts from the best
+        elif self._tree is None and self._size < np.inf and not hurried:
+            self._evaluate()

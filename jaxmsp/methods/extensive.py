@@ -1,0 +1,59 @@
+"""The deterministic equivalent in HiGHS: the check on everything else. It gives no policy."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+from jaxmsp.errors import InputError
+from jaxmsp.future.risk import CVaR, Expectation, RiskMeasure, WorstCase
+from jaxmsp.methods.extensive_form import solve_extensive
+from jaxmsp.methods.result import Progress
+from jaxmsp.methods.stopping import Stop
+from jaxmsp.methods.task import Method, Task, Trainer
+from jaxmsp.model.extensive import extensive_form
+
+
+@dataclass(frozen=True)
+class Extensive(Method):
+    name: ClassVar[str] = "extensive"
+    gives_policy: ClassVar[bool] = False
+
+    def start(self, task: Task) -> Trainer:
+        return _OneSolve(task)
+
+
+class _OneSolve(Trainer):
+    def __init__(self, task: Task) -> None:
+        self._task, self.sampled = task, task.finite is not task.given
+        self._form = extensive_form(
+            task.finite, None if task.risk_neutral else [_weight_and_tail(m) for m in task.risk]
+        )
+
+    def iterate(self) -> None:
+        try:
+            solution = solve_extensive(self._form, self._task.time_limit)
+        except TimeoutError:
+            return
+        self._task.workshop.counts["highs"] += 1
+        self.lower = self.upper = self._task.given.sign * solution.objective
+        if self._form.first_stage is not None:
+            self.first_stage = {name: float(solution.values[column]) for name, column in self._form.first_stage.items()}
+
+    def own_stop(self, history: Sequence[Progress], patient: bool) -> Stop:
+        return Stop("time_limit", "The time limit came before HiGHS had solved the extensive form.")
+
+    def policy(self) -> None:
+        return None
+
+
+def _weight_and_tail(measure: RiskMeasure) -> tuple[float, float]:
+    match measure:
+        case Expectation():
+            return 0, 1
+        case WorstCase():
+            return 1, 0
+        case CVaR(tail, weight):
+            return weight, tail
+    raise InputError(f"The extensive form takes only Expectation, CVaR and WorstCase, not {measure!r}. Use SDDP.")

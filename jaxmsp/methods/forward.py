@@ -1,0 +1,53 @@
+"""Forward passes: which scenarios are followed, and so at which states the next cuts are made."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmsp.methods.passes import Passes, Visit
+from jaxmsp.model.program import Floats, Ints
+
+
+class Step(NamedTuple):
+    visit: Visit
+    taken: Ints  # the case that followed each entry
+
+    def only(self, entries: Ints) -> Step:
+        return Step(self.visit.only(entries), self.taken[entries])
+
+    def distinct(self) -> Step:
+        visit, places = self.visit.distinct()
+        return self if visit is self.visit else Step(visit, self.taken[np.unique(places, return_index=True)[1]])
+
+
+class Trace(NamedTuple):
+    steps: list[Step]  # in the order of time
+    costs: Floats  # of each path, if the pass drew whole independent paths
+
+
+Thinning = Callable[[Visit], Visit]
+
+
+def follow(passes: Passes, paths: int, rng: np.random.Generator, branch: Thinning | None = None) -> Trace:
+    """Sample paths from the root and follow the policy along them.
+
+    `branch` may replace the states that were reached by others, to go on from. In a cycle a path ends with the
+    probability that its node's weights lack; elsewhere that shortfall discounts its costs.
+    """
+    cases, endless = passes.cases, bool(passes.stages.problem.cycles)
+    steps, costs = [], np.zeros(paths)
+    fronts = [(passes.root.only(np.zeros(paths, int)), np.arange(paths), np.ones(paths))]
+    for visit, path, discount in fronts:
+        mass, taken = cases.mass(visit.nodes), cases.case_at(visit.nodes, rng.random(len(path)))
+        if visit.nodes[0] != cases.root:
+            steps.append(Step(visit, taken))
+            if endless:
+                going = rng.random(len(path)) < mass
+                visit, path, discount, taken, mass = visit.only(going), path[going], discount[going], taken[going], 1.0
+        lanes, discount = passes.solve(taken, visit.states), discount * mass
+        costs[path] += np.where(lanes.feasible, discount * lanes.cost, np.inf)
+        fronts += [(branch(onward) if branch else onward, path[own], discount[own]) for own, onward in lanes.onward]
+    return Trace(steps, costs[:0] if branch else costs)

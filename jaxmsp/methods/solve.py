@@ -1,0 +1,126 @@
+"""The entry point: check the options, pick the method, and train."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import fields, replace
+from importlib import import_module
+from numbers import Integral, Real
+from os import PathLike
+from typing import Any, Literal
+
+from jaxmsp.errors import InputError, NoOptimumError
+from jaxmsp.future.risk import RiskMeasure, measures_by_node
+from jaxmsp.methods.result import Progress, Result
+from jaxmsp.methods.stopping import BoundReached, Callback, IterationLimit, Rule, TimeLimit
+from jaxmsp.methods.task import Method, Task
+from jaxmsp.methods.training import Training
+from jaxmsp.model.builder import Model
+from jaxmsp.model.derived import without_costs
+from jaxmsp.model.sampling import Samples
+from jaxmsp.stage.backend import Backend
+from jaxmsp.stage.stages import open_workshop
+
+METHODS = {
+    "auto": "doasa.SDDP",
+    "sddp": "doasa.SDDP",
+    "doasa": "doasa.DOASA",
+    "cupps": "doasa.CUPPS",
+    "and": "doasa.AND",
+    "resa": "doasa.ReSa",
+    "bounds": "bounds.Bounds",
+    "sd": "sd.SD",
+    "sdr": "sd.SDR",
+    "sdlp": "sdlp.SDLP",
+    "msd": "msd.MSD",
+    "extensive": "extensive.Extensive",
+}
+FEASIBILITY_ITERATIONS = 200  # spent on telling an unbounded model from one that is infeasible elsewhere
+
+Stopper = Rule | Callable[[Progress], object]
+
+
+def solve(
+    model: Model,
+    method: Method | str = "auto",
+    *,
+    gap: float = 1e-4,
+    iterations: int | None = None,
+    time_limit: float | None = None,
+    stop_at_bound: float | None = None,
+    stop: Stopper | Iterable[Stopper] = (),
+    risk: RiskMeasure | Mapping[Any, RiskMeasure] | None = None,
+    samples: Samples | int | Literal["all"] | None = None,
+    seed: int = 0,
+    backend: Backend | str = "auto",
+    future_bound: float | None = None,
+    simulate: int | None = None,
+    output: str | PathLike[str] | None = None,
+    resume: str | PathLike[str] | None = None,
+    progress: Callable[[Progress], object] | None = None,
+) -> Result:
+    """Train a policy for `model`. docs/api.md describes the options.
+
+    Raises InputError for a wrong option, and NoOptimumError if the model is infeasible or unbounded.
+    """
+    if not isinstance(model, Model):
+        raise InputError(f"solve needs a Model, not {model!r:.80}. To solve a file, pass jaxmsp.read(path).")
+    _check(Real, 0, gap=gap, time_limit=time_limit)
+    _check(Real, -math.inf, stop_at_bound=stop_at_bound, future_bound=future_bound)
+    for least, given in enumerate(({"seed": seed}, {"iterations": iterations}, {"simulate": simulate})):
+        _check(Integral, least, **given)
+    settings, problem = method if isinstance(method, Method) else method_named(method), model.problem
+    if not settings.gives_policy and (simulate or output or resume):
+        raise InputError(f"The {settings.name} method gives no policy to simulate, save or resume.")
+
+    task = Task(
+        given=problem,
+        samples=samples if isinstance(samples, Samples) else Samples(samples),
+        risk=measures_by_node(problem, risk),
+        gap=gap,
+        seed=seed,
+        workshop=open_workshop(backend if isinstance(backend, Backend) else Backend(backend), gap),
+        future_bound=None if future_bound is None else problem.sign * future_bound,
+        time_limit=time_limit,
+    )
+    rules: list[Rule] = [] if stop_at_bound is None else [BoundReached(stop_at_bound, problem.sign)]
+    rules += [rule if isinstance(rule, Rule) else Callback(rule) for rule in ([stop] if callable(stop) else stop)]
+    rules += [] if iterations is None else [IterationLimit(iterations)]
+    rules += [] if time_limit is None else [TimeLimit(time_limit)]
+
+    training = Training(task, settings.name)
+    trainer = settings.start(task)
+    try:
+        ending = training.run(trainer, rules, [progress] if progress else [])
+    except NoOptimumError as error:
+        if error.status == "unbounded" and settings.gives_policy:
+            _check_feasibility(task)
+        raise
+    return training.result(trainer, ending, simulate)
+
+
+def method_named(name: str, **settings: Any) -> Method:
+    if not isinstance(name, str) or name not in METHODS:
+        raise InputError(f"The method must be one of {', '.join(METHODS)}, or settings such as SDDP(), not {name!r}.")
+    module, kind = METHODS[name].split(".")
+    method = getattr(import_module(f"jaxmsp.methods.{module}"), kind)
+    for setting in settings.keys() - {field.name for field in fields(method)}:
+        raise InputError(f"--{setting} does not apply to the method {method.name}.")
+    return method(**settings)
+
+
+def _check(kind: type, least: float, **options: Any) -> None:
+    for name, value in options.items():
+        if value is not None and not (isinstance(value, kind) and least <= value < math.inf):  # type: ignore[operator]
+            wanted = ("a whole number" if kind is Integral else "a number") + f" of at least {least}" * (least >= 0)
+            raise InputError(f"{name} must be {wanted}, not {value!r}.")
+
+
+def _check_feasibility(task: Task) -> None:
+    """Raise the diagnosis of an infeasible model, by solving it without costs."""
+    programs = {node.program: without_costs(node.program) for node in task.finite.nodes}
+    nodes = tuple(replace(node, program=programs[node.program]) for node in task.finite.nodes)
+    solve(
+        Model.of(replace(task.finite, nodes=nodes)), samples="all", backend="highs", iterations=FEASIBILITY_ITERATIONS
+    )

@@ -1,0 +1,106 @@
+"""What `solve` hands to a method, and what a method must offer in return."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+
+from jaxmsp.future.risk import Expectation, RiskMeasure
+from jaxmsp.methods.result import Progress
+from jaxmsp.methods.stopping import Stop
+from jaxmsp.model.problem import Problem
+from jaxmsp.model.program import Floats
+from jaxmsp.model.sampling import Samples
+from jaxmsp.policy.estimate import Estimate
+from jaxmsp.policy.policy import Policy
+from jaxmsp.stage.floors import future_floors
+from jaxmsp.stage.ladder import Workshop
+
+
+@dataclass(frozen=True)
+class Task:
+    """All values are for a minimum."""
+
+    given: Problem  # as the user gave it
+    samples: Samples
+    risk: Sequence[RiskMeasure]  # of the branching after each node, then of the root's
+    gap: float
+    seed: int
+    workshop: Workshop
+    future_bound: float | None = None  # the user's own, for where none can be derived
+    time_limit: float | None = None
+
+    @cached_property
+    def finite(self) -> Problem:
+        """The problem with a sample in place of any noise that is too large; `given` itself if there is none."""
+        return self.samples.applied_to(self.given, self.seed)
+
+    @cached_property
+    def risk_neutral(self) -> bool:
+        return all(isinstance(measure, Expectation) for measure in self.risk)
+
+    def rng(self) -> np.random.Generator:
+        """The training stream. Samples and simulations have streams of their own."""
+        return np.random.default_rng([self.seed, 0])
+
+    def floors(self, problem: Problem, nodes: Sequence[int]) -> Floats:
+        """A constant below the cost-to-go of each of these nodes."""
+        return future_floors(problem, nodes) if self.future_bound is None else np.full(len(nodes), self.future_bound)
+
+    def closes(self, lower: float, upper: float) -> bool:
+        """Whether two bounds are within the gap. An optimum of 0 has no relative gap, so rounding counts too."""
+        return bool(np.isfinite(upper - lower)) and upper - lower <= self.gap * min(abs(lower), abs(upper)) + 1e-11
+
+
+class Trainer(ABC):
+    """One run of a method. All values are for a minimum."""
+
+    lower = -np.inf  # proven for the problem that was trained on
+    upper = np.inf
+    estimate: Estimate | None = None  # of the policy's cost as training has seen it, in the model's own sense
+    sampled = False  # whether the problem that was trained on is a sample of the given one
+    first_stage: dict[str, float] | None = None
+
+    @property
+    def objective(self) -> float:
+        """The figure to report; infinite while there is none."""
+        return self.lower
+
+    @abstractmethod
+    def iterate(self) -> None: ...
+
+    def own_stop(self, history: Sequence[Progress], patient: bool) -> Stop | None:
+        """The method's own reason to stop. While `patient`, another rule will end the run, so stalling is no reason."""
+        return None
+
+    def finish(self, hurried: bool) -> None:  # noqa: B027
+        """Settle what is reported. After Ctrl-C the run is `hurried`, and does nothing long."""
+
+    @abstractmethod
+    def policy(self) -> Policy | None:
+        """The policy as it stands. Training may go on afterwards."""
+
+    def notes(self) -> list[str]:
+        return []
+
+    def memory(self) -> dict[str, Any]:
+        """Whatever `resume` needs beside the policy's cuts: arrays, and values that JSON can hold."""
+        return {}
+
+    def resume(self, memory: dict[str, Any]) -> None:  # noqa: B027
+        """Go on from a saved `memory`. The cuts of `policy()` have been restored already."""
+
+
+class Method(ABC):
+    """A method's own settings, as a frozen dataclass."""
+
+    name: ClassVar[str]
+    gives_policy: ClassVar[bool] = True
+
+    @abstractmethod
+    def start(self, task: Task) -> Trainer: ...

@@ -1,0 +1,179 @@
+"""The last rung: one troublesome lane, solved from scratch in several ways until an answer is certified."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from enum import IntEnum
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from jaxmsp_kernels.answers import Answer
+from jaxmsp_kernels.certificates import Accuracy, certify, lagrangian_bound
+from jaxmsp_kernels.lanes import Lane
+from scipy import sparse
+
+from jaxmsp.model.program import Bools, Floats
+from jaxmsp.stage.highs import Status, candidates, new_highs
+
+# A lane that misses its rows by less than this, scaled, is feasible: its state came from a solver's tolerance.
+BARELY_INFEASIBLE = 2e-7
+REFINEMENTS = 3
+ATTEMPTS: tuple[dict[str, Any], ...] = (
+    {},
+    {"simplex_scale_strategy": 0},
+    {"simplex_strategy": 4},  # the primal method
+    {"presolve": "on"},
+    {"solver": "ipm"},
+)
+
+
+class Verdict(IntEnum):
+    """What stands in an answer's `solved`."""
+
+    FAILED = 0
+    SOLVED = 1
+    INEXACT = 2  # the bound is valid and the point feasible, but they are further apart than was asked
+    INFEASIBLE = 3  # the bound and the slope are those of the least violation, which makes a feasibility cut
+    UNBOUNDED = 4  # the point is feasible
+
+
+@dataclass(frozen=True)
+class Violation:
+    """The least total violation of a lane's rows and feasibility cuts, with the multipliers that prove it."""
+
+    point: Floats
+    misses: Floats  # of each row and then each cut: what must be added to its activity
+    duals: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class CarefulLane:
+    lane: Lane  # a batch of one
+    cuts: Floats
+    states: int  # how many of the links are states
+
+    def solve(self, accuracy: Accuracy) -> Answer:
+        answer = self._optimise(self, accuracy, ATTEMPTS[:1])
+        if answer.solved == Verdict.SOLVED:
+            return answer
+        violation = self.least_violation()
+        if violation is None:  # a lower bound lies above its upper bound, whatever the state
+            return self._blank(Verdict.INFEASIBLE)._replace(bound=np.ones(1))
+        ray = self._ray(violation)
+        if ray.bound[0] > BARELY_INFEASIBLE:
+            return ray
+        answer = self._widened(violation.misses)._optimise(self, accuracy, ATTEMPTS)
+        return answer._replace(point=violation.point[None]) if answer.solved == Verdict.UNBOUNDED else answer
+
+    def least_violation(self) -> Violation | None:
+        """None if bounds cross."""
+        _, lower, upper, matrix, row_lower, row_upper = self.lp
+        soft = sparse.eye_array(len(row_lower), format="csc")[:, np.flatnonzero(self._can_fail)]
+        count = 2 * soft.shape[1]
+        cost, elastic = np.append(np.zeros(len(lower)), np.ones(count)), sparse.hstack([matrix, soft, -soft])
+        free = np.where(self._can_fail, row_lower, -np.inf)
+        if (lower > upper).any() or (row_lower > row_upper).any():
+            return None
+        for options in ATTEMPTS:
+            bounds = np.append(lower, np.zeros(count)), np.append(upper, np.full(count, np.inf))
+            highs = new_highs(cost, *bounds, elastic, free, row_upper, **options)
+            highs.run()
+            if highs.getModelStatus() == Status.kOptimal:
+                break
+        solution = highs.getSolution()
+        point, (more, less) = (
+            np.array(solution.col_value[: len(lower)]),
+            np.split(np.array(solution.col_value[len(lower) :]), 2),
+        )
+        return Violation(point, soft @ (more - less), np.array(solution.row_dual))
+
+    def runaway_column(self) -> int:
+        """In an unbounded lane, the column that gains the most along a ray of length at most 1."""
+        cost, lower, upper, matrix, row_lower, row_upper = self.lp
+        bounds = np.where(np.isinf(lower), -1.0, 0), np.where(np.isinf(upper), 1.0, 0)
+        highs = new_highs(
+            cost, *bounds, matrix, *(np.where(np.isinf(side), side, 0) for side in (row_lower, row_upper))
+        )
+        highs.run()
+        return int((cost * highs.getSolution().col_value).argmin())
+
+    @cached_property
+    def lp(self) -> tuple[Floats, Floats, Floats, sparse.csr_array, Floats, Floats]:
+        """The arguments of `new_highs`, with the cuts as the last rows."""
+        lane, cuts = self.lane, sparse.csr_array(self.cuts[:, :-1])
+        before = sparse.csr_array((len(self.cuts), lane.cost.shape[1] - cuts.shape[1]))
+        matrix = sparse.vstack([lane.matrix.of_lane(0), sparse.hstack([before, cuts])], format="csr")
+        row_lower = np.append(lane.row_lower[0], self.cuts[:, -1])
+        row_upper = np.append(lane.row_upper[0], np.full(len(self.cuts), np.inf))
+        return lane.cost[0], lane.lower[0], lane.upper[0], matrix, row_lower, row_upper
+
+    @cached_property
+    def _can_fail(self) -> Bools:
+        """The rows and the feasibility cuts: any other cut can be met by raising a free column."""
+        return np.append(np.ones(self.lane.row_lower.shape[1], bool), ~self.cuts[:, self.states : -1].any(axis=1))
+
+    def _optimise(self, original: CarefulLane, accuracy: Accuracy, attempts: tuple[dict[str, Any], ...]) -> Answer:
+        """The first certified answer, else the best of the feasible ones. Its bound is for the `original` lane."""
+        best = self._blank(Verdict.FAILED)
+        for options in attempts:
+            highs = new_highs(*self.lp, **options)
+            highs.run()
+            if highs.getModelStatus() == Status.kUnbounded and best.solved == Verdict.FAILED:
+                best = self._blank(Verdict.UNBOUNDED)
+            for point, duals in self._refinements(highs):
+                candidate = candidates(point[None], duals[None], self.cuts, np.ones(1))
+                proof = certify(self.lane, candidate, accuracy)
+                candidate = candidates(proof.point, duals[None], original.cuts, np.ones(1))
+                bound = lagrangian_bound(original.lane, candidate)[0]
+                answer = Answer.of(original.lane, candidate, proof._replace(bound=bound))
+                if proof.solved[0]:
+                    return answer
+                if proof.feasible[0] and (best.solved == Verdict.FAILED or answer.bound > best.bound):
+                    best = answer._replace(solved=np.array([Verdict.INEXACT]))
+        return best
+
+    def _refinements(self, highs: Any) -> Iterator[tuple[Floats, Floats]]:
+        """HiGHS's solution, then better ones: the LP is moved to the last point and magnified (Gleixner et al.)."""
+        _, lower, upper, matrix, row_lower, row_upper = self.lp
+        point, zoom = np.zeros(len(lower)), 1.0
+        for _ in range(REFINEMENTS):
+            if highs.getModelStatus() != Status.kOptimal:
+                return
+            solution = highs.getSolution()
+            point = point + np.array(solution.col_value) / zoom
+            yield point, np.array(solution.row_dual)
+            zoom, activity = 1e3 * zoom, matrix @ point
+            columns, rows = (np.arange(len(part), dtype=np.int32) for part in (lower, row_lower))
+            highs.changeColsBounds(len(columns), columns, zoom * (lower - point), zoom * (upper - point))
+            highs.changeRowsBounds(len(rows), rows, zoom * (row_lower - activity), zoom * (row_upper - activity))
+            highs.run()
+
+    def _ray(self, violation: Violation) -> Answer:
+        """The checked bound on the violation: the Lagrangian bound of the LP without costs."""
+        costless = self.lane._replace(cost=np.zeros_like(self.lane.cost))
+        candidate = candidates(violation.point[None], violation.duals[None], self.cuts, np.ones(1))
+        proof = certify(costless, candidate, Accuracy(0.0, 0.0))
+        return Answer.of(costless, candidate, proof)._replace(solved=np.array([Verdict.INFEASIBLE]))
+
+    def _widened(self, misses: Floats) -> CarefulLane:
+        """The lane with every row and cut given room for twice what it is missed by."""
+        rows = self.lane.row_lower.shape[1]
+        lower, upper = (
+            self.lane.row_lower - 2 * misses[:rows].clip(min=0),
+            self.lane.row_upper - 2 * misses[:rows].clip(max=0),
+        )
+        cuts = np.column_stack([self.cuts[:, :-1], self.cuts[:, -1] - 2 * misses[rows:].clip(min=0)])
+        return replace(self, lane=self.lane._replace(row_lower=lower, row_upper=upper), cuts=cuts)
+
+    def _blank(self, verdict: Verdict) -> Answer:
+        sizes = (
+            self.lane.technology.fixed.shape[1],
+            self.lane.cost.shape[1],
+            self.lane.row_lower.shape[1],
+            self.cuts.shape[1],
+        )
+        return Answer(
+            np.array([verdict]), np.ones(1), np.full(1, -np.inf), np.zeros(1), *(np.zeros((1, n)) for n in sizes)
+        )

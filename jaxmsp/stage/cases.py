@@ -1,0 +1,115 @@
+"""A finite problem's branchings as flat arrays, so that a pass handles all nodes of a depth at once.
+
+A *case* is a node with one of its outcomes. A *branch* leads from a node, or from the root, to a case.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxmsp.model.program import Floats, Ints
+from jaxmsp.stage.ladder import Ladder, Solved
+from jaxmsp.stage.stages import Stages
+from jaxmsp.stage.streaming import Stream
+
+MOST_LISTED = 20_000  # a last node with more outcomes is streamed, where only their mean matters
+
+
+class Branches(NamedTuple):
+    """The branches that leave some nodes, those of each node together."""
+
+    parents: Ints  # the index of each branch's node among those asked for
+    cases: Ints
+    weights: Floats
+    starts: Ints  # (nodes + 1,)
+
+
+class Cases:
+    def __init__(self, stages: Stages, averaged: bool) -> None:
+        """`averaged` allows one case to stand for the mean of all a last node's outcomes."""
+        self.stages, problem = stages, stages.problem
+        self.root = len(problem.nodes)
+        self.streams: dict[int, Stream] = {}
+        self._outcomes: dict[int, Floats] = {}
+        tables: dict[Ladder, list[Floats]] = defaultdict(list)
+        filled: dict[Ladder, int] = defaultdict(int)
+        rows, masses = [], []
+        for number, node in enumerate(problem.nodes):
+            ladder = stages.ladder(number)
+            if problem.depths[number] < 0:
+                outcomes, probabilities = np.empty((0, node.noise.size)), np.empty(0)
+            elif averaged and node.noise.count > MOST_LISTED and problem.is_last(number):
+                self.streams[number] = Stream(stages, number)
+                outcomes, probabilities = node.noise.outcomes(0, 1)[0], np.ones(1)
+            else:
+                outcomes, probabilities = _in_order(*node.noise.outcomes())
+            self._outcomes[number] = outcomes
+            tables[ladder].append(stages.values(number, outcomes))
+            rows.append(filled[ladder] + np.arange(len(outcomes)))
+            masses.append(probabilities)
+            filled[ladder] += len(outcomes)
+        self._tables = {ladder: np.concatenate(parts) for ladder, parts in tables.items()}
+        self._rows, counts = np.concatenate(rows), np.array([len(part) for part in rows])
+        self.first_case = np.append(0, np.cumsum(counts))
+        self.nodes = np.repeat(np.arange(self.root), counts)
+
+        edges = problem.weights
+        self._cases = ranges(self.first_case[edges.indices], counts[edges.indices])
+        self._weights = np.repeat(edges.data, counts[edges.indices]) * np.concatenate(masses)[self._cases]
+        self._starts = np.append(0, np.cumsum(counts[edges.indices]))[edges.indptr]
+        self.degrees = np.diff(self._starts)  # the number of branches of each node, and of the root
+        self._edges = np.append(0, np.cumsum(self._weights))
+
+    def branches(self, nodes: Ints) -> Branches:
+        counts = self.degrees[nodes]
+        chosen = ranges(self._starts[nodes], counts)
+        starts = np.concatenate([[0], np.cumsum(counts)])
+        return Branches(np.repeat(np.arange(len(nodes)), counts), self._cases[chosen], self._weights[chosen], starts)
+
+    def mass(self, nodes: Ints) -> Floats:
+        """The total weight that leaves each node."""
+        return self._edges[self._starts[nodes + 1]] - self._edges[self._starts[nodes]]
+
+    def case_at(self, nodes: Ints, levels: Floats) -> Ints:
+        """The case that follows each node when a uniform draw falls at its level."""
+        first, last = self._starts[nodes], self._starts[nodes + 1] - 1
+        chosen = np.searchsorted(self._edges, self._edges[first] + levels * self.mass(nodes), side="right") - 1
+        return self._cases[np.minimum(chosen, last)]
+
+    def outcome(self, case: int) -> Floats:
+        """For a streamed node, the outcome that made it infeasible."""
+        node = self.nodes[case]
+        return (
+            self.streams[node].last_infeasible
+            if node in self.streams
+            else self._outcomes[node][case - self.first_case[node]]
+        )
+
+    def values(self, ladder: Ladder, cases: Any) -> Floats:
+        return self._tables[ladder][self._rows[cases]]
+
+    def solve(self, ladder: Ladder, cases: Ints, states: Floats, details: bool = False) -> Solved:
+        """Solve lanes whose nodes are all on `ladder`."""
+        nodes = self.nodes[cases]
+        if not any(node in self.streams for node in (nodes.tolist() if self.streams else ())):
+            return ladder.solve(self.stages.member_of[nodes], states, self.values(ladder, cases), details)
+        lanes = [
+            self.streams[node].mean(state) if node in self.streams else self.solve(ladder, case[None], state[None])
+            for node, case, state in zip(nodes, cases, states)
+        ]
+        return Solved(*map(np.concatenate, zip(*lanes)))
+
+
+def ranges(starts: Ints, counts: Ints) -> Ints:
+    """The ranges of these starts and lengths, one after another."""
+    ends = np.cumsum(counts)
+    return np.arange(ends[-1] if len(ends) else 0) + np.repeat(starts - ends + counts, counts)
+
+
+def _in_order(outcomes: Floats, probabilities: Floats) -> tuple[Floats, Floats]:
+    """Like outcomes side by side, so that each lane is a good start for the next."""
+    order = np.argsort(outcomes.sum(axis=1), kind="stable")
+    return outcomes[order], probabilities[order]

@@ -1,0 +1,197 @@
+"""Programs of one shape, scaled and laid out as one template, so that they share kernels and batches."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from jaxmsp_kernels.answers import Shape
+from jaxmsp_kernels.lanes import Lane
+from scipy import sparse
+
+from jaxmsp.model.program import Affine, Entries, Floats, Ints, Program
+from jaxmsp.stage.host_matrix import DENSE_ENTRIES, HostMatrix
+from jaxmsp.stage.scaling import find_scaling
+
+VECTORS = ("cost", "lower", "upper", "row_lower", "row_upper")
+
+
+def family_key(program: Program, parts: int) -> tuple:
+    """Programs with equal keys can form a family."""
+    return len(program.variables), len(program.constraints), len(program.incoming), program.outgoing.tobytes(), parts
+
+
+class Family:
+    """All data of a scaled LP stand in one flat vector, whose `sections` are named as in `Program`.
+
+    Entries that depend on the outcome or differ between the programs are a lane's *values*; the rest is `base`.
+    The columns are reordered to end in the links: the outgoing states, then the parts and total of the cost-to-go.
+    """
+
+    def __init__(self, typical: Mapping[Program, Floats], parts: int, incoming_size: Floats) -> None:
+        """`typical` holds some outcomes of each program, and `incoming_size` the size of a usual incoming state."""
+        first = next(iter(typical))
+        own, states = len(first.variables), len(first.states)
+        self.shape = Shape(max(len(first.constraints), 1), own + parts + 1, states + parts + 1, len(first.incoming))
+        self.column_of = np.empty(own, int)  # of each of a program's variables
+        self.column_of[np.concatenate([np.setdiff1d(np.arange(own), first.outgoing), first.outgoing])] = np.arange(own)
+        self.outgoing = slice(own - states, own)
+        self._lay_out(list(typical))
+
+        flat = {program: self._flatten(program) for program in typical}
+        base = flat[first][0]
+        varies = np.zeros(len(base), bool)
+        for other, (positions, _, _) in flat.values():
+            varies |= other != base
+            varies[positions] = True
+        for side in ("lower", "upper"):  # a box may confine the outgoing state
+            varies[self.sections[side]][self.outgoing] = True
+        self.source = np.where(varies, np.cumsum(varies) - 1, -1)
+        self._maps = {program: self._value_map(program, varies, *flat[program]) for program in typical}
+
+        sizes = _finite_size(base)
+        sizes[varies] = np.max([_finite_size(self._unscaled(p, w)).mean(axis=0) for p, w in typical.items()], axis=0)
+        factors = self._scale(sizes, incoming_size)
+        self.base, self._factors = base * factors, factors[varies]
+        self.base[self.sections["cost"].stop - 1] = 1
+
+    def values(self, program: Program, outcomes: Floats) -> Floats:
+        """A lane's values for each of the program's outcomes."""
+        return self._unscaled(program, outcomes) * self._factors
+
+    def section(self, name: str, values: Floats) -> Floats:
+        """One section of the scaled data of each lane. It is read-only."""
+        base, positions, source = self._split[name]
+        if len(positions) == 0:
+            return np.broadcast_to(base, (len(values), len(base)))
+        data = np.tile(base, (len(values), 1))
+        data[:, positions] = values[:, source]
+        return data
+
+    def varies(self, name: str) -> bool:
+        return len(self._split[name][1]) > 0
+
+    def lanes(self, states: Floats, values: Floats) -> Lane:
+        """The scaled LPs of a batch."""
+        cost, lower, upper, row_lower, row_upper = (self.section(name, values) for name in VECTORS)
+        matrix, technology = (host.at(values) for host in self._matrices)
+        shift = technology.times(states)
+        return Lane(cost, lower, upper, row_lower - shift, row_upper - shift, matrix, technology)
+
+    def side_cost(self, states: Floats, values: Floats) -> tuple[Any, Any]:
+        """The cost that no decision changes, and its slope in the incoming state; both unscaled."""
+        if not self._has_side_cost:
+            return 0.0, 0.0
+        slope = self.section("incoming_cost", values)
+        return self.section("constant", values)[:, 0] + (slope * states).sum(axis=1), slope
+
+    def confine(self, values: Floats, lanes: Any, lower: Floats, upper: Floats) -> None:
+        """Narrow the bounds of the outgoing state, in the `values` of the given lanes, as far as they allow."""
+        scale = self.scaling.columns[self.outgoing]
+        low, high = (np.ix_(lanes, self.source[self.sections[side]][self.outgoing]) for side in ("lower", "upper"))
+        values[low], values[high] = (np.clip(side / scale, values[low], values[high]) for side in (lower, upper))
+
+    def scaled_cuts(self, rows: Floats) -> Floats:
+        """Rows of `Cuts` in the units of the scaled LP."""
+        states = self.outgoing.stop - self.outgoing.start
+        unit = np.where(rows[:, states:-1].any(axis=1), 1 / self.scaling.cost, 1.0)  # a feasibility cut is no cost
+        return rows * self._link_scale * unit[:, None]
+
+    @cached_property
+    def _link_scale(self) -> Floats:
+        return np.append(self.scaling.columns[self.outgoing.start :], 1.0)
+
+    @cached_property
+    def _has_side_cost(self) -> bool:
+        return any(self.varies(name) or self.base[self.sections[name]].any() for name in ("incoming_cost", "constant"))
+
+    @cached_property
+    def _split(self) -> dict[str, tuple[Floats, Ints, Ints]]:
+        """Each section's base, the positions in it that vary, and where their values stand."""
+        varying = {name: np.flatnonzero(self.source[part] >= 0) for name, part in self.sections.items()}
+        return {
+            name: (self.base[part], varying[name], self.source[part][varying[name]])
+            for name, part in self.sections.items()
+        }
+
+    @cached_property
+    def _matrices(self) -> list[HostMatrix]:
+        return [
+            HostMatrix.of(*self.patterns[name], self.base[self.sections[name]], self.source[self.sections[name]])
+            for name in ("recourse", "technology")
+        ]
+
+    def _lay_out(self, programs: list[Program]) -> None:
+        rows, columns, _, incoming = self.shape
+        self.patterns: dict[str, tuple[tuple[int, int], Ints, Ints]] = {}  # a matrix's shape, rows and columns
+        self._keys = {}
+        for name, width in (("recourse", columns), ("technology", incoming)):
+            self._keys[name] = np.unique(np.concatenate([self._key(program, name) for program in programs]))
+            self.patterns[name] = ((rows, width), *np.divmod(self._keys[name], max(width, 1)))
+        sizes = dict(zip(VECTORS, (columns, columns, columns, rows, rows)))
+        sizes |= {name: len(keys) for name, keys in self._keys.items()} | {"incoming_cost": incoming, "constant": 1}
+        stops = np.cumsum(list(sizes.values())).tolist()
+        self.sections = {name: slice(stop - size, stop) for (name, size), stop in zip(sizes.items(), stops)}
+
+    def _key(self, program: Program, name: str) -> Ints:
+        """A number for the position of each entry of one of the program's matrices."""
+        entries: Entries = getattr(program, name)
+        if name == "recourse":
+            return entries.rows.astype(np.int64) * self.shape.columns + self.column_of[entries.columns]
+        return entries.rows.astype(np.int64) * self.shape.incoming + entries.columns
+
+    def _flatten(self, program: Program) -> tuple[Floats, tuple[Ints, Ints, Floats]]:
+        """The program's flat data at the outcome 0, and their slopes as (position, feature, coefficient)."""
+        base, slopes = np.zeros(self.sections["constant"].stop), []
+        for name, section in self.sections.items():
+            if name in self._keys:
+                data: Affine = getattr(program, name).values
+                places = np.searchsorted(self._keys[name], self._key(program, name))
+            else:
+                data = getattr(program, name)
+                places = self.column_of if name in VECTORS[:3] else np.arange(len(data.base))
+            base[section] = -np.inf if name.endswith("lower") else np.inf if name.endswith("upper") else 0
+            base[section][places] = data.base
+            slopes.append(
+                (section.start + np.repeat(places, np.diff(data.slope.indptr)), data.slope.indices, data.slope.data)
+            )
+        positions, features, coefficients = map(np.concatenate, zip(*slopes))
+        return base, (positions, features, coefficients)
+
+    def _value_map(
+        self, program: Program, varies: Any, base: Floats, slopes: tuple[Ints, Ints, Floats]
+    ) -> tuple[Floats, Any]:
+        positions, features, coefficients = slopes
+        shape = (int(varies.sum()), len(program.randoms) + len(program.products))
+        if np.prod(shape) > DENSE_ENTRIES:
+            return base[varies], sparse.csr_array((coefficients, (self.source[positions], features)), shape)
+        slope = np.zeros(shape)
+        np.add.at(slope, (self.source[positions], features), coefficients)
+        return base[varies], slope
+
+    def _unscaled(self, program: Program, outcomes: Floats) -> Floats:
+        base, slope = self._maps[program]
+        return base + (slope @ program.features(outcomes).T).T
+
+    def _scale(self, sizes: Floats, incoming_size: Floats) -> Floats:
+        """Choose the scaling from the size of each datum, and return each datum's factor."""
+        size = {name: sizes[section] for name, section in self.sections.items()}
+        (_, rows, columns), (_, state_rows, states) = self.patterns.values()
+        sides = np.maximum(size["row_lower"], size["row_upper"])
+        shifts = np.bincount(state_rows, size["technology"] * incoming_size[states], self.shape.rows)
+        bounds = np.maximum(size["lower"], size["upper"])
+        self.scaling = find_scaling(
+            rows, columns, size["recourse"], np.where(sides > 0, sides, shifts), bounds, size["cost"]
+        )
+        row, column, cost = self.scaling
+        column[self.outgoing.stop :] = cost
+        vectors = column / cost, 1 / column, 1 / column, row, row
+        return np.concatenate(
+            [*vectors, row[rows] * column[columns], row[state_rows], np.ones(self.shape.incoming + 1)]
+        )
+
+
+def _finite_size(data: Floats) -> Floats:
+    return np.where(np.isfinite(data), np.abs(data), 0)

@@ -1,0 +1,58 @@
+"""The ladder's HiGHS rung: warm solves on all cores, each certified like a kernel's."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+
+import numpy as np
+from jaxmsp_kernels.answers import Answer
+from jaxmsp_kernels.certificates import Accuracy, certify
+
+from jaxmsp.future.cuts import Cuts
+from jaxmsp.model.program import Floats, Ints
+from jaxmsp.stage.careful import CarefulLane
+from jaxmsp.stage.family import Family
+from jaxmsp.stage.highs import WarmHighs
+from jaxmsp.stage.runtime import cores
+
+WORK_FOR_A_THREAD = 4_000  # lanes times matrix entries; with less, waking a thread costs more than it saves
+
+
+@cache
+def _threads() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(cores(), "jaxmsp-highs")
+
+
+class HighsRung:
+    def __init__(self, family: Family, futures: Sequence[Cuts]) -> None:
+        self._family, self._futures = family, futures
+        self._workers = [WarmHighs(family) for _ in range(cores())]
+        self._distinct = len(set(futures)) > 1
+
+    def solve(self, members: Ints, states: Floats, values: Floats, accuracy: Accuracy) -> Floats:
+        """The packed answer of each lane."""
+        answers = np.empty((len(members), self._family.shape.answer_size))
+
+        def work(worker: WarmHighs, share: Ints) -> None:
+            runs = np.split(share, np.flatnonzero(np.diff(members[share])) + 1) if self._distinct else [share]
+            with np.errstate(invalid="ignore"):  # lanes without an optimum are NaN, and fail their certificate
+                for run in runs:
+                    lanes = self._family.lanes(states[run], values[run])
+                    candidate = worker.solve(self._futures[members[run[0]]], lanes)
+                    answers[run] = Answer.of(lanes, candidate, certify(lanes, candidate, accuracy)).packed()
+
+        entries = len(self._family.patterns["recourse"][1])
+        threads = int(np.clip(len(members) * entries // WORK_FOR_A_THREAD, 1, min(len(self._workers), len(members))))
+        shares = np.array_split(np.argsort(members, kind="stable"), threads)
+        list(map(work, self._workers, shares) if threads == 1 else _threads().map(work, self._workers, shares))
+        for lane in np.flatnonzero(answers[:, 0] == 0):
+            with np.errstate(invalid="ignore"):
+                answers[lane] = self.careful(members[lane], states[lane], values[lane]).solve(accuracy).packed()[0]
+        return answers
+
+    def careful(self, member: int, state: Floats, values: Floats) -> CarefulLane:
+        future = self._futures[member]
+        cuts = self._family.scaled_cuts(future.rows.array[future.active()])
+        return CarefulLane(self._family.lanes(state[None], values[None]), cuts, future.states)

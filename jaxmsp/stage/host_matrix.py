@@ -1,0 +1,53 @@
+"""A stage's matrix for a batch of lanes in NumPy, with the two products that a certificate needs."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from jaxmsp.model.program import Floats, Ints
+
+DENSE_ENTRIES = 20_000  # below this a dense product is the faster one
+
+
+@dataclass(frozen=True, eq=False)
+class HostMatrix:
+    """A fixed matrix, plus entries at `rows` and `columns` that differ by lane."""
+
+    fixed: Any  # dense or sparse
+    fixed_transposed: Any
+    rows: Ints
+    columns: Ints
+    source: Ints  # where each varying entry stands among a lane's values
+    entries: Floats  # (lanes, varying entries)
+
+    @staticmethod
+    def of(shape: tuple[int, int], rows: Ints, columns: Ints, base: Floats, source: Ints) -> HostMatrix:
+        varies = source >= 0
+        fixed = sparse.csr_array((base[~varies], (rows[~varies], columns[~varies])), shape)
+        fixed, transposed = (
+            (fixed.toarray(), fixed.toarray().T) if np.prod(shape) <= DENSE_ENTRIES else (fixed, fixed.T)
+        )
+        return HostMatrix(fixed, transposed, rows[varies], columns[varies], source[varies], np.empty((0, varies.sum())))
+
+    def at(self, values: Floats) -> HostMatrix:
+        return replace(self, entries=values[:, self.source])
+
+    def times(self, vectors: Floats) -> Floats:
+        return self._product(self.fixed, self.rows, self.columns, vectors)
+
+    def transposed_times(self, vectors: Floats) -> Floats:
+        return self._product(self.fixed_transposed, self.columns, self.rows, vectors)
+
+    def of_lane(self, lane: int) -> sparse.csr_array:
+        varying = sparse.csr_array((self.entries[lane], (self.rows, self.columns)), self.fixed.shape)
+        return sparse.csr_array(self.fixed) + varying
+
+    def _product(self, fixed: Any, outputs: Ints, inputs: Ints, vectors: Floats) -> Floats:
+        product = (fixed @ vectors.T).T
+        if len(outputs):
+            np.add.at(product, (slice(None), outputs), self.entries * vectors[:, inputs])
+        return product

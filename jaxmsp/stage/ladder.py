@@ -1,0 +1,192 @@
+"""Lanes of like nodes go down the ladder until they hold a certificate: pool, kernel, HiGHS."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from jaxmsp_kernels.answers import Answer
+from jaxmsp_kernels.certificates import EXACT, Accuracy
+
+from jaxmsp.errors import JaxmspError, NoOptimumError
+from jaxmsp.future.cuts import Cuts
+from jaxmsp.model.problem import Node
+from jaxmsp.model.program import Bools, Floats, Ints
+from jaxmsp.stage.backend import Backend
+from jaxmsp.stage.careful import Verdict
+from jaxmsp.stage.device import KernelRung, Placement
+from jaxmsp.stage.family import Family
+from jaxmsp.stage.highs_rung import HighsRung
+from jaxmsp.stage.describe import column_names, situation, write_lp
+from jaxmsp.stage.verification import Verifier
+
+RUNGS = ("pool", "simplex", "ipm", "pdhg", "highs")
+CHUNK_NUMBERS = 2_000_000  # of answers held at once
+FIRST_REACH, LAST_REACH = 10.0, 1e9  # scaled: how far a state may go while its stage is unbounded
+
+
+class Solved(NamedTuple):
+    """A batch's results, in the model's units, for a minimum."""
+
+    feasible: Bools
+    bound: Floats  # at most the lane's value with its cost-to-go, or -inf; where infeasible, the least violation
+    slope: Floats  # (lanes, incoming states): of the bound, which is a cut
+    cost: Floats  # of the decision, in this stage alone
+    future: Floats  # the approximate cost-to-go of the decision
+    outgoing: Floats  # (lanes, states)
+    details: Floats  # (lanes, 0) unless asked for; `Ladder.decisions` and `Ladder.duals` read it
+
+
+@dataclass
+class Workshop:
+    """What all ladders of a run share."""
+
+    backend: Backend
+    placement: Placement
+    counts: Counter[str] = field(default_factory=Counter)  # lanes by rung, and "fallback" and "inexact"
+    gap: float = EXACT  # to which PDHG solves; the other rungs are always exact
+
+    @cached_property
+    def verifier(self) -> Verifier | None:
+        return Verifier(self.backend.verify) if self.backend.verify else None
+
+
+class Ladder:
+    """A lane names its node by its place among `nodes`: its *member*."""
+
+    def __init__(self, family: Family, nodes: Sequence[Node], futures: Sequence[Cuts], workshop: Workshop) -> None:
+        self.family, self.nodes, self.futures, self.workshop = family, nodes, futures, workshop
+        outcomes = sum(min(node.noise.count, 10**9) for node in nodes)
+        self.solver = workshop.backend.solver_for(family.shape, outcomes, workshop.placement.platform)
+        distinct = {future: index for index, future in enumerate(dict.fromkeys(futures))}
+        self._distinct, self._owner = list(distinct), np.array([distinct[future] for future in futures])
+        self.reaching = False  # whether a lane of the last batch was unbounded
+        self._reach: dict[int, tuple[float, int]] = {}  # by member, with its future's `idle` when it last grew
+
+    @cached_property
+    def kernel(self) -> KernelRung:
+        single = self.workshop.backend.precision == "float32"
+        return KernelRung(self.solver, self.family, self._distinct, self.workshop.placement, single)
+
+    @cached_property
+    def highs(self) -> HighsRung:
+        return HighsRung(self.family, self.futures)
+
+    def solve(self, members: Ints, states: Floats, values: Floats, details: bool = False) -> Solved:
+        """Solve a lane for each row of the arguments. `values` come from `Family.values`."""
+        size = max(CHUNK_NUMBERS // self.family.shape.answer_size, 64)
+        if len(members) <= size:
+            return self._solve_chunk(members, states, values, details)
+        chunks = (slice(start, start + size) for start in range(0, len(members), size))
+        solved = [self._solve_chunk(members[chunk], states[chunk], values[chunk], details) for chunk in chunks]
+        return Solved(*map(np.concatenate, zip(*solved)))
+
+    def decisions(self, solved: Solved) -> Floats:
+        """The value of each of the program's variables, as (lanes, variables)."""
+        return (self.family.shape.unpack(solved.details).point * self.family.scaling.columns)[:, self.family.column_of]
+
+    def duals(self, solved: Solved) -> Floats:
+        """The derivative of each lane's value in each constraint's right-hand side, as (lanes, constraints)."""
+        rows, _, cost = self.family.scaling
+        return (self.family.shape.unpack(solved.details).duals * rows * cost)[
+            :, : len(self.nodes[0].program.constraints)
+        ]
+
+    def accuracy(self, gap: float) -> Accuracy:
+        """A value near zero is right to `gap` times the smaller of a typical cost and 1, as far as rounding allows."""
+        return Accuracy(gap, min(max(1 / self.family.scaling.cost, 1e-3), 1.0))
+
+    def write_lp(self, member: int, state: Floats, values: Floats) -> str:
+        return write_lp(self.nodes[member], self.family, self.highs.careful(member, state, values))
+
+    def in_model_units(self, packed: Floats, states: Floats, values: Floats, details: bool = False) -> Solved:
+        family, answer = self.family, self.family.shape.unpack(packed)
+        feasible, (_, columns, cost) = answer.solved != Verdict.INFEASIBLE, family.scaling
+        side_cost, side_slope = family.side_cost(states, values)
+        bound, slope = cost * answer.bound + side_cost, cost * answer.slope + side_slope
+        if not feasible.all():
+            bound, slope = np.where(feasible, bound, answer.bound), np.where(feasible[:, None], slope, answer.slope)
+        outgoing = answer.point[:, family.outgoing] * columns[family.outgoing]
+        kept = packed if details else np.empty((len(packed), 0))
+        return Solved(
+            feasible, bound, slope, cost * answer.cost + side_cost, cost * answer.point[:, -1], outgoing, kept
+        )
+
+    def _solve_chunk(self, members: Ints, states: Floats, values: Floats, details: bool) -> Solved:
+        owners, proves = self._owner[members], np.ones(len(members), bool)
+        for owner in np.unique(owners) if len(self._distinct) > 1 else (0,):
+            future = self._distinct[owner]
+            if future.box is not None or not future.bounded:
+                proves[owners == owner] = False
+            if future.box is not None:
+                values = values.copy()
+                self.family.confine(values, np.flatnonzero(owners == owner), *future.box)
+
+        packed = self._descend(members, states, values)
+        self.reaching = bool((packed[:, 0] == Verdict.UNBOUNDED).any())
+        for lane in np.flatnonzero(packed[:, 0] != Verdict.SOLVED):
+            if packed[lane, 0] == Verdict.UNBOUNDED:
+                packed[lane], proves[lane] = (
+                    self._within_reach(members[lane], states[lane], values[lane], packed[lane]),
+                    False,
+                )
+            if packed[lane, 0] == Verdict.FAILED:
+                raise JaxmspError(
+                    f"No solver could certify an LP of node {self.nodes[members[lane]].name}. Its data may span too "
+                    f"many orders of magnitude. {self.write_lp(members[lane], states[lane], values[lane])}"
+                )
+            self.workshop.counts["inexact"] += int(packed[lane, 0] == Verdict.INEXACT)
+        solved = self.in_model_units(packed, states, values, details)
+        solved.bound[solved.feasible & ~proves] = -np.inf
+        return solved
+
+    def _descend(self, members: Ints, states: Floats, values: Floats) -> Floats:
+        counts, exact = self.workshop.counts, self.accuracy(EXACT)
+        accuracy = self.accuracy(self.workshop.gap) if self.solver == "pdhg" else exact
+        if self.solver == "highs":
+            packed = self.highs.solve(members, states, values, exact)
+            counts["highs"] += len(members)
+        else:
+            packed = self.kernel.solve(self._owner[members], states, values, accuracy)
+            failed, pooled = np.flatnonzero(packed[:, 0] != Verdict.SOLVED), 0
+            if self.solver == "simplex" and self.workshop.backend.name == "auto":
+                pooled = int(np.count_nonzero(packed[:, 0] > packed[:, 1]))  # solved, with no pivot
+            counts.update({"pool": pooled, self.solver: len(members) - len(failed) - pooled})
+            if len(failed):
+                packed[failed] = self.highs.solve(members[failed], states[failed], values[failed], exact)
+                counts.update(highs=len(failed), fallback=len(failed))
+        if verifier := self.workshop.verifier:
+            verifier.check(self, members, states, values, self.family.shape.unpack(packed), accuracy.gap)
+        return packed
+
+    def _within_reach(self, member: int, state: Floats, values: Floats, packed: Floats) -> Floats:
+        """Solve a lane that is unbounded under today's cuts, with its outgoing state near a feasible one.
+
+        The reach grows whenever a cut fails to improve the future, for then the box is what holds the state.
+        """
+        family, future = self.family, self.futures[member]
+        reach, idle = self._reach.get(member, (FIRST_REACH, future.idle))
+        reach *= 10 if future.idle > idle else 1
+        self._reach[member] = reach, future.idle
+        scale, boxed = family.scaling.columns[family.outgoing], values[None].copy()
+        centre = family.shape.unpack(packed[None]).point[0, family.outgoing]
+        family.confine(boxed, [0], (centre - reach) * scale, (centre + reach) * scale)
+        answer: Answer = self.highs.careful(member, state, boxed[0]).solve(self.accuracy(EXACT))
+        if answer.solved != Verdict.UNBOUNDED and reach <= LAST_REACH:
+            return answer.packed()[0]
+        names = column_names(self.nodes[member], family)
+        if answer.solved == Verdict.UNBOUNDED:
+            cause = (
+                f"{names[self.highs.careful(member, state, boxed[0]).runaway_column()]} can improve it without limit"
+            )
+        else:
+            farthest = family.outgoing.start + np.abs(answer.point[0, family.outgoing]).argmax()
+            value = answer.point[0, farthest] * family.scaling.columns[farthest]
+            cause = f"it still improves as {names[farthest]} passes {value:.3g}, and no later cost offsets that"
+        node = self.nodes[member]
+        where = f"The objective is unbounded at node {node.name}{situation(' with ', node.program.incoming, state)}"
+        raise NoOptimumError("unbounded", f"{where}: {cause}. {self.write_lp(member, state, values)}")

@@ -1,0 +1,43 @@
+"""A family's data in the form that each kernel takes."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from jaxmsp_kernels.lanes import Template, Varying
+from jaxmsp_kernels.matrices import Dense, Matrix, Sparse
+
+from jaxmsp.model.program import Ints
+from jaxmsp.stage.family import VECTORS, Family
+
+
+def template(family: Family, dense: bool, pairs: bool = False) -> Template:
+    """With `pairs`, a sparse matrix can form its normal equations."""
+    vectors = [_varying(family.base[family.sections[name]], family.source[family.sections[name]]) for name in VECTORS]
+    matrices = _matrix(family, "recourse", dense, pairs), _matrix(family, "technology", dense, False)
+    return Template(*vectors, *matrices)  # type: ignore[call-arg, arg-type]
+
+
+def _varying(base: Any, source: Any) -> Varying:
+    return Varying(base, source.astype(np.int32) if (source >= 0).any() else None)
+
+
+def _matrix(family: Family, name: str, dense: bool, pairs: bool) -> Matrix:
+    shape, rows, columns = family.patterns[name]
+    base, source = family.base[family.sections[name]], family.source[family.sections[name]]
+    if not dense:
+        indices: Any = rows.astype(np.int32), columns.astype(np.int32)
+        return Sparse(_varying(base, source), *indices, shape, _pairs(columns) if pairs else None)
+    dense_base, dense_source = np.zeros(shape), np.full(shape, -1)
+    dense_base[rows, columns], dense_source[rows, columns] = base, source
+    return Dense(_varying(dense_base, dense_source))
+
+
+def _pairs(columns: Ints) -> Any:
+    """All ordered pairs of entries that share a column."""
+    order, sizes = np.argsort(columns, kind="stable"), np.bincount(columns)
+    partners = sizes[columns]
+    left = np.repeat(np.arange(len(columns)), partners)
+    rank = np.arange(len(left)) - np.repeat(np.cumsum(partners) - partners, partners)
+    return np.stack([left, order[(np.cumsum(sizes) - sizes)[columns[left]] + rank]]).astype(np.int32)

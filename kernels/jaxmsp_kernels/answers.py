@@ -1,0 +1,50 @@
+"""A batch's results as one array, so that they leave the device in one transfer."""
+
+from typing import Any, NamedTuple
+
+from jaxmsp_kernels.certificates import Certificate
+from jaxmsp_kernels.lanes import Candidate, Lane
+
+
+class Answer(NamedTuple):
+    """One lane's result, or a batch's with the lanes first."""
+
+    solved: Any
+    iterations: Any
+    bound: Any
+    cost: Any  # of the point, without the last column, which is the cost-to-go
+    slope: Any  # (incoming states,): the derivative of the bound
+    point: Any  # (columns,)
+    duals: Any  # (rows,)
+    cut: Any  # (links + 1,)
+
+    @staticmethod
+    def of(lane: Lane, candidate: Candidate, proof: Certificate) -> "Answer":
+        cost = (lane.cost * proof.point)[..., :-1].sum(axis=-1)
+        slope = -lane.technology.transposed_times(proof.duals)
+        return Answer(
+            proof.solved, candidate.iterations, proof.bound, cost, slope, proof.point, proof.duals, candidate.cut
+        )
+
+    def packed(self) -> Any:
+        xp = self.point.__array_namespace__()
+        scalars = xp.stack([xp.asarray(part, dtype=xp.float64) for part in self[:4]], axis=-1)
+        return xp.concatenate([scalars, *self[4:]], axis=-1)
+
+
+class Shape(NamedTuple):
+    rows: int
+    columns: int
+    links: int
+    incoming: int
+
+    @property
+    def answer_size(self) -> int:
+        return 4 + self.incoming + self.columns + self.rows + self.links + 1
+
+    def unpack(self, packed: Any) -> Answer:
+        """Views of an array with one packed answer in each row."""
+        point = 4 + self.incoming
+        duals, cut = point + self.columns, point + self.columns + self.rows
+        vectors = packed[:, 4:point], packed[:, point:duals], packed[:, duals:cut], packed[:, cut:]
+        return Answer(packed[:, 0], packed[:, 1], packed[:, 2], packed[:, 3], *vectors)

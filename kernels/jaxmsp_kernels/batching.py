@@ -1,0 +1,58 @@
+"""How the lanes of a batch share a device.
+
+Lanes are solved in waves. The lanes of a wave step together, so the slowest sets its cost, but it fills a GPU. On a
+CPU a wave of one lane is fastest: no finished lane waits, every lane learns from the one before it, and the loop
+over the whole batch compiles to one function whose data stay in the cache.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
+
+from jaxmsp_kernels.indexing import pick, place
+from jaxmsp_kernels.lanes import Request
+
+Memory = TypeVar("Memory")
+
+
+def in_waves(
+    solve: Callable[[Memory, Array], tuple[Array, Any]],
+    learn: Callable[[Memory, Any], Memory],
+    memory: Memory,
+    batch: Array,
+    answers: Array,
+    width: int,
+) -> tuple[Array, Memory]:
+    """Fill `answers` with `solve(memory, request)`, which also returns a lesson for `learn`. Padding is skipped."""
+    count = Request.count(batch)
+
+    def wave(index: Array, carried: tuple[Array, Memory]) -> tuple[Array, Memory]:
+        answers, memory = carried
+        if width == 1:  # vmap would turn every branch and slice into a select and a gather
+            solved, lessons = jax.tree.map(lambda part: part[None], solve(memory, pick(batch, index)))
+        else:
+            lanes = jnp.minimum(index * width + jnp.arange(width, dtype=jnp.int32), count - 1)
+            solved, lessons = jax.vmap(solve, (None, 0))(memory, batch[lanes])
+        return lax.dynamic_update_slice_in_dim(answers, solved, index * width, 0), learn(memory, lessons)
+
+    return lax.fori_loop(jnp.int32(0), (count + width - 1) // width, wave, (answers, memory))
+
+
+def store(array: Array, indices: Array, values: Array, wanted: Array) -> Array:
+    """`array` with `values` at those `indices` that are `wanted`."""
+    if len(indices) == 1:  # a scatter cannot be part of one function
+        return place(array, indices[0], jnp.where(wanted[0], values[0], pick(array, indices[0])))
+    return array.at[jnp.where(wanted, indices, len(array))].set(values, mode="drop")
+
+
+def as_one_function(function: Callable[..., tuple[Array, Memory]], *arguments: Any) -> tuple[Array, Memory]:
+    """Ask XLA's CPU compiler to make one machine function of the call, not one runtime task of each operation.
+
+    The call may hold no scatter, sort or LAPACK routine. The request changes no result.
+    """
+    first, rest = jax.jit(function)(*arguments)
+    return set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false"), rest

@@ -1,0 +1,18 @@
+"""Indexing without the wrap-around and bounds checks that would cost more than the arithmetic of a pivot."""
+
+from jax import Array, lax
+
+
+def pick(array: Array, index: Array, axis: int = 0) -> Array:
+    """The slice at one index."""
+    return lax.dynamic_index_in_dim(array, index, axis, keepdims=False, allow_negative_indices=False)
+
+
+def place(array: Array, index: Array, value: Array) -> Array:
+    """`array` with the slice at one index of its first axis replaced."""
+    return lax.dynamic_update_index_in_dim(array, value.astype(array.dtype), index, 0, allow_negative_indices=False)
+
+
+def take(array: Array, indices: Array) -> Array:
+    """The slices at many indices of the first axis. A negative index gives some slice, for the caller to mask."""
+    return array.at[indices].get(mode="clip", wrap_negative_indices=False)

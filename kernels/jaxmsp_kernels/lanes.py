@@ -1,0 +1,105 @@
+"""What every kernel is given and what it gives back.
+
+A lane's LP is
+
+    min cost'y    subject to    row_lower <= matrix y <= row_upper,    lower <= y <= upper,    cuts on the links.
+
+The links are the last columns of y: the outgoing states, then the columns that stand for the cost-to-go.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmsp_kernels.indexing import take
+from jaxmsp_kernels.matrices import Matrix
+
+Tree = TypeVar("Tree")
+
+
+class Varying(NamedTuple):
+    """An array of which some entries differ from lane to lane."""
+
+    base: Array
+    source: Array | None  # the entry of a lane's values that stands here, or -1; None if no entry varies
+
+    def at(self, values: Array) -> Array:
+        if self.source is None:
+            return self.base
+        return jnp.where(self.source >= 0, take(values, self.source), self.base)
+
+
+class Lane(NamedTuple):
+    """One LP. `certificates` also takes a batch of them, as NumPy arrays with the lanes first."""
+
+    cost: Any  # (columns,)
+    lower: Any
+    upper: Any
+    row_lower: Any  # (rows,), with the incoming state's part moved here
+    row_upper: Any
+    matrix: Any
+    technology: Any  # (rows, incoming states)
+
+    @property
+    def anchor(self) -> Any:
+        """The right-hand side of each row. A stored dual's bound is an offset plus its product with this."""
+        xp = self.row_lower.__array_namespace__()
+        return xp.where(
+            xp.isfinite(self.row_lower), self.row_lower, xp.where(xp.isinf(self.row_upper), 0, self.row_upper)
+        )
+
+
+class Template(NamedTuple):
+    """What the lanes of a batch share. The values of both matrices are `Varying` too."""
+
+    cost: Varying
+    lower: Varying
+    upper: Varying
+    row_lower: Varying
+    row_upper: Varying
+    matrix: Matrix
+    technology: Matrix
+
+    def lane(self, state: Array, values: Array) -> Lane:
+        cost, lower, upper, row_lower, row_upper = (part.at(values) for part in self[:5])
+        matrix, technology = (replace(m, values=m.values.at(values)) for m in (self.matrix, self.technology))
+        shift = technology.times(state)
+        return Lane(cost, lower, upper, row_lower - shift, row_upper - shift, matrix, technology)
+
+
+class Request(NamedTuple):
+    """What is particular to one lane. A batch is an array with one request in each row, in this order."""
+
+    first_block: Array  # of the lane's cuts
+    blocks: Array  # how many; 0 marks a row that only pads the batch
+    tag: Array  # lanes with one tag may use each other's cuts
+    state: Array
+    values: Array
+
+    @staticmethod
+    def unpack(row: Array, states: int) -> "Request":
+        first_block, blocks, tag = (row[i].astype(jnp.int32) for i in range(3))
+        return Request(first_block, blocks, tag, row[3 : 3 + states], row[3 + states :])
+
+    @staticmethod
+    def count(batch: Array) -> Array:
+        """The lanes of a batch. They stand before its padding."""
+        return (batch[:, 1] > 0).sum(dtype=jnp.int32)
+
+
+class Candidate(NamedTuple):
+    """A solver's claim about a lane, which counts for nothing until it is certified."""
+
+    point: Any  # (columns,)
+    duals: Any  # (rows,)
+    cut: Any  # (links + 1,): the lane's cuts, summed with their multipliers
+    shortfall: Any  # by how much the point misses the cut that it violates most
+    iterations: Any
+
+
+def with_dtype(tree: Tree, dtype: Any) -> Tree:
+    """`tree` with every floating-point array converted."""
+    return jax.tree.map(lambda a: a.astype(dtype) if jnp.issubdtype(a.dtype, jnp.floating) else a, tree)

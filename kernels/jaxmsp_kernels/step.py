@@ -1,0 +1,71 @@
+"""The backward step: from a batch of states and outcomes to certified values, slopes and decisions."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmsp_kernels import ipm, pool, simplex
+from jaxmsp_kernels.answers import Answer, Shape
+from jaxmsp_kernels.batching import as_one_function, in_waves
+from jaxmsp_kernels.certificates import Accuracy, certify
+from jaxmsp_kernels.cuts import window
+from jaxmsp_kernels.lanes import Request, Template
+
+
+class Plan(NamedTuple):
+    """Everything that a compilation depends on, beside the shapes of the arrays."""
+
+    kernel: str
+    shape: Shape
+    width: int  # lanes in a wave
+    window: int = 0  # the most cuts of a lane, for the kernels that hold all of them at once
+    single: bool = False  # iterate in float32
+    one_function: bool = False
+
+
+class Shared(NamedTuple):
+    template: Template
+    cuts: Array
+    accuracy: Accuracy
+
+
+def backward_step(plan: Plan, shared: Shared, memory: Any, batch: Array) -> tuple[Array, Any]:
+    """The packed answer for each request of `batch`, and what the kernel remembers for its next call."""
+
+    def run(shared: Shared, memory: Any, batch: Array) -> tuple[Array, Any]:
+        answers = jnp.zeros((len(batch), plan.shape.answer_size), jnp.float64)
+        return KERNELS[plan.kernel](plan, shared, memory, batch, answers)
+
+    return as_one_function(run, shared, memory, batch) if plan.one_function else run(shared, memory, batch)
+
+
+def _simplex(plan: Plan, shared: Shared, memory: pool.Pool, batch: Array, answers: Array) -> tuple[Array, pool.Pool]:
+    stale = jnp.bool_(shared.template.matrix.values.source is not None)
+
+    def solve(stored: pool.Pool, row: Array) -> tuple[Array, pool.Lesson]:
+        request = Request.unpack(row, plan.shape.incoming)
+        lane = shared.template.lane(request.state, request.values)
+        entry, promised = pool.best_entry(stored, lane, request.tag)
+        start = pool.basis_of(stored, entry, promised > -jnp.inf)
+        candidate, basis = simplex.solve(lane, shared.cuts, request, start, stale, plan.single)
+        proof = certify(lane, candidate, shared.accuracy)
+        lesson = pool.lesson(stored, (entry, promised), lane, request.tag, basis, proof, candidate.iterations)
+        return Answer.of(lane, candidate, proof).packed(), lesson
+
+    return in_waves(solve, pool.learn, memory, batch, answers, plan.width)
+
+
+def _ipm(plan: Plan, shared: Shared, memory: tuple, batch: Array, answers: Array) -> tuple[Array, tuple]:
+    def solve(_: tuple, row: Array) -> tuple[Array, tuple]:
+        request = Request.unpack(row, plan.shape.incoming)
+        lane = shared.template.lane(request.state, request.values)
+        candidate, _, _ = ipm.solve(
+            lane, window(shared.cuts, request, plan.window), shared.accuracy, single=plan.single
+        )
+        return Answer.of(lane, candidate, certify(lane, candidate, shared.accuracy)).packed(), ()
+
+    return in_waves(solve, lambda nothing, _: nothing, memory, batch, answers, plan.width)
+
+
+KERNELS: dict[str, Any] = {"simplex": _simplex, "ipm": _ipm}
