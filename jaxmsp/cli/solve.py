@@ -22,7 +22,7 @@ BACKENDS = ("auto", "ipm", "pdhg", "simplex", "highs")
 _METHOD_SETTINGS = ("paths", "cuts", "lipschitz", "replications")
 _KNOWN_ONLY_FROM_A_RESULT = (
     *("objective", "lower_bound", "upper_bound", "estimate", "first_stage"),
-    *("lp_solves", "fallbacks", "verify", "iterations"),
+    *("lp_solves", "fallbacks", "verify", "iterations", "replications"),
 )
 
 

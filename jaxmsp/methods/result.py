@@ -43,6 +43,7 @@ class Result:
     device: str
     iterations: int
     seconds: dict[str, float]  # total and compile
+    replications: Any = None  # a sequential method's report on its independent runs, as a dataclass
     notes: tuple[str, ...] = ()  # whatever else a reader of these numbers must know
     history: tuple[Progress, ...] = field(default=(), repr=False)
     policy: Policy | None = field(default=None, repr=False)
@@ -50,4 +51,4 @@ class Result:
     def to_json(self) -> dict[str, Any]:
         """The result as plain data, without its history and policy."""
         plain = {name: value for name, value in vars(self).items() if name not in ("history", "policy")}
-        return plain | {name: plain[name] and asdict(plain[name]) for name in ("estimate", "verify")}
+        return plain | {name: plain[name] and asdict(plain[name]) for name in ("estimate", "verify", "replications")}

@@ -73,6 +73,11 @@ def solve(
     settings, problem = method if isinstance(method, Method) else method_named(method), model.problem
     if not settings.gives_policy and (simulate or output or resume):
         raise InputError(f"The {settings.name} method gives no policy to simulate, save or resume.")
+    if not settings.has_bound and stop_at_bound is not None:
+        raise InputError(
+            f"The {settings.name} method has no bound from cuts, so --stop-at-bound does not apply. "
+            "Use --iterations or --time-limit."
+        )
 
     task = Task(
         given=problem,
@@ -83,6 +88,7 @@ def solve(
         workshop=open_workshop(backend if isinstance(backend, Backend) else Backend(backend), gap),
         future_bound=None if future_bound is None else problem.sign * future_bound,
         time_limit=time_limit,
+        simulate=simulate,
     )
     rules: list[Rule] = [] if stop_at_bound is None else [BoundReached(stop_at_bound, problem.sign)]
     rules += [rule if isinstance(rule, Rule) else Callback(rule) for rule in ([stop] if callable(stop) else stop)]
@@ -97,7 +103,7 @@ def solve(
         if error.status == "unbounded" and settings.gives_policy:
             _check_feasibility(task)
         raise
-    return training.result(trainer, ending, simulate)
+    return training.result(trainer, ending)
 
 
 def method_named(name: str, **settings: Any) -> Method:

@@ -34,6 +34,7 @@ class Task:
     workshop: Workshop
     future_bound: float | None = None  # the user's own, for where none can be derived
     time_limit: float | None = None
+    simulate: int | None = None  # the number of paths on which the user wants the policy's cost estimated
 
     @cached_property
     def finite(self) -> Problem:
@@ -63,6 +64,8 @@ class Trainer(ABC):
     lower = -np.inf  # proven for the problem that was trained on
     upper = np.inf
     estimate: Estimate | None = None  # of the policy's cost as training has seen it, in the model's own sense
+    final_estimate: Estimate | None = None  # out of sample; if `finish` sets it, the policy is not simulated again
+    replications: Any = None  # a dataclass that reports on independent runs, where there were several
     sampled = False  # whether the problem that was trained on is a sample of the given one
     first_stage: dict[str, float] | None = None
 
@@ -101,6 +104,7 @@ class Method(ABC):
 
     name: ClassVar[str]
     gives_policy: ClassVar[bool] = True
+    has_bound: ClassVar[bool] = True  # whether the objective is a bound, as that of valid cuts is
 
     @abstractmethod
     def start(self, task: Task) -> Trainer: ...

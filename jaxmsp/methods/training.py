@@ -14,7 +14,6 @@ import numpy as np
 from jaxmsp.methods.result import Progress, Result
 from jaxmsp.methods.stopping import Rule, Stop
 from jaxmsp.methods.task import Task, Trainer
-from jaxmsp.policy.estimate import Estimate
 from jaxmsp.stage.ladder import RUNGS
 from jaxmsp.stage.runtime import COMPILER
 
@@ -45,13 +44,12 @@ class Training:
         LOG.info("%s stopped after %d iterations: %s", self.name, len(self.history), stop.reason)
         return stop if stop is INTERRUPTED else self._proof(trainer) or stop
 
-    def result(self, trainer: Trainer, stop: Stop, simulate: int | None) -> Result:
+    def result(self, trainer: Trainer, stop: Stop) -> Result:
         task, policy, sign = self.task, trainer.policy(), self.task.given.sign
         unproven = stop.status == "converged" and (trainer.sampled or not np.isfinite(trainer.upper))
-        paths = simulate or (DEFAULT_PATHS if unproven else 0)
-        estimate: Estimate | None = None
-        notes = trainer.notes()
-        if policy and paths and stop is not INTERRUPTED:
+        paths = task.simulate or (DEFAULT_PATHS if unproven else 0)
+        estimate, notes = trainer.final_estimate, trainer.notes()
+        if estimate is None and policy and paths and stop is not INTERRUPTED:
             estimate = policy.estimate(paths, seed=task.seed)
             if not np.isfinite(estimate.mean):
                 estimate = None
@@ -79,6 +77,7 @@ class Training:
             device=task.workshop.placement.name,
             iterations=len(self.history),
             seconds={"total": time.perf_counter() - self._started, "compile": COMPILER.seconds - self._compiled_before},
+            replications=trainer.replications,
             notes=(*notes, *self._caveats(trainer)),
             history=tuple(self.history),
             policy=policy,
