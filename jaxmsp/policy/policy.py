@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import numpy as np
-
 from jaxmsp.model.problem import Problem
 from jaxmsp.policy.estimate import Estimate
+from jaxmsp.policy.following import Follower
+from jaxmsp.policy.paths import sampled
 from jaxmsp.stage.stages import Stages
 
 
@@ -15,13 +15,8 @@ class Policy:
         self._problem, self._stages = problem, stages
 
     def estimate(self, paths: int, seed: int = 0) -> Estimate:
-        """The mean cost on fresh paths of a chain, in the model's own sense; infinite if a path is infeasible."""
-        problem, rng = self._problem, np.random.default_rng([seed, 2])
-        successors, states, costs, discount = problem.first, np.tile(problem.initial, (paths, 1)), np.zeros(paths), 1.0
-        while successors and discount > 1e-9:
-            ((node, weight),) = successors.items()
-            solved = self._stages.solve(node, states, problem.nodes[node].noise.draw(rng, paths))
-            discount *= weight
-            costs += np.where(solved.feasible, discount * solved.cost, np.inf)
-            successors, states = problem.nodes[node].successors, solved.outgoing
-        return Estimate.of(problem.sign * costs)
+        """The mean total on fresh paths, in the model's own sense; infinite if a path is infeasible."""
+        follower, batches = Follower(self._stages), sampled(self._problem, paths, seed)
+        estimate = Estimate.of_batches(self._problem.sign * follower.totals(batch) for batch in batches)
+        follower.warn_of_untrained_nodes()
+        return estimate

@@ -1,0 +1,119 @@
+"""Following a policy along a batch of paths: one batch of lanes for each stage and ladder."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmsp.errors import JaxmspWarning
+from jaxmsp.future.cuts import FIXED
+from jaxmsp.model.problem import Problem
+from jaxmsp.model.program import Floats, Ints
+from jaxmsp.policy.paths import Batch, Step, groups
+from jaxmsp.stage.describe import listing
+from jaxmsp.stage.diagnosis import Dead
+from jaxmsp.stage.ladder import Ladder, Solved
+from jaxmsp.stage.stages import Stages
+
+
+class Move(NamedTuple):
+    """The policy's decisions at distinct lanes of one ladder."""
+
+    ladder: Ladder
+    nodes: Ints
+    states: Floats
+    outcomes: Floats
+    solved: Solved
+    lanes: Ints  # the lane of each request
+
+    @property
+    def costs(self) -> Floats:
+        """The stage cost of each request, for a minimum; infinite where it is infeasible."""
+        return np.where(self.solved.feasible, self.solved.cost, np.inf)[self.lanes]
+
+    def first_dead(self, problem: Problem) -> tuple[int, Dead]:
+        """The first infeasible request, and its lane."""
+        request = int(self.solved.feasible[self.lanes].argmin())
+        lane = self.lanes[request]
+        randoms = len(problem.nodes[self.nodes[lane]].program.randoms)
+        return request, Dead(int(self.nodes[lane]), self.states[lane], self.outcomes[lane, :randoms])
+
+
+def move(stages: Stages, nodes: Ints, states: Floats, outcomes: Floats, details: bool) -> Move:
+    """Solve requests whose nodes share a ladder. Equal ones are solved once, and like ones side by side."""
+    order = np.lexsort((_position(states), _position(outcomes), nodes))
+    requests = np.column_stack([nodes, states, outcomes])[order]
+    new = np.append(True, (requests[1:] != requests[:-1]).any(axis=1))
+    lanes = np.empty(len(order), int)
+    lanes[order] = np.cumsum(new) - 1
+    nodes, states, outcomes = nodes[order[new]], states[order[new]], outcomes[order[new]]
+    values = [
+        stages.values(node, outcomes[own, : len(stages.problem.nodes[node].program.randoms)])
+        for node, own in groups(nodes)
+    ]
+    ladder = stages.ladder(nodes[0])
+    solved = ladder.solve(stages.member_of[nodes], states, np.concatenate(values), details)
+    return Move(ladder, nodes, states, outcomes, solved, lanes)
+
+
+class Follower:
+    """Follows a policy, and remembers the nodes that it came through."""
+
+    def __init__(self, stages: Stages) -> None:
+        self._stages, self._problem = stages, stages.problem
+        self._visited = np.zeros(len(self._problem.nodes), bool)
+        self._widest = max(len(node.program.states) for node in self._problem.nodes)
+
+    def moves(self, batch: Batch, details: bool) -> Iterator[tuple[int, Step, Move]]:
+        """Each stage's number with a part of its step and the move there. A path ends where it is infeasible."""
+        initial, alive = self._problem.initial, np.ones(batch.size, bool)
+        states = np.zeros((batch.size, max(self._widest, len(initial))))
+        states[:, : len(initial)] = initial
+        for stage, step in enumerate(batch.steps):
+            going = np.flatnonzero(alive[step.paths])
+            for ladder, own in self._stages.by_ladder(step.nodes[going]):
+                part = Step(*(field[going[own]] for field in step))
+                incoming = states[part.paths, : ladder.family.shape.incoming]
+                made = move(self._stages, part.nodes, incoming, part.outcomes, details)
+                states[part.paths, : made.solved.outgoing.shape[1]] = made.solved.outgoing[made.lanes]
+                alive[part.paths], self._visited[made.nodes] = made.solved.feasible[made.lanes], True
+                yield stage, part, made
+
+    def totals(self, batch: Batch) -> Floats:
+        """The discounted cost of each path, for a minimum."""
+        totals = np.zeros(batch.size)
+        for _, step, made in self.moves(batch, details=False):
+            totals[step.paths] += discounted(made.costs, step.discounts)
+        return totals
+
+    def warn_of_untrained_nodes(self) -> None:
+        warn_if_untrained(self._stages, np.flatnonzero(self._visited).tolist())
+
+
+def discounted(costs: Floats, discounts: Floats) -> Floats:
+    """An infinite cost stays so under any discount."""
+    return costs * np.where(np.isinf(costs), 1.0, discounts)
+
+
+def warn_if_untrained(stages: Stages, nodes: Iterable[int]) -> None:
+    problem = stages.problem
+    untrained = [
+        problem.nodes[node].name
+        for node in nodes
+        if not problem.is_last(node) and (stages.futures[node].owners.array == FIXED).all()
+    ]
+    if untrained:
+        warnings.warn(
+            f"The policy has no cuts at node {listing(untrained, 5)}, so its decisions there ignore later costs. "
+            "Train it for longer; a node that no path of the model reaches is never trained.",
+            JaxmspWarning,
+            stacklevel=2,
+        )
+
+
+def _position(rows: Floats) -> Floats:
+    """Nearly the sum of each row. The weights differ, so that unequal rows rarely tie."""
+    return (rows * np.geomspace(1, 1.1, rows.shape[1])).sum(axis=1)
