@@ -1,0 +1,67 @@
+import numpy as np
+import pytest
+from scipy.optimize import minimize_scalar
+
+import jaxmsp as msp
+from jaxmsp.stage.device import Placement
+from jaxmsp.stage.proximal import Proximal, cut_rows
+from jaxmsp.stage.stages import Stages, open_workshop
+
+INTERCEPTS, SLOPES = np.array([100.0, 60.0, -5.0]), np.array([[-9.0], [-3.0], [0.0]])
+
+
+def build(stage, t):
+    stock = stage.state("stock", initial=0, lower=0, upper=30)
+    bought = stage.variable("bought", lower=0, upper=20)
+    used = stage.random("used", msp.Discrete([1, 4]))
+    stage.constraint(stock.outgoing == stock.incoming + bought - used)
+    stage.cost(2 * bought + 0.5 * stock.incoming)
+
+
+def solve(backend, states, cuts, centres, weights, lock_step=False):
+    workshop = open_workshop(msp.Backend(backend))
+    workshop.placement = Placement(workshop.placement.devices, lock_step)
+    stages = Stages(msp.Model(msp.LinearGraph(2), build).problem, workshop)
+    proximal, values = Proximal(stages.ladder(0)), stages.values(0, np.full((len(states), 1), 4.0))
+    step = proximal.solve(np.array(states)[:, None], values, cuts, np.array(centres)[:, None], np.array(weights))
+    return step, proximal, workshop.counts
+
+
+@pytest.mark.parametrize(("backend", "lock_step"), [("auto", False), ("auto", True), ("highs", False)])
+@pytest.mark.parametrize("constant", [0, 1e9])
+def test_steps_match_a_scalar_search(backend, lock_step, constant):
+    states, centres, weights, counts = [5.0, 0.0, 9.0], [2.0, 15.0, 6.0], [1.0, 30.0, 0.01], [3, 2, 3]
+    cuts = [cut_rows(INTERCEPTS[:count] + constant, SLOPES[:count]) for count in counts]
+    step, proximal, solves = solve(backend, states, cuts, centres, weights, lock_step)
+
+    assert solves["highs" if backend == "highs" else "ipm"] == 3
+    assert solves["fallback"] == 0
+    for lane, (state, centre, count) in enumerate(zip(states, centres, counts)):
+        curvature = weights[lane] * proximal.cost_unit / proximal.state_units[0] ** 2
+
+        def value(x, state=state, count=count):
+            return 2 * (x + 4 - state) + 0.5 * state + (INTERCEPTS + SLOPES[:, 0] * x)[:count].max()
+
+        best = minimize_scalar(
+            lambda x, c=centre, k=curvature, f=value: f(x) + k / 2 * (x - c) ** 2,
+            bounds=(max(state - 4, 0), state + 16),
+            options={"xatol": 1e-9},
+        ).x
+        assert step.outgoing[lane, 0] == pytest.approx(best, abs=1e-4)
+        assert step.value[lane] - constant == pytest.approx(value(best), abs=1e-4)
+        assert step.multipliers[lane].sum() == pytest.approx(1, abs=1e-5)
+        pull = step.multipliers[lane] @ SLOPES[:count, 0] + curvature * (best - centre)
+        assert step.slope[lane, 0] == pytest.approx(0.5 + pull, abs=1e-3)
+
+
+def test_a_feasibility_cut_holds():
+    at_most_3 = [-1.0, 0.0, -3.0]
+    step, _, _ = solve("auto", [5.0], [np.vstack([cut_rows(INTERCEPTS, SLOPES), at_most_3])], [10.0], [1.0])
+    assert step.outgoing[0, 0] == pytest.approx(3)
+
+
+def test_an_infeasible_lane_gives_a_feasibility_cut():
+    step, _, solves = solve("auto", [40.0, 5.0], [cut_rows(INTERCEPTS, SLOPES)] * 2, [2.0, 2.0], [1.0, 1.0])
+    assert step.feasible.tolist() == [False, True]
+    assert 40 - step.violation[0] / step.slope[0, 0] == pytest.approx(34)
+    assert solves["fallback"] == 1
