@@ -18,6 +18,7 @@ _HOMES = {
     "methods.doasa": ["AND", "CUPPS", "DOASA", "ReSa", "SDDP"],
     "methods.extensive": ["Extensive"],
     "stage.backend": ["Backend"],
+    "stage.cache": ["enable_cache"],
     "future.risk": ["CVaR", "Expectation", "WorstCase"],
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}

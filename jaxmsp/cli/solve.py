@@ -7,7 +7,7 @@ from argparse import ArgumentParser, Namespace, _SubParsersAction
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from jaxmsp.cli import models, streams, values
+from jaxmsp.cli import hosts, models, streams, values
 from jaxmsp.cli.exits import Exit
 from jaxmsp.cli.progress import progress_display
 from jaxmsp.cli.summary import summary
@@ -66,10 +66,16 @@ def add_to(commands: _SubParsersAction) -> ArgumentParser:
     add("--output", metavar="FILE", type=Path, help="save the policy")
     add("--resume", metavar="FILE", type=Path, help="train on from a saved policy")
     add("--json", action="store_true", help="print one JSON object, and nothing else, on standard output")
+    hosts.add_options(parser)
     return parser
 
 
 def run(options: Namespace) -> Exit:
+    with hosts.joined(options):
+        return _report(options)
+
+
+def _report(options: Namespace) -> Exit:
     start = time.perf_counter()
     if options.cvar_weight is not None and options.cvar_tail is None:
         raise InputError("--cvar-weight needs --cvar-tail, the share of the mass that counts as the worst.")
@@ -84,6 +90,8 @@ def run(options: Namespace) -> Exit:
         streams.print_json(result.to_json())
     else:
         print(summary(result, model.problem.name))
+    if result.unsaved:
+        return Exit.BAD_INPUT
     return Exit.INTERRUPTED if result.status == "interrupted" else Exit.RESULT
 
 

@@ -75,11 +75,13 @@ class Cuts:
             self.version += 1
 
     def exclude(self, point: Floats, violation: float, slope: Floats, origin: Any = None) -> None:
-        """Add the feasibility cut `violation + slope'(x - point) <= 0`, unless a known one implies it at `point`."""
+        """Add the feasibility cut `violation + slope'(x - point) <= 0`, unless a parallel one is as deep."""
+        row = np.concatenate([-slope, np.zeros(self.parts + 1), [violation - slope @ point]])
         known = self.rows.array[list(self.origins)]
-        if (known[:, -1] - known[:, : self.states] @ point < violation * (1 - 1e-9)).all():
+        parallel = np.abs(known[:, :-1] - row[:-1]).max(axis=1) <= IMPROVEMENT * np.abs(row[:-1]).max()
+        if (known[parallel, -1] < row[-1] - 1e-6 * violation).all():
             self.origins[len(self.rows)] = origin
-            self._append(np.concatenate([-slope, np.zeros(self.parts + 1), [violation - slope @ point]])[None], FIXED)
+            self._append(row[None], FIXED)
 
     def values(self, points: Floats) -> Floats:
         """The approximation of the total at each point; -inf if there is none yet."""
@@ -95,21 +97,52 @@ class Cuts:
         return heights[:, rows[:, -2] > 0].max(axis=1)
 
     def arrays(self) -> dict[str, np.ndarray]:
-        """Everything that `restore` needs."""
-        growing = {name: getattr(self, name).array for name in _SAVED}
-        return {name.lstrip("_"): array for name, array in growing.items()} | {
-            "excluding": np.array([*self.origins], int)
+        """The approximation, free of this class's layout. An affine function is its value at 0, then its slope.
+
+        Each of `cuts` lies below the function that `owners` names. `floors` lie below the total, and are never dropped.
+        `feasibility` cuts are at most 0. The total is at least each of the `mixtures` of the parts.
+        """
+        rows, owners = self.rows.array[1:], self.owners.array[1:]  # the first row only stands in for missing cuts
+        affine = np.hstack([rows[:, -1:], -rows[:, : self.states]])
+        on_total = (owners == FIXED) & (rows[:, -2] > 0)
+        mixing = on_total & rows[:, self.states : -2].any(axis=1)
+        return {
+            "cuts": affine[owners != FIXED],
+            "owners": owners[owners != FIXED],
+            "floors": affine[on_total & ~mixing],
+            "feasibility": affine[(owners == FIXED) & ~on_total],
+            "mixtures": -rows[mixing, self.states : -2],
+            "points": self.points.array,
         }
 
-    def restore(self, arrays: dict[str, np.ndarray], bounded: bool) -> None:
+    def restore(self, arrays: dict[str, np.ndarray]) -> None:
+        """Become the approximation that `arrays` describe, and select among its cuts at their points."""
+        cuts, owners, mixtures, points = (arrays[name] for name in ("cuts", "owners", "mixtures", "points"))
+
+        def as_rows(affine: Floats, links: Floats | list[int]) -> Floats:
+            return np.hstack([-affine[:, 1:], np.broadcast_to(links, (len(affine), self.parts + 1)), affine[:, :1]])
+
         self.clear()
-        for name in _SAVED:
-            growing = getattr(self, name)
-            growing.array = growing.array[:0]
-            growing.extend(arrays[name.lstrip("_")])
-        self.bounded, self.origins = bounded, dict.fromkeys(arrays["excluding"].tolist())
-        mixing = self.rows.array[(self.owners.array == FIXED) & self.rows.array[:, self.states : -2].any(axis=1)]
-        self._mixtures = {(-row[self.states : -2]).tobytes() for row in mixing}
+        self.origins = dict.fromkeys(range(1, 1 + len(arrays["feasibility"])))
+        self._mixtures = {weights.tobytes() for weights in mixtures}
+        self._append(as_rows(arrays["feasibility"], [0]), FIXED)
+        self._append(as_rows(arrays["floors"], [0] * self.parts + [1]), FIXED)
+        self._append(
+            as_rows(np.zeros((len(mixtures), self.states + 1)), np.c_[-mixtures, np.ones(len(mixtures))]), FIXED
+        )
+        numbers = len(self.rows) + np.arange(len(cuts))
+        self._append(as_rows(cuts, owners[:, None] == np.arange(self.parts + 1)), owners)
+        self.bounded = len(cuts) + len(arrays["floors"]) > 0
+
+        shape = (len(points), max(self.parts, 1))
+        heights, highest = np.full(shape, -np.inf), np.zeros(shape, int)
+        for function in np.unique(owners):
+            own = owners == function
+            heights[:, function], best = highest_of(cuts[own], points)
+            highest[:, function] = numbers[own][best]
+        self.points.extend(points)
+        self._heights.extend(heights)
+        self._highest.extend(highest)
 
     def _keep(self, point: Floats, functions: Ints, heights: Floats, slopes: Floats) -> Ints:
         """Store a cut of each of these functions, and return their rows."""
@@ -151,4 +184,10 @@ class Cuts:
         self.bounded = True
 
 
-_SAVED = ("rows", "owners", "points", "_heights", "_highest")
+def highest_of(affine: Floats, points: Floats) -> tuple[Floats, Ints]:
+    """At each point: the height of the highest of these functions, and which one it is."""
+    extended, best = np.c_[np.ones(len(points)), points], np.empty(len(points), int)
+    step = max(2**18 // len(affine), 1)  # so many points' heights stay in the processor's cache
+    for start in range(0, len(points), step):
+        best[start : start + step] = (extended[start : start + step] @ affine.T).argmax(axis=1)
+    return (extended * affine[best]).sum(axis=1), best

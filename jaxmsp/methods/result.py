@@ -45,10 +45,11 @@ class Result:
     seconds: dict[str, float]  # total and compile
     replications: Any = None  # a sequential method's report on its independent runs, as a dataclass
     notes: tuple[str, ...] = ()  # whatever else a reader of these numbers must know
+    unsaved: bool = False  # whether the policy could not be written to `output`; a note says why
     history: tuple[Progress, ...] = field(default=(), repr=False)
     policy: Policy | None = field(default=None, repr=False)
 
     def to_json(self) -> dict[str, Any]:
         """The result as plain data, without its history and policy."""
-        plain = {name: value for name, value in vars(self).items() if name not in ("history", "policy")}
+        plain = {name: value for name, value in vars(self).items() if name not in ("unsaved", "history", "policy")}
         return plain | {name: plain[name] and asdict(plain[name]) for name in ("estimate", "verify", "replications")}

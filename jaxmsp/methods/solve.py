@@ -19,6 +19,7 @@ from jaxmsp.methods.training import Training
 from jaxmsp.model.builder import Model
 from jaxmsp.model.derived import without_costs
 from jaxmsp.model.sampling import Samples
+from jaxmsp.stage import hosts
 from jaxmsp.stage.backend import Backend
 from jaxmsp.stage.stages import open_workshop
 
@@ -41,6 +42,7 @@ FEASIBILITY_ITERATIONS = 200  # spent on telling an unbounded model from one tha
 Stopper = Rule | Callable[[Progress], object]
 
 
+@hosts.explaining_losses()
 def solve(
     model: Model,
     method: Method | str = "auto",
@@ -70,6 +72,9 @@ def solve(
     _check(Real, -math.inf, stop_at_bound=stop_at_bound, future_bound=future_bound)
     for least, given in enumerate(({"seed": seed}, {"iterations": iterations}, {"simulate": simulate})):
         _check(Integral, least, **given)
+    for name, path in {"output": output, "resume": resume}.items():
+        if not isinstance(path, str | PathLike | None):
+            raise InputError(f"{name} must be the path of a file, not {path!r:.80}.")
     settings, problem = method if isinstance(method, Method) else method_named(method), model.problem
     if not settings.gives_policy and (simulate or output or resume):
         raise InputError(f"The {settings.name} method gives no policy to simulate, save or resume.")
@@ -95,15 +100,13 @@ def solve(
     rules += [] if iterations is None else [IterationLimit(iterations)]
     rules += [] if time_limit is None else [TimeLimit(time_limit)]
 
-    training = Training(task, settings.name)
-    trainer = settings.start(task)
+    training = Training(task, settings, output, resume)
     try:
-        ending = training.run(trainer, rules, [progress] if progress else [])
+        return training.run(rules, [progress] if progress else [])
     except NoOptimumError as error:
         if error.status == "unbounded" and settings.gives_policy:
             _check_feasibility(task)
         raise
-    return training.result(trainer, ending)
 
 
 def method_named(name: str, **settings: Any) -> Method:

@@ -6,16 +6,23 @@ import logging
 import signal
 import threading
 import time
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
 
+from jaxmsp.errors import InputError, JaxmspError, JaxmspWarning
+from jaxmsp.methods.checkpoints import Checkpoints, check_writable
 from jaxmsp.methods.result import Progress, Result
 from jaxmsp.methods.stopping import Rule, Stop
-from jaxmsp.methods.task import Task, Trainer
+from jaxmsp.methods.task import Method, Task
+from jaxmsp.policy import fingerprint
+from jaxmsp.policy.archive import FilePath
+from jaxmsp.policy.policy import Policy
+from jaxmsp.stage import hosts
 from jaxmsp.stage.ladder import RUNGS
-from jaxmsp.stage.runtime import COMPILER
+from jaxmsp.stage.runtime import COMPILER, cores
 
 LOG = logging.getLogger("jaxmsp")
 DEFAULT_PATHS = 2000  # for the estimate of a policy that converged without a proof
@@ -23,33 +30,68 @@ INTERRUPTED = Stop("interrupted", "Ctrl-C stopped the run. The bounds so far hol
 
 
 class Training:
-    def __init__(self, task: Task, name: str) -> None:
-        self.task, self.name, self.history = task, name, list[Progress]()
+    def __init__(self, task: Task, method: Method, output: FilePath | None, resume: FilePath | None) -> None:
+        self.task, self.name, self.history = task, method.name, list[Progress]()
         self._started, self._compiled_before = time.perf_counter(), COMPILER.seconds
+        if output is not None:
+            check_writable(output)
+        self._trainer = method.start(task)
+        self._checkpoints = Checkpoints(task, method, self._trainer, output)
+        if resume is not None:
+            self._checkpoints.resume(resume)
+        if hosts.count() > 1:
+            self._check_hosts_start_alike(output is not None)
 
-    def run(self, trainer: Trainer, rules: Sequence[Rule], observers: Sequence[Callable[[Progress], object]]) -> Stop:
-        """Iterate until the gap is proven, a rule speaks, or the user presses Ctrl-C."""
+    def run(self, rules: Sequence[Rule], observers: Sequence[Callable[[Progress], object]]) -> Result:
+        """Iterate until the gap is proven, a rule speaks, or the user presses Ctrl-C. Then save and report."""
+        trainer, checkpoints = self._trainer, self._checkpoints
         with _patient_interrupts() as interrupted:
             stop = None
             while stop is None:
                 trainer.iterate()
-                self.history.append(self._progress(trainer))
+                self.history.append(self._progress())
                 LOG.debug("%s", self.history[-1])
                 for observe in observers:
                     observe(self.history[-1])
-                stop = self._proof(trainer) or (INTERRUPTED if interrupted.is_set() else None)
+                stop = self._proof() or (INTERRUPTED if interrupted.is_set() else None)
                 stop = stop or next(filter(None, (rule(self.history) for rule in rules)), None)
                 stop = stop or trainer.own_stop(self.history, patient=bool(rules))
-            trainer.finish(hurried=stop is INTERRUPTED)
+                stop, due = self._agreed(stop, checkpoints.due)
+                if due and not stop:
+                    checkpoints.save(len(self.history))
+            trainer.finish(hurried=stop == INTERRUPTED)
+            policy = trainer.policy()
+            checkpoints.keep(policy, len(self.history))
         LOG.info("%s stopped after %d iterations: %s", self.name, len(self.history), stop.reason)
-        return stop if stop is INTERRUPTED else self._proof(trainer) or stop
+        return self._result(policy, stop if stop == INTERRUPTED else self._proof() or stop)
 
-    def result(self, trainer: Trainer, stop: Stop) -> Result:
-        task, policy, sign = self.task, trainer.policy(), self.task.given.sign
+    def _check_hosts_start_alike(self, saves: bool) -> None:
+        task, workshop, checkpoints = self.task, self.task.workshop, self._checkpoints
+        options = self.name, task.seed, task.gap, task.simulate, repr(workshop.backend), saves, cores()
+        start = fingerprint.digest(checkpoints.data(), checkpoints.earlier_iterations, options)
+        if len(set(hosts.gather(start))) > 1:
+            raise InputError("The processes differ in their model, options or resumed policy. Give all the same ones.")
+
+    def _agreed(self, stop: Stop | None, due: bool) -> tuple[Stop | None, bool]:
+        """What all processes do next: stop if any of them would, and save if a checkpoint is due on any."""
+        latest = self.history[-1]
+        stops, dues, states = zip(*hosts.gather((stop, due, (latest.objective, latest.lp_solves))))
+        if states.count(states[0]) < len(states):
+            raise JaxmspError(
+                f"The processes computed different numbers in iteration {latest.iteration:,}, so the run cannot be "
+                "trusted. They need the same options, processor type and library versions."
+            )
+        return next((Stop(*stop) for stop in stops if stop), None), any(dues)
+
+    def _result(self, policy: Policy | None, stop: Stop) -> Result:
+        task, trainer, sign = self.task, self._trainer, self.task.given.sign
         unproven = stop.status == "converged" and (trainer.sampled or not np.isfinite(trainer.upper))
         paths = task.simulate or (DEFAULT_PATHS if unproven else 0)
-        estimate, notes = trainer.final_estimate, trainer.notes()
-        if estimate is None and policy and paths and stop is not INTERRUPTED:
+        estimate, notes = trainer.final_estimate, list(trainer.notes())
+        if failure := self._checkpoints.failure:
+            notes.append(f"The final policy was not saved, though any earlier checkpoint is intact. {failure}")
+            warnings.warn(notes[-1], JaxmspWarning, stacklevel=4)
+        if estimate is None and policy and paths and stop != INTERRUPTED:
             estimate = policy.estimate(paths, seed=task.seed)
             if not np.isfinite(estimate.mean):
                 estimate = None
@@ -78,12 +120,14 @@ class Training:
             iterations=len(self.history),
             seconds={"total": time.perf_counter() - self._started, "compile": COMPILER.seconds - self._compiled_before},
             replications=trainer.replications,
-            notes=(*notes, *self._caveats(trainer)),
+            notes=(*notes, *self._caveats()),
+            unsaved=self._checkpoints.failure is not None,
             history=tuple(self.history),
             policy=policy,
         )
 
-    def _proof(self, trainer: Trainer) -> Stop | None:
+    def _proof(self) -> Stop | None:
+        trainer = self._trainer
         if not self.task.closes(trainer.lower, trainer.upper):
             return None
         within = f"The bounds are within the gap of {self.task.gap:g}, which proves"
@@ -91,8 +135,8 @@ class Training:
             return Stop("converged", f"{within} the optimum of the sample, and not that of the model as given.")
         return Stop("optimal", f"{within} the optimum.")
 
-    def _progress(self, trainer: Trainer) -> Progress:
-        sign, workshop = self.task.given.sign, self.task.workshop
+    def _progress(self) -> Progress:
+        trainer, sign, workshop = self._trainer, self.task.given.sign, self.task.workshop
         return Progress(
             iteration=len(self.history) + 1,
             seconds=time.perf_counter() - self._started,
@@ -103,11 +147,13 @@ class Training:
             device=workshop.placement.name,
         )
 
-    def _caveats(self, trainer: Trainer) -> Iterator[str]:
-        task, counts = self.task, self.task.workshop.counts
+    def _caveats(self) -> Iterator[str]:
+        task, trainer, counts = self.task, self._trainer, self.task.workshop.counts
         if trainer.sampled:
             size = max(new.noise.count for old, new in zip(task.given.nodes, task.finite.nodes) if old is not new)
             yield f"The objective is that of a sample of {size:,} outcomes a node (--samples), so it bounds nothing."
+        if earlier := self._checkpoints.earlier_iterations:
+            yield f"The run went on from a saved policy, which had {earlier:,} iterations behind it."
         if task.future_bound is not None:
             yield "The bound from the cuts holds only if the future bound that you gave does."
         if task.workshop.backend.name == "auto" and counts["highs"] > counts["fallback"] and trainer.policy():

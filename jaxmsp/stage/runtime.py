@@ -4,17 +4,14 @@ from __future__ import annotations
 
 import os
 import time
-import warnings
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 import jax
 
 from jaxmsp.errors import InputError
-
-CACHE_BYTES = 256 * 2**20
+from jaxmsp.stage import cache, hosts
 
 # XLA's defaults suit large arrays. These keep small reductions in one loop, and none changes a result's validity.
 _CPU_OPTIONS = {
@@ -37,7 +34,8 @@ class Compiler:
         if key not in self.programs:
             start = time.perf_counter()
             with jax.enable_x64(), jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-                self.programs[key] = _compile(jitted().lower(*arguments), platform)
+                lowered = jitted().lower(*arguments)
+                self.programs[key] = cache.despite_damage(lambda: _compile(lowered, platform))
             self.seconds += time.perf_counter() - start
         return self.programs[key]
 
@@ -46,15 +44,13 @@ COMPILER = Compiler()
 
 
 def _compile(lowered: Any, platform: str) -> Any:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*persistent compilation cache")  # a damaged cache only costs time
-        if platform == "cpu":
-            try:
-                return lowered.compile(_CPU_OPTIONS)
-            except jax.errors.JaxRuntimeError as error:
-                if "option" not in str(error):  # another version of XLA need not know them
-                    raise
-        return lowered.compile()
+    if platform == "cpu":
+        try:
+            return lowered.compile(_CPU_OPTIONS)
+        except jax.errors.JaxRuntimeError as error:
+            if "option" not in str(error):  # another version of XLA need not know them
+                raise
+    return lowered.compile()
 
 
 def find_devices(kind: str) -> list[Any]:
@@ -69,32 +65,11 @@ def find_devices(kind: str) -> list[Any]:
 
 
 def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """The same on every host: how lanes are shared out among threads decides which of equal optima they get."""
+    return hosts.least(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1)
 
 
 def own_process() -> None:
     """Set JAX's global options as the command line wants them. A library call never does."""
     jax.config.update("jax_cpu_enable_async_dispatch", False)  # every result is awaited at once
-    if not jax.config.jax_enable_compilation_cache:
-        return
-    home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
-    folder = Path(os.environ.get("JAX_COMPILATION_CACHE_DIR") or home / "jaxmsp")
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        _trim(folder)
-    except OSError:
-        if not os.access(folder, os.R_OK | os.X_OK) or not folder.is_dir():
-            jax.config.update("jax_enable_compilation_cache", False)
-            return
-    jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-
-
-def _trim(folder: Path) -> None:
-    """Remove our oldest programs until the rest fit the limit. The folder may hold other people's too."""
-    entries = sorted(((file.stat(), file) for file in folder.glob("jit_jaxmsp_*")), key=lambda e: -e[0].st_mtime)
-    total = 0
-    for status, file in entries:
-        total += status.st_size
-        if total > CACHE_BYTES:
-            file.unlink()
+    cache.enable_cache()
