@@ -73,13 +73,13 @@ class Sequential(Trainer):
         """
         future = self.stages.futures[node]
         none = np.empty((0, future.states + 1))
-        future.box = None
+        future.box, future.select = None, False
         future.restore(
             {
-                "floors": np.column_stack([intercepts, slopes]),  # which selection never drops
+                "cuts": np.column_stack([intercepts, slopes]),
                 "feasibility": none if feasibility is None else feasibility,
-                "cuts": none,
-                "owners": np.empty(0, int),
+                "floors": none,
+                "owners": np.zeros(len(intercepts), int),
                 "mixtures": np.empty((0, 0)),
                 "points": none[:, 1:],
             }

@@ -7,7 +7,6 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from jaxmsp_kernels.certificates import EXACT, Accuracy
 from scipy import sparse
 from scipy.sparse import csgraph, linalg
 
@@ -21,6 +20,7 @@ from jaxmsp.model.sampling import ENUMERATED_BY_DEFAULT
 from jaxmsp.stage.careful import Verdict
 from jaxmsp.stage.family import Family
 from jaxmsp.stage.highs_rung import HighsRung
+from jaxmsp_kernels.certificates import EXACT, Accuracy
 
 FEW_OUTCOMES = 256  # so many are solved one by one, which is tighter than relaxing them to their ranges
 NO_OUTCOME = np.empty((1, 0))

@@ -13,9 +13,6 @@ from typing import NamedTuple
 import highspy
 import jax
 import numpy as np
-from jaxmsp_kernels.certificates import EXACT, FEASIBILITY, ROUNDING
-from jaxmsp_kernels.lanes import Lane
-from jaxmsp_kernels.proximal import jaxmsp_proximal, jaxmsp_proximals
 from scipy.optimize import nnls
 
 from jaxmsp.errors import JaxmspError, NoOptimumError
@@ -24,6 +21,9 @@ from jaxmsp.stage.careful import CarefulLane, Verdict
 from jaxmsp.stage.device import power_above
 from jaxmsp.stage.highs import Status, new_highs
 from jaxmsp.stage.ladder import Ladder
+from jaxmsp_kernels.certificates import EXACT, FEASIBILITY, ROUNDING
+from jaxmsp_kernels.lanes import Lane
+from jaxmsp_kernels.proximal import jaxmsp_proximal, jaxmsp_proximals
 
 CONVERGED = 1e-6  # the kernel's relative error up to which a feasible point is taken
 LARGEST_DENSE = 1_000_000  # rows times (rows + columns); a larger stage goes to HiGHS

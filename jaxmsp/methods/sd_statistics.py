@@ -1,0 +1,90 @@
+"""How good an incumbent is: the bootstrap test within one run, and the interval for the gap across several."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxmsp.methods.sd_run import Run
+from jaxmsp.methods.sequential import Valuation
+from jaxmsp.policy.estimate import Estimate
+
+RESAMPLES, PASSING = 20, 19  # the bootstrap test asks for 95%
+LOWER_ROUNDS, LOWER_GAP = 200, 1e-4  # the search for a lower estimate ends after so many LPs, or this close
+INWARD = 0.1  # that search also cuts this share of the way from its best state to the LP's, which steadies it
+
+
+@dataclass(frozen=True)
+class Replications:
+    """What independent runs say about the optimum, in the model's own sense. None of it is a proof."""
+
+    count: int
+    optimistic: Estimate  # of a value that is no worse than the optimum: a lower estimate, for a minimum
+    value: float  # of the returned decision, which is the mean of the incumbents
+    value_half_width: float  # 0 if the value is exact
+    gap: float  # with 95% confidence, the decision is worse than the optimum by between 0 and this
+
+    @staticmethod
+    def of(lower_estimates: list[float], valuation: Valuation, sign: float) -> Replications:
+        """Each interval fails on the side that matters with 2.5%, so both hold with at least 95%."""
+        optimistic = Estimate.of(sign * np.array(lower_estimates))
+        half_width = valuation.estimate.half_width if valuation.estimate else 0.0
+        gap = max(valuation.value - sign * optimistic.mean, 0.0) + half_width + optimistic.half_width
+        return Replications(len(lower_estimates), optimistic, sign * valuation.value, half_width, gap)
+
+    def __str__(self) -> str:
+        return (
+            f"{self.count} replications estimate that the optimum is no better than {self.optimistic.mean:.8g} ± "
+            f"{self.optimistic.half_width:.3g}. Their mean decision has the value {self.value:.8g} ± "
+            f"{self.value_half_width:.3g}, so its optimality gap is between 0 and {self.gap:.3g}, at 95%."
+        )
+
+
+def passes_bootstrap(run: Run, tolerance: float, rng: np.random.Generator) -> bool:
+    """Whether the master problem sees little to gain over the incumbent, however the observations are redrawn."""
+    counts, incumbent = run.table.counts, run.incumbent
+    redrawn = rng.multinomial(counts.sum(), counts / counts.sum(), RESAMPLES)
+    cuts = run.cuts_at(run.anchors, redrawn).swapaxes(0, 1)
+    centres, weights = np.tile(incumbent.state, (RESAMPLES, 1)), np.full(RESAMPLES, run.weight)
+    step = run.stages.master([run.master_rows(each) for each in cuts], centres, weights)
+    futures = (cuts @ np.append(1, incumbent.state)).max(axis=1)
+    size = abs(incumbent.cost) + np.abs(futures) + run.stages.proximal.cost_unit * tolerance
+    return bool((incumbent.cost + futures - step.value <= tolerance * size).sum() >= PASSING)
+
+
+def lower_estimate(run: Run) -> float:
+    """A value below the optimum of the run's own sample, whose mean over samples is below the true optimum.
+
+    The incumbent's in-sample value is no such value, since the incumbent need not be optimal for the sample. This is
+    a cutting-plane method on the stored duals. It overwrites the first node's future, and gives -inf if they leave
+    the first stage unbounded.
+    """
+    stages, counts = run.stages, run.table.counts
+    future, best, best_value, bound = stages.stages.futures[stages.first], run.incumbent, np.inf, -np.inf
+    future.clear()
+    future.box = None
+    future.add_floor(run.floor)
+    for cut in run.feasibility:
+        future.exclude(np.zeros(stages.states), cut[0], cut[1:])
+
+    def cut_at(states: np.ndarray) -> np.ndarray:
+        cuts = run.cuts_at(states, counts)
+        heights = cuts[:, 0] + (cuts[:, 1:] * states).sum(axis=1)
+        for state, height, cut in zip(states, heights, cuts):
+            future.add(state, height[None], cut[None, 1:])
+        return heights
+
+    best_value = best.cost + cut_at(np.vstack([best.state, run.anchors]))[0]
+    for _ in range(LOWER_ROUNDS):
+        solved = stages.relaxed_master()
+        bound = float(solved.bound[0]) if solved.feasible[0] else -np.inf
+        if bound == -np.inf or best_value - bound <= LOWER_GAP * abs(bound):
+            break
+        shares = np.array([INWARD, 1.0])
+        states = best.state + shares[:, None] * (solved.outgoing - best.state)
+        costs = best.cost + shares * (solved.cost - best.cost)
+        values = costs + cut_at(states)
+        if values.min() < best_value:
+            best, best_value = best._replace(state=states[values.argmin()], cost=costs[values.argmin()]), values.min()
+    return stages.first_weight * bound
