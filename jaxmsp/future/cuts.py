@@ -56,6 +56,16 @@ class Cuts:
         self._append_floor(value)
         self._become_bounded()
 
+    def replace(self, affine: Floats) -> None:
+        """Make the total the highest of these functions, each an intercept and a slope. Feasibility cuts stay."""
+        excluding, origins = self.rows.array[list(self.origins)], self.origins.values()
+        self.clear()
+        self.origins = dict(enumerate(origins, len(self.rows)))
+        self._append(excluding, FIXED)
+        links = np.zeros((len(affine), self.parts))
+        self._append(np.column_stack([-affine[:, 1:], links, np.ones(len(affine)), affine[:, 0]]), FIXED)
+        self._become_bounded()
+
     def add(self, point: Floats, heights: Floats, slopes: Floats, weights: Floats | None = None) -> None:
         """Offer cuts through `heights` at `point`: one of the total, or one of each part with the `weights` that mix
         the parts there. Only those that rise above the known ones at `point` are kept."""

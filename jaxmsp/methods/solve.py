@@ -70,8 +70,9 @@ def solve(
         raise InputError(f"solve needs a Model, not {model!r:.80}. To solve a file, pass jaxmsp.read(path).")
     _check(Real, 0, gap=gap, time_limit=time_limit)
     _check(Real, -math.inf, stop_at_bound=stop_at_bound, future_bound=future_bound)
-    for least, given in enumerate(({"seed": seed}, {"iterations": iterations}, {"simulate": simulate})):
-        _check(Integral, least, **given)
+    _check(Integral, 0, seed=seed)
+    _check(Integral, 1, iterations=iterations)
+    _check(Integral, 2, simulate=simulate)
     for name, path in {"output": output, "resume": resume}.items():
         if not isinstance(path, str | PathLike | None):
             raise InputError(f"{name} must be the path of a file, not {path!r:.80}.")

@@ -113,7 +113,7 @@ class Training:
             first_stage=trainer.first_stage,
             lp_solves={rung: counts[rung] for rung in RUNGS},
             fallbacks=counts["fallback"],
-            verify=verifier and verifier.summary,
+            verify=verifier.summary if verifier else None,
             sense=task.given.sense,
             method=self.name,
             device=task.workshop.placement.name,

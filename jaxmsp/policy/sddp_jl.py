@@ -123,13 +123,14 @@ def _future(entry: Json, names: Sequence[str], sign: float) -> Cuts:
     realizations = [cut.get("realization") for cut in multi]
     known = all(type(k) is float and k.is_integer() and 1 <= k <= parts for k in realizations)
     require(known, f'each multi cut needs a "realization" among the {parts} of "risk_set_cuts"')
+    points = dict.fromkeys(tuple(_point(cut, names)) for cut in (multi if parts else single))
     arrays = {
         "cuts": on_parts if parts else on_total,
         "owners": np.array(realizations, int) - 1 if parts else np.zeros(len(single), int),
         "floors": on_total if parts else on_total[:0],
         "feasibility": on_total[:0],
         "mixtures": np.reshape([_numbers(weights) for weights in mixtures], (len(mixtures), parts)),
-        "points": np.empty((0, len(names))),
+        "points": np.reshape(list(points), (len(points), len(names))),
     }
     return restored(len(names), parts, False, arrays)
 
@@ -140,8 +141,11 @@ def _affine(cut: Any, names: Sequence[str]) -> Floats:
         isinstance(cut, dict) and {"intercept", "coefficients"} <= cut.keys(), "a cut lacks intercept or coefficients"
     )
     slope = _by_state(cut["coefficients"], names)
-    point = _by_state(cut["state"], names) if "state" in cut else np.zeros(len(names))
-    return np.r_[_numbers([cut["intercept"]]) - slope @ point, slope]
+    return np.r_[_numbers([cut["intercept"]]) - slope @ _point(cut, names), slope]
+
+
+def _point(cut: Json, names: Sequence[str]) -> Floats:
+    return _by_state(cut["state"], names) if "state" in cut else np.zeros(len(names))
 
 
 def _by_state(values: Any, names: Sequence[str]) -> Floats:

@@ -25,10 +25,10 @@ def enable_cache(folder: str | os.PathLike[str] | None = None) -> str | None:
     The folder is by default JAX's own setting (JAX_COMPILATION_CACHE_DIR), or else jaxmsp's among the user's caches.
     Returns the folder in use: None if the cache is switched off or the folder cannot be made.
     """
-    if not jax.config.jax_enable_compilation_cache:
+    if not jax.config.values["jax_enable_compilation_cache"]:
         return None
     own = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "jaxmsp")
-    place = os.fspath(folder or jax.config.jax_compilation_cache_dir or own)
+    place = os.fspath(folder or jax.config.values["jax_compilation_cache_dir"] or own)
     if "://" not in place:  # a remote store is left to JAX
         try:
             os.makedirs(place, mode=0o700, exist_ok=True)  # whoever can write an entry can make us run it
@@ -52,7 +52,7 @@ def despite_damage(compile_program: Callable[[], Compiled]) -> Compiled:
             except UserWarning as warning:
                 if not (unreadable := _UNREADABLE.match(str(warning))):
                     raise
-        _remove_damaged(Path(jax.config.jax_compilation_cache_dir), f"{unreadable[1]}-*-cache")
+        _remove_damaged(Path(jax.config.values["jax_compilation_cache_dir"]), f"{unreadable[1]}-*-cache")
         return compile_program()
 
 

@@ -1,0 +1,106 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from saved_models import RISK, reservoir, train
+
+import jaxmsp as msp
+from jaxmsp import examples
+from jaxmsp.policy import saving, sddp_jl
+from jaxmsp.stage.stages import open_workshop
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxmsp.JaxmspWarning")
+PAPERS = np.array([[0.0], [50.0], [200.0]])
+
+
+def read(document, model=None):
+    Path("cuts.json").write_text(document if isinstance(document, str) else json.dumps(document))
+    problem = (model or examples.load("newsvendor")).problem
+    return sddp_jl.read_cuts("cuts.json", problem, open_workshop(msp.Backend("highs")))
+
+
+def written(stages):
+    sddp_jl.write_cuts("cuts.json", stages)
+    return json.loads(Path("cuts.json").read_text())
+
+
+def cut(intercept, slope, at=None, **more):
+    state = {} if at is None else {"state": {"papers": at}}
+    return {"intercept": intercept, "coefficients": {"papers": slope}, **state, **more}
+
+
+def test_the_intercept_is_the_height_at_the_state_and_a_maximum_is_not_negated():
+    document = written(train(examples.load("newsvendor")).policy._stages)
+    demands, chances = np.array([40, 60, 80, 100, 140]), np.array([0.1, 0.25, 0.3, 0.25, 0.1])
+    assert len(document[0]["single_cuts"]) > 1
+    for found in document[0]["single_cuts"]:
+        papers = found["state"]["papers"]
+        assert found["intercept"] == pytest.approx(0.25 * papers + 2.25 * chances @ np.minimum(demands, papers))
+        assert 0.25 - 1e-9 <= found["coefficients"]["papers"] <= 2.5 + 1e-9
+    assert document[1] == {"node": "1", "single_cuts": [], "multi_cuts": [], "risk_set_cuts": []}
+
+
+def test_cuts_are_read_with_and_without_a_state():
+    stages = read([{"node": "0", "single_cuts": [cut(0, 2.5), cut(200, 0.25, at=100)]}])
+    assert -stages.futures[0].values(PAPERS) == pytest.approx([0, 125, 225])
+
+
+def test_single_and_multi_cuts_of_one_node_both_count():
+    multi = [cut(0, 2, realization=1), cut(100, 0, realization=2)]
+    stages = read([{"node": "0", "single_cuts": [cut(150, 0)], "multi_cuts": multi, "risk_set_cuts": [[0.75, 0.25]]}])
+    assert -stages.futures[0].values(PAPERS) == pytest.approx([25, 100, 150])
+    assert stages.solve(0, np.zeros((1, 1)), np.empty((1, 0))).outgoing[0, 0] == pytest.approx(125 / 1.5)
+
+
+@pytest.mark.parametrize("cuts", ["single", "multi"])
+@pytest.mark.parametrize("name", ["newsvendor", "inventory", "battery"])
+def test_cuts_come_back_with_the_same_heights(name, cuts):
+    model = examples.load(name)
+    stages = train(model, msp.SDDP(cuts=cuts), iterations=3, risk=RISK).policy._stages
+    for old, new in zip(stages.futures, read(written(stages), model).futures, strict=True):
+        assert new.values(old.points.array) == pytest.approx(old.values(old.points.array), rel=1e-9, abs=1e-9)
+
+
+@pytest.mark.parametrize("cuts", ["single", "multi"])
+def test_the_file_obeys_the_schema(instances, cuts):
+    jsonschema, schema = pytest.importorskip("jsonschema"), instances.parent / "schemas" / "cuts.schema.json"
+    if not schema.exists():
+        pytest.skip("the schema is not beside the public models")
+    document = written(train(reservoir(), msp.SDDP(cuts=cuts)).policy._stages)
+    assert list(jsonschema.Draft202012Validator(json.loads(schema.read_text())).iter_errors(document)) == []
+    assert document[0][f"{cuts}_cuts"]
+
+
+def test_what_cannot_be_exchanged_is_said():
+    with pytest.warns(msp.JaxmspWarning, match="no feasibility cuts, so those of node"):
+        written(train(reservoir()).policy._stages)
+    with pytest.warns(msp.JaxmspWarning, match="no cuts for node 0"):
+        read([])
+
+
+def test_foreign_cuts_never_seed_a_bound():
+    model = examples.load("newsvendor")
+    saving.save("a.policy", model.problem, read([{"node": "0", "single_cuts": [cut(1, 0)]}]))
+    with pytest.raises(msp.InputError, match=r"a\.policy: these cuts are not known to be valid"):
+        train(model, resume="a.policy")
+
+
+@pytest.mark.parametrize(
+    ("document", "complaint"),
+    [
+        ('[{"node": ', "not JSON"),
+        ({"node": "0"}, "not SDDP.jl's cuts"),
+        ([{"node": "7"}], "no such node"),
+        ([{"node": "0"}, {"node": "0"}], "listed twice"),
+        ([{"node": "1", "single_cuts": [cut(1, 1)]}], "nothing follows it"),
+        ([{"node": "0", "single_cuts": [{"intercept": 1, "coefficients": {"x": 1}}]}], 'state "papers"'),
+        ([{"node": "0", "single_cuts": [cut(np.nan, 1)]}], "finite number"),
+        ([{"node": "0", "single_cuts": [7]}], "lacks intercept"),
+        ([{"node": "0", "multi_cuts": [cut(1, 1, realization=3)], "risk_set_cuts": [[1, 0]]}], "realization"),
+        ([{"node": "0", "multi_cuts": [cut(1, 1, realization=1)], "risk_set_cuts": [[1, 0]]}], "not every part"),
+    ],
+)
+def test_a_wrong_file_is_refused_by_name(document, complaint):
+    with pytest.raises(msp.InputError, match=f"cuts.json.*{complaint}"):
+        read(document)
