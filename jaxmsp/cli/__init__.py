@@ -16,11 +16,11 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from jaxmsp import __version__
-from jaxmsp.cli import convert, examples, solve, streams
+from jaxmsp.cli import convert, examples, simulate, solve, streams
 from jaxmsp.cli.exits import Exit
 from jaxmsp.errors import JaxmspError, JaxmspWarning, NoOptimumError
 
-COMMANDS = (solve, convert, examples)
+COMMANDS = (solve, simulate, convert, examples)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

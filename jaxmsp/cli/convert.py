@@ -18,6 +18,7 @@ def add_to(commands: _SubParsersAction) -> ArgumentParser:
         allow_abbrev=False,
     )
     models.add_options(parser)
+    models.add_sampling_options(parser)
     parser.add_argument(
         "out",
         metavar="OUT",

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from jaxmsp.cli import values
 from jaxmsp.errors import InputError, JaxmspError
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from jaxmsp.model.sampling import Samples
 
 _EXAMPLE = "example:"
+_SCRIPT = "__model__"  # the module that a Python file runs as
 _FILE_OPTIONS = ("time", "stoch", "relax_integers", "keep_probabilities")
 
 
@@ -33,6 +34,9 @@ def add_options(parser: ArgumentParser) -> None:
     add("--stoch", metavar="FILE", type=Path, help="the SMPS stoch file, likewise")
     add("--relax-integers", action="store_true", help="read integer variables as continuous")
     add("--keep-probabilities", action="store_true", help="do not normalise probabilities that nearly sum to 1")
+
+
+def add_sampling_options(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("sampling").add_argument
     add("--samples", metavar="N|all", type=values.count_or_all, help="the most outcomes of a node; more are sampled")
     add("--sampling", choices=("latin", "sobol", "random"), default="latin", help="how to draw them (default: latin)")
@@ -43,6 +47,14 @@ def samples(options: Namespace) -> Samples:
     from jaxmsp.model.sampling import Samples
 
     return Samples(options.samples, options.sampling)
+
+
+def own_risk(options: Namespace) -> Any:
+    """The `risk` that the opened Python file or example defines, if any."""
+    name = options.model
+    if name.startswith(_EXAMPLE):
+        return getattr(sys.modules.get(f"jaxmsp.examples.{name.removeprefix(_EXAMPLE)}"), "risk", None)
+    return getattr(sys.modules.get(_SCRIPT), "risk", None) if name.lower().endswith(".py") else None
 
 
 @contextmanager
@@ -88,7 +100,7 @@ def _run_script(path: Path) -> Model:
         code = compile(read_text(path), str(path), "exec", dont_inherit=True)
     except SyntaxError as error:
         raise InputError(f"{path}, line {error.lineno}: {type(error).__name__}: {error.msg}") from None
-    module = sys.modules["__model__"] = ModuleType("__model__")
+    module = sys.modules[_SCRIPT] = ModuleType(_SCRIPT)
     module.__file__ = str(path)
     sys.path.insert(0, str(path.resolve().parent))  # it can import its neighbours, as under `python FILE`
     arguments, sys.argv = sys.argv, [str(path)]

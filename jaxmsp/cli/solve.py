@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import time
 from argparse import ArgumentParser, Namespace, _SubParsersAction
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from jaxmsp.cli import hosts, models, streams, values
+from jaxmsp.cli import hosts, models, outputs, streams, values
 from jaxmsp.cli.exits import Exit
 from jaxmsp.cli.progress import progress_display
 from jaxmsp.cli.summary import summary
@@ -36,12 +37,14 @@ def add_to(commands: _SubParsersAction) -> ArgumentParser:
         allow_abbrev=False,
     )
     models.add_options(parser)
+    models.add_sampling_options(parser)
 
     add = parser.add_argument_group("method").add_argument
     add("--method", choices=METHODS, default="auto", metavar="NAME", help=f"{', '.join(METHODS)} (default: auto)")
     add("--paths", metavar="N", type=values.whole(1), help="forward paths per iteration")
     add("--cuts", choices=("single", "multi"), help="one averaged cut, or one per outcome")
     add("--lipschitz", metavar="V", type=values.positive, help="for `bounds`: a limit on the cost-to-go's slope")
+    add("--future-bound", metavar="V", type=values.number, help="a bound on every cost-to-go, if none can be derived")
     add("--replications", metavar="N", type=values.whole(1), help="independent runs of a sequential method")
 
     add = parser.add_argument_group("stopping").add_argument
@@ -65,6 +68,7 @@ def add_to(commands: _SubParsersAction) -> ArgumentParser:
     add("--simulate", metavar="N", type=values.whole(2), help="estimate the policy's cost on N fresh paths")
     add("--output", metavar="FILE", type=Path, help="save the policy")
     add("--resume", metavar="FILE", type=Path, help="train on from a saved policy")
+    add("--plot", metavar="FILE", type=Path, help="draw the convergence, as .png, .svg or .pdf")
     add("--json", action="store_true", help="print one JSON object, and nothing else, on standard output")
     hosts.add_options(parser)
     return parser
@@ -79,6 +83,7 @@ def _report(options: Namespace) -> Exit:
     start = time.perf_counter()
     if options.cvar_weight is not None and options.cvar_tail is None:
         raise InputError("--cvar-weight needs --cvar-tail, the share of the mass that counts as the worst.")
+    outputs.check_picture(options.plot)
     try:
         with streams.stdout_reserved(), models.opened(options) as model:
             result = _solve(model, options)
@@ -92,6 +97,10 @@ def _report(options: Namespace) -> Exit:
         print(summary(result, model.problem.name))
     if result.unsaved:
         return Exit.BAD_INPUT
+    if options.plot:
+        from jaxmsp.policy.plots import plot_convergence
+
+        outputs.save_picture(plot_convergence(result), options.plot)
     return Exit.INTERRUPTED if result.status == "interrupted" else Exit.RESULT
 
 
@@ -106,23 +115,29 @@ def _solve(model: Model, options: Namespace) -> Result:
 
     settings = {name: value for name in _METHOD_SETTINGS if (value := getattr(options, name)) is not None}
     weight = 1.0 if options.cvar_weight is None else options.cvar_weight
+    risk = models.own_risk(options) if options.cvar_tail is None else CVaR(options.cvar_tail, weight)
     with progress_display() as progress:
-        return solve(
+        result = solve(
             model,
             method_named(options.method, **settings) if settings or options.method != "auto" else "auto",
             gap=options.gap,
             iterations=options.iterations,
             time_limit=options.time_limit,
             stop_at_bound=options.stop_at_bound,
-            risk=None if options.cvar_tail is None else CVaR(options.cvar_tail, weight),
+            risk=risk,
             samples=models.samples(options),
             seed=options.seed,
             backend=Backend(options.backend, options.device, options.precision, options.verify),
+            future_bound=options.future_bound,
             simulate=options.simulate,
             output=options.output,
             resume=options.resume,
             progress=progress,
         )
+    if risk is not None and options.cvar_tail is None:
+        note = f"The objective is under the `risk` that {options.model} defines. For the mean, give --cvar-tail 1."
+        return replace(result, notes=(*result.notes, note))
+    return result
 
 
 def _without_optimum(error: NoOptimumError, model: Model, options: Namespace, seconds: float) -> dict[str, Any]:

@@ -10,6 +10,7 @@ from jaxmsp.cli.streams import printable
 
 if TYPE_CHECKING:
     from jaxmsp.methods.result import Result
+    from jaxmsp.policy.estimate import Estimate
 
 _WIDTH = 100
 _MOST_DECISIONS = 12
@@ -26,11 +27,24 @@ def summary(result: Result, name: str) -> str:
     return printable("\n\n".join(paragraphs))
 
 
+def simulation_summary(name: str, source: str, estimate: Estimate | None, total: float | None, notes: list[str]) -> str:
+    """`total` is that of a lone path, which gives no estimate."""
+    if estimate:
+        row = "Estimate", _interval(estimate)
+    else:
+        row = ("Estimate", "none") if total is None else ("Total", _number(total))
+    return printable("\n\n".join([f"{name}: {source}", _table([row]), *(_wrapped(f"Note: {note}") for note in notes)]))
+
+
+def _interval(estimate: Estimate) -> str:
+    return f"{estimate.mean:.7g} ± {estimate.half_width:.3g} (95%, {estimate.paths:,} paths)"
+
+
 def _values(result: Result) -> Iterator[tuple[str, str]]:
     for label, bound in (("Lower bound", result.lower_bound), ("Upper bound", result.upper_bound)):
         yield label, "not proven" if bound is None else _number(bound)
     if estimate := result.estimate:
-        yield "Estimate", f"{estimate.mean:.7g} ± {estimate.half_width:.3g} (95%, {estimate.paths:,} paths)"
+        yield "Estimate", _interval(estimate)
 
 
 def _work(result: Result) -> Iterator[tuple[str, str]]:

@@ -98,14 +98,13 @@ def discounted(costs: Floats, discounts: Floats) -> Floats:
     return costs * np.where(np.isinf(costs), 1.0, discounts)
 
 
+def is_untrained(stages: Stages, node: int) -> bool:
+    """Whether something follows the node, and it has no cut but perhaps a constant floor."""
+    return not stages.problem.is_last(node) and bool((stages.futures[node].owners.array == FIXED).all())
+
+
 def warn_if_untrained(stages: Stages, nodes: Iterable[int]) -> None:
-    problem = stages.problem
-    untrained = [
-        problem.nodes[node].name
-        for node in nodes
-        if not problem.is_last(node) and (stages.futures[node].owners.array == FIXED).all()
-    ]
-    if untrained:
+    if untrained := [stages.problem.nodes[node].name for node in nodes if is_untrained(stages, node)]:
         warnings.warn(
             f"The policy has no cuts at node {listing(untrained, 5)}, so its decisions there ignore later costs. "
             "Train it for longer; a node that no path of the model reaches is never trained.",

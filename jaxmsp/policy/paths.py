@@ -64,6 +64,16 @@ def total_probability(noise: Noise) -> float:
     return 1.0 if math.isclose(total, 1, rel_tol=1e-12) else total
 
 
+def certain_values(noise: Noise) -> Floats:
+    """The random values that are the same in every outcome, which a user need not give. The others are NaN."""
+    certain = np.full(noise.size, np.nan)
+    for block in noise.blocks:
+        if isinstance(block, Table):
+            rows = block.support[0]
+            certain[block.columns] = np.where((rows == rows[0]).all(axis=0), rows[0], np.nan)
+    return certain
+
+
 class _Graph:
     def __init__(self, problem: Problem) -> None:
         self._nodes, self._root, self._weights = problem.nodes, len(problem.nodes), problem.weights
@@ -95,7 +105,7 @@ class _Graph:
                 return
             discounts[paths] *= self._leaving[nodes[paths]]
             outcomes = np.zeros((len(paths), self._widest))
-            for path, padded in zip(paths, outcomes):
+            for path, padded in zip(paths.tolist(), outcomes):
                 nodes[path], outcome = scenarios[path][stage]
                 padded[: len(outcome)] = outcome
             yield Step(paths, nodes[paths], outcomes, discounts[paths])

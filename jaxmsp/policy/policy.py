@@ -1,22 +1,137 @@
-"""A trained policy."""
+"""A trained policy, and all that can be done with it. docs/policies.md is the reference."""
 
 from __future__ import annotations
 
-from jaxmsp.model.problem import Problem
+from collections.abc import Iterable, Mapping
+from numbers import Integral
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from jaxmsp.errors import InputError
+from jaxmsp.model.builder import Model
+from jaxmsp.model.problem import Problem, Scenario
+from jaxmsp.policy import decision, fingerprint, recording, result_file, saving, sddp_jl, series, series_file
 from jaxmsp.policy.estimate import Estimate
 from jaxmsp.policy.following import Follower
-from jaxmsp.policy.paths import sampled
-from jaxmsp.stage.stages import Stages
+from jaxmsp.policy.paths import listed, sampled
+from jaxmsp.policy.simulation import Simulation
+from jaxmsp.stage.backend import Backend
+from jaxmsp.stage.ladder import Workshop
+from jaxmsp.stage.stages import Stages, open_workshop
+
+FilePath = str | PathLike[str]
+VALIDATION = "validation"
 
 
 class Policy:
+    """A decision for every node, state and outcome. All values are in the model's own units and sense."""
+
     def __init__(self, problem: Problem, stages: Stages) -> None:
         """`problem` is the model as given; `stages` may have been trained on a sample of it."""
         self._problem, self._stages = problem, stages
 
+    def decide(
+        self, node: object, state: Mapping[str, Any] | None = None, random: Mapping[str, Any] | None = None
+    ) -> decision.Decision:
+        """The decision at a node for an incoming state and an outcome, or for a batch of them along a leading axis.
+
+        A first node needs no state, and a random value that is certain need not be given.
+        Raises NoOptimumError, with the diagnosis, where no decision is feasible.
+        """
+        return decision.decide(self._problem, self._stages, self._problem.number(node), state, random)
+
     def estimate(self, paths: int, seed: int = 0) -> Estimate:
-        """The mean total on fresh paths, in the model's own sense; infinite if a path is infeasible."""
+        """The mean total on fresh paths; infinite if one is infeasible. Its memory does not grow with `paths`."""
+        check_counts(paths=(paths, 2), seed=(seed, 0))
         follower, batches = Follower(self._stages), sampled(self._problem, paths, seed)
         estimate = Estimate.of_batches(self._problem.sign * follower.totals(batch) for batch in batches)
         follower.warn_of_untrained_nodes()
         return estimate
+
+    def simulate(
+        self,
+        paths: int | Mapping[str, Any] | FilePath,
+        seed: int = 0,
+        *,
+        keep: Iterable[str] | None = None,
+        stages: int | None = None,
+        model: Model | None = None,
+    ) -> Simulation:
+        """Follow the policy, and record what it does.
+
+        `paths` is a number of fresh paths, "validation" for the scenarios in the model's file, or series of the random
+        values as a dict of arrays or a CSV file. `keep` names the values and constraints to record, `stages` cuts the
+        paths short, and `model` is one of the same structure, with another distribution or other data, to run on.
+        """
+        policy = self if model is None else self._applied_to(model)
+        check_counts(seed=(seed, 0), stages=(1 if stages is None else stages, 1))
+        if isinstance(paths, str | PathLike) or hasattr(paths, "keys"):
+            scenarios = [scenario[:stages] for scenario in policy._scenarios(paths)]
+            count, batches = len(scenarios), listed(policy._problem, scenarios)
+        else:
+            check_counts(paths=(paths, 1))
+            count, batches = paths, sampled(policy._problem, paths, seed, stages)
+        names = None if keep is None else [keep] if isinstance(keep, str) else list(keep)
+        return recording.simulate(policy._problem, policy._stages, batches, count, names)
+
+    def save(self, path: FilePath) -> None:
+        saving.save(path, self._problem, self._stages)
+
+    @staticmethod
+    def load(path: FilePath, model: Model, backend: Backend | str = "auto") -> Policy:
+        """A saved policy at work on `model`, which needs the structure, but not the data, that it was trained on."""
+        problem = problem_of(model)
+        return Policy(problem, saving.load(path, problem, _workshop(backend)))
+
+    def write_cuts(self, path: FilePath) -> None:
+        """Write the cuts as SDDP.jl's `read_cuts_from_file` takes them."""
+        sddp_jl.write_cuts(path, self._stages)
+
+    @staticmethod
+    def from_cuts(path: FilePath, model: Model, backend: Backend | str = "auto") -> Policy:
+        """The policy of the cuts that SDDP.jl's `write_cuts_to_file` wrote."""
+        problem = problem_of(model)
+        return Policy(problem, sddp_jl.read_cuts(path, problem, _workshop(backend)))
+
+    def write_result(self, path: FilePath) -> None:
+        """Write the StochOptFormat result file, for the validation scenarios of the model's file."""
+        result_file.write_result(path, self._problem, self.simulate(VALIDATION))
+
+    def __repr__(self) -> str:
+        return f"<Policy of {self._problem.name!r}>"
+
+    def _applied_to(self, model: Model) -> Policy:
+        problem = problem_of(model)
+        if fingerprint.of_structure(problem) != fingerprint.of_structure(self._problem):
+            raise InputError(
+                f'The policy does not fit the model "{problem.name}". It needs the sense, graph, states, variables '
+                "and number of constraints that it was trained with."
+            )
+        return Policy(problem, Stages(problem, self._stages.workshop, self._stages.futures))
+
+    def _scenarios(self, source: Any) -> list[Scenario]:
+        if not isinstance(source, str | PathLike):
+            return series.from_arrays(self._problem, source)
+        if source != VALIDATION:
+            return series_file.from_csv(self._problem, Path(source))
+        if not self._problem.validation:
+            raise InputError("The model has no validation scenarios. Only a StochOptFormat file can list them.")
+        return list(self._problem.validation)
+
+
+def problem_of(model: Model) -> Problem:
+    if not isinstance(model, Model):
+        raise InputError(f"A Model is needed, not {model!r:.80}. For a file, pass jaxmsp.read(path).")
+    return model.problem
+
+
+def check_counts(**counts: tuple[object, int]) -> None:
+    """Each is a value with the least that it may be."""
+    for name, (value, least) in counts.items():
+        if not isinstance(value, Integral) or int(value) < least:
+            raise InputError(f"{name} must be a whole number of at least {least}, not {value!r:.80}.")
+
+
+def _workshop(backend: Backend | str) -> Workshop:
+    return open_workshop(backend if isinstance(backend, Backend) else Backend(backend))

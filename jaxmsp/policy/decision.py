@@ -1,0 +1,84 @@
+"""The policy's decision at one node, for states and outcomes that the user names."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxmsp.errors import InputError, JaxmspWarning, NoOptimumError
+from jaxmsp.model.problem import Node, Problem
+from jaxmsp.model.program import Floats
+from jaxmsp.policy import readings
+from jaxmsp.policy.following import move, warn_if_untrained
+from jaxmsp.policy.naming import Catalogue, Named
+from jaxmsp.policy.paths import certain_values
+from jaxmsp.stage.describe import listing
+from jaxmsp.stage.diagnosis import explain
+from jaxmsp.stage.stages import Stages
+
+Given = Mapping[str, Any] | None
+
+
+class Decision(Named):
+    """Each variable, outgoing state and random value by name. A batch adds a leading axis to everything."""
+
+    cost: Any  # of this stage alone
+    cost_to_go: Any  # as the cuts have it; NaN if there are none
+    duals: Named
+
+
+def decide(problem: Problem, stages: Stages, number: int, state: Given, random: Given) -> Decision:
+    node, future = problem.nodes[number], stages.futures[number]
+    program = node.program
+    initial = problem.initial if number in problem.first and state is None else np.nan
+    states, many_states = _completed(node, program.incoming, state, "incoming state", initial)
+    outcomes, many_outcomes = _completed(node, program.randoms, random, "random value", certain_values(node.noise))
+    count = len(states) if many_states else len(outcomes)
+    if many_outcomes and len(outcomes) != count:
+        raise InputError(f"The batch has {count} states, but {len(outcomes)} outcomes.")
+    if not count:
+        raise InputError("The batch is empty.")
+    states, outcomes = (np.broadcast_to(rows, (count, rows.shape[1])) for rows in (states, outcomes))
+
+    made, batched = move(stages, np.full(count, number), states, outcomes, details=True), many_states or many_outcomes
+    if not made.solved.feasible.all():
+        entry, dead = made.first_dead(problem)
+        verdict = f"so entry {entry} of the batch has no decision" if batched else "so there is no decision"
+        raise NoOptimumError("infeasible", explain(stages, dead, verdict))
+    warn_if_untrained(stages, [number])
+    if future.box is not None and (state or random):
+        message = f"At node {node.name} the policy keeps the outgoing state that it chose for the model's own start."
+        warnings.warn(message, JaxmspWarning, stacklevel=3)
+
+    lanes = made.lanes if batched else made.lanes[0]
+    values, duals = Catalogue.of([program], readings.value_names), Catalogue.of([program], readings.dual_names)
+    decision = Decision(
+        values, _picked(values, readings.value_names(program), readings.values(made))[lanes], readings.VALUE
+    )
+    decision.duals = Named(
+        duals, _picked(duals, program.constraints, readings.duals(stages, made))[lanes], readings.CONSTRAINT
+    )
+    decision.cost = problem.sign * made.solved.cost[lanes] + 0.0
+    decision.cost_to_go = (problem.sign if future.bounded else np.nan) * made.solved.future[lanes] + 0.0
+    return decision
+
+
+def _completed(node: Node, names: Sequence[str], given: Given, what: str, defaults: Any) -> tuple[Floats, bool]:
+    """The rows that the user gave, and whether they are a batch. What is not named takes its default, if it has one."""
+    catalogue, given = Catalogue(names, node.program.shapes), {} if given is None else given
+    try:
+        rows, batched = catalogue.gather(given, what, axes=0)
+    except InputError as error:
+        raise InputError(f"At node {node.name}: {error}") from None
+    named = np.isin(names, [element for name in given for element in catalogue.elements(name)])
+    rows = np.where(named, rows, defaults)
+    if missing := [f'"{name}"' for name, column in zip(names, rows.T) if np.isnan(column).any()]:
+        raise InputError(f"Node {node.name} needs a number for the {what} {listing(missing, 5)}.")
+    return rows, batched
+
+
+def _picked(catalogue: Catalogue, names: Sequence[str], table: Floats) -> Floats:
+    return table[:, catalogue.matching(names)[1]]

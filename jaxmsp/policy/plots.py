@@ -1,0 +1,170 @@
+"""Pictures of a run, a simulation and a policy. They need the `plot` extra.
+
+Each is a matplotlib `Figure` that belongs to no window: `savefig` writes it, and a notebook shows it.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Protocol
+
+import numpy as np
+
+from jaxmsp.errors import InputError
+from jaxmsp.model.program import Floats
+from jaxmsp.policy import readings
+from jaxmsp.policy.following import is_untrained
+from jaxmsp.policy.naming import Catalogue, Named, unknown
+from jaxmsp.policy.policy import Policy
+from jaxmsp.policy.simulation import Simulation
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+BLUE, ORANGE, GREY = "#1f6fb2", "#d9701a", "#555555"
+BANDS = ((5, 95, 0.18), (25, 75, 0.35))  # the percentiles of a fan's bands, and their opacities
+MOST_PANELS = 24
+GRID = 201  # points along a state
+DUAL = "dual:"
+
+
+class Run(Protocol):
+    """What a convergence plot needs of a `Result`."""
+
+    @property
+    def history(self) -> Sequence[Any]: ...
+
+
+def plot_convergence(result: Run) -> Figure:
+    """The objective and the policy's cost over the iterations."""
+    figure, (axes,) = _panels(1, size=(7, 4))
+    history = result.history
+    iterations = [progress.iteration for progress in history]
+    objective, proven = np.array([(p.objective, p.policy_bound) for p in history], float).reshape(-1, 2).T
+    means, widths = (
+        np.array([(p.estimate.mean, p.estimate.half_width) if p.estimate else (None, None) for p in history], float)
+        .reshape(-1, 2)
+        .T
+    )
+    marker = "o" if len(history) < 30 else None
+    axes.plot(iterations, objective, color=BLUE, marker=marker, label="objective")
+    if np.isfinite(proven).any():
+        axes.plot(iterations, proven, color=GREY, marker=marker, drawstyle="steps-post", label="policy, proven")
+    if np.isfinite(means).any():
+        axes.plot(iterations, means, color=ORANGE, label="policy, estimated in training (95%)")
+        axes.fill_between(iterations, means - widths, means + widths, color=ORANGE, alpha=0.2, linewidth=0)
+    axes.set_xlabel("iteration")
+    axes.locator_params(axis="x", integer=True)
+    axes.legend(frameon=False)
+    return figure
+
+
+def plot_fans(simulation: Simulation, *names: str) -> Figure:
+    """The median and percentiles at each stage, with a panel for each element of each name. `dual:NAME` is a dual."""
+    panels = [panel for name in names for panel in _series(simulation, name)]
+    if not 0 < len(panels) <= MOST_PANELS:
+        raise InputError(
+            f'A picture holds 1 to {MOST_PANELS} panels, not {len(panels)}. Name elements, such as "x[0]".'
+        )
+    figure, all_axes = _panels(len(panels), size=(3.2, 2.5) if len(panels) > 2 else (5.5, 3.6))
+    for axes, (title, values) in zip(all_axes, panels):
+        _fan(axes, values)
+        axes.set_title(title, parse_math=False)
+    figure.legend(*all_axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
+    return figure
+
+
+def plot_cost_to_go(policy: Policy, node: object, state: Mapping[str, Any]) -> Figure:
+    """The cuts' cost-to-go after a node. `state` gives one or two states a range (low, high), and the rest a value."""
+    problem, number = policy._problem, policy._problem.number(node)
+    name, program = problem.nodes[number].name, problem.nodes[number].program
+    if is_untrained(policy._stages, number):
+        raise InputError(f"The policy has no cuts at node {name}, so it has no cost-to-go to show there.")
+    ranges, point = _slice(Catalogue(program.states, program.shapes), state)
+    grids = np.meshgrid(*(np.linspace(low, high, GRID) for low, high in ranges.values()))
+    points = np.tile(point, (grids[0].size, 1))
+    points[:, [program.states.index(along) for along in ranges]] = np.column_stack([grid.ravel() for grid in grids])
+    future = policy._stages.futures[number]
+    heights = problem.sign * np.concatenate([future.values(some) for some in np.array_split(points, GRID)])
+    excluding = future.rows.array[list(future.origins)]
+    heights[(points @ excluding[:, : future.states].T < excluding[:, -1] - 1e-9).any(axis=1)] = np.nan
+
+    figure, (axes,) = _panels(1, size=(6, 4.2))
+    label = "cost-to-go, at least" if problem.sense == "min" else "value-to-go, at most"
+    if len(ranges) == 1:
+        axes.plot(grids[0], heights, color=BLUE)
+    else:
+        figure.colorbar(axes.contourf(*grids, heights.reshape(GRID, GRID), levels=20), label=label)
+    across, upward = [*ranges, label][:2]
+    axes.set_xlabel(across, parse_math=False)
+    axes.set_ylabel(upward, parse_math=False)
+    axes.set_title(f"After node {name}", parse_math=False)
+    return figure
+
+
+def figure_class() -> type[Figure]:
+    try:
+        from matplotlib.figure import Figure
+    except ImportError:
+        raise InputError(
+            'Plots need matplotlib. Install it, or jaxmsp with the plot extra: pip install ".[plot]".'
+        ) from None
+    return Figure
+
+
+def _panels(count: int, size: tuple[float, float]) -> tuple[Figure, list[Any]]:
+    rows = math.ceil(count / 4)
+    columns = math.ceil(count / rows)
+    figure = figure_class()(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+    panels = [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
+    for axes in panels:
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.ticklabel_format(useOffset=False)
+    return figure, panels
+
+
+def _series(simulation: Simulation, name: str) -> list[tuple[str, Floats]]:
+    """The title and the values (paths, stages) of each panel for a name."""
+    if name == "stage_cost" and name not in simulation:
+        return [(name, simulation.costs)]
+    prefix = DUAL if name not in simulation and name.startswith(DUAL) else ""
+    source: Named = simulation.duals if prefix else simulation
+    if name.removeprefix(prefix) not in source:
+        raise InputError(unknown(name, readings.VALUE, [*simulation, *(DUAL + dual for dual in simulation.duals)]))
+    elements = source._catalogue.elements(name.removeprefix(prefix))
+    return [(prefix + element, source[element]) for element in elements if element in source]
+
+
+def _fan(axes: Any, values: Floats) -> None:
+    stages, known = np.arange(values.shape[1]), np.isfinite(values)
+
+    def percentile(level: float) -> Floats:
+        return np.array(
+            [np.percentile(at[there], level) if there.any() else np.nan for at, there in zip(values.T, known.T)]
+        )
+
+    axes.plot(stages, percentile(50), color=BLUE, marker="." if len(stages) < 30 else None, label="median")
+    alone = np.convolve(known.any(axis=0), [1, 1, 1])[1:-1] == 1  # a band needs a neighbour, so these get a bar
+    for low, high, opacity in reversed(BANDS):
+        bottom, top = percentile(low), percentile(high)
+        axes.fill_between(stages, bottom, top, color=BLUE, alpha=opacity, linewidth=0, label=f"{low}% to {high}%")
+        axes.vlines(stages[alone], bottom[alone], top[alone], color=BLUE, alpha=opacity, linewidth=12)
+    axes.set_xlabel("stage")
+    axes.set_xlim(-0.3, len(stages) - 0.7)
+    axes.locator_params(axis="x", integer=True, min_n_ticks=1)
+
+
+def _slice(states: Catalogue, given: Mapping[str, Any]) -> tuple[dict[str, tuple[float, float]], Floats]:
+    """The states to vary with their ranges, and a point that holds the others. An element overrides its array."""
+    ranges = {name: ends for name, ends in given.items() if name in states.columns and np.shape(ends) == (2,)}
+    fixed = {name: value for name, value in given.items() if name not in ranges}
+    table, batched = states.gather(fixed, "state", axes=0)
+    if batched or len(ranges) not in (1, 2) or not all(-np.inf < low < high < np.inf for low, high in ranges.values()):
+        raise InputError(
+            'Give one or two states, or elements such as "x[0]", a range (low, high), and the rest a value.'
+        )
+    for name, value in zip(states.columns, table[0]):
+        if np.isnan(value) and name not in ranges:
+            raise InputError(f'The state "{name}" needs a value or a range.')
+    return ranges, table[0]

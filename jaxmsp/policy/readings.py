@@ -1,0 +1,42 @@
+"""What a move says about its nodes, in the model's own units and sense."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from jaxmsp.model.program import Floats, Program
+from jaxmsp.policy.following import Move
+from jaxmsp.stage.stages import Stages
+
+VALUE, CONSTRAINT = "variable, state or random value", "named constraint"
+_UNNAMED = "constraint#"
+
+
+def value_names(program: Program) -> tuple[str, ...]:
+    """The names of the columns of `values`. Where one repeats, the last holds: a file's state may be called like
+    another of its variables."""
+    return program.states + program.variables + program.randoms
+
+
+def dual_names(program: Program) -> tuple[str, ...]:
+    return tuple(name for name in program.constraints if not name.startswith(_UNNAMED))
+
+
+def values(made: Move) -> Floats:
+    """For each lane: its outgoing states, its variables, and its padded outcome. An infeasible one decides NaN."""
+    decisions = np.hstack([made.solved.outgoing, made.ladder.decisions(made.solved)])
+    decisions[~made.solved.feasible] = np.nan
+    return np.hstack([decisions, made.outcomes]) + 0.0  # adding 0 turns -0 into 0
+
+
+def duals(stages: Stages, made: Move) -> Floats:
+    """For each lane: the derivative of its objective, with its cost-to-go, in each right-hand side.
+
+    They are NaN where the policy holds the outgoing state fixed, for the LP's duals then say nothing of the model's.
+    """
+    nodes, places = np.unique(made.nodes, return_inverse=True)
+    free = np.array([stages.futures[node].box is None for node in nodes])[places]
+    return (
+        np.where((free & made.solved.feasible)[:, None], stages.problem.sign * made.ladder.duals(made.solved), np.nan)
+        + 0.0
+    )

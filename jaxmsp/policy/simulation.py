@@ -1,0 +1,118 @@
+"""What a policy did on many paths: as arrays, as a table and as CSV."""
+
+from __future__ import annotations
+
+import csv
+import io
+import math
+import os
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from jaxmsp.files import atomic_write
+from jaxmsp.formats.names import Names
+from jaxmsp.model.problem import Problem
+from jaxmsp.model.program import Bools, Floats, Ints
+from jaxmsp.policy import readings
+from jaxmsp.policy.estimate import Estimate
+from jaxmsp.policy.following import discounted
+from jaxmsp.policy.naming import Catalogue, Named
+
+ENDED = -1  # the node of a path that has ended
+FORMULA_STARTS = ("=", "+", "-", "@")  # a spreadsheet computes a cell that starts so
+_CELLS_AT_ONCE = 500_000  # of a CSV file
+
+
+@dataclass
+class Record:
+    """Arrays that start with the axes (paths, stages). Costs and duals are in the model's own sense."""
+
+    nodes: Ints
+    costs: Floats
+    discounts: Floats
+    values: Floats
+    duals: Floats
+
+
+class Simulation(Named):
+    """Each variable, outgoing state and random value by name, as (paths, stages, *shape).
+
+    An entry is NaN where the path has ended or its node has no such name.
+    """
+
+    def __init__(self, problem: Problem, record: Record, values: Catalogue, duals: Catalogue) -> None:
+        super().__init__(values, record.values, readings.VALUE)
+        self._problem, self._record = problem, record
+        self.duals = Named(duals, record.duals, readings.CONSTRAINT)
+        self.costs = record.costs  # of each stage, before discounting; infinite where it is infeasible
+        self.discounts = record.discounts
+
+    @cached_property
+    def nodes(self) -> Any:
+        """The label of each node, or its name in a file, as (paths, stages); None where the path has ended."""
+        labels = [node.name if node.label is None else node.label for node in self._problem.nodes]
+        return np.fromiter([*labels, None], object)[self._record.nodes]
+
+    @cached_property
+    def totals(self) -> Floats:
+        """The discounted sum of each path's costs."""
+        return np.nansum(discounted(self.costs, self.discounts), axis=1)
+
+    @property
+    def feasible(self) -> Bools:
+        """Whether each path had a decision at every stage."""
+        return np.isfinite(self.totals)
+
+    @property
+    def estimate(self) -> Estimate | None:
+        """Of the mean total, taking the paths to be independent. One path gives none."""
+        return Estimate.of_batches([self.totals]) if len(self.totals) > 1 else None
+
+    def table(self) -> dict[str, Any]:
+        """Columns with a row for each stage of each path, as `pandas.DataFrame` takes them."""
+        return self._rows(*np.nonzero(self._record.nodes != ENDED))
+
+    def write_csv(self, path: str | os.PathLike[str]) -> None:
+        """The table, in UTF-8 with a byte-order mark so that spreadsheets show every name rightly."""
+        paths, stages = np.nonzero(self._record.nodes != ENDED)
+        header = list(self._rows(paths[:0], stages[:0]))
+        size = _CELLS_AT_ONCE // len(header) + 1
+        with atomic_write(path) as file:
+            text = io.TextIOWrapper(file, "utf-8-sig", "backslashreplace", newline="", write_through=True)
+            writer = csv.writer(text)
+            writer.writerow(map(_cell, header))
+            for start in range(0, len(paths), size):
+                columns = self._rows(paths[start : start + size], stages[start : start + size]).values()
+                writer.writerows(zip(*(map(_cell, column.tolist()) for column in columns)))
+            text.detach()
+
+    def __repr__(self) -> str:
+        paths, stages = self.costs.shape
+        return f"<Simulation of {self._problem.name!r}: {paths:,} path(s), {stages:,} stage(s), {len(self):,} name(s)>"
+
+    def _rows(self, paths: Ints, stages: Ints) -> dict[str, Any]:
+        record, values = self._record, self._catalogue.columns
+        node_names = np.array([node.name for node in self._problem.nodes], object)
+        leading = {
+            "path": paths,
+            "stage": stages,
+            "node": node_names[record.nodes[paths, stages]],
+            "discount": record.discounts[paths, stages],
+            "stage_cost": record.costs[paths, stages],
+        }
+        duals = zip(self.duals._catalogue.columns, record.duals[paths, stages].T)
+        titles = Names(values)  # the model's own names never give way
+        return (
+            {titles.claim(title): column for title, column in leading.items()}
+            | dict(zip(values, record.values[paths, stages].T))
+            | {titles.claim(f"dual:{name}"): column for name, column in duals}
+        )
+
+
+def _cell(value: str | float) -> str | float:
+    if isinstance(value, str):
+        return f"'{value}" if value.lstrip().startswith(FORMULA_STARTS) or value.startswith(("\t", "\r")) else value
+    return "" if math.isnan(value) else "'-inf" if value == -math.inf else value
