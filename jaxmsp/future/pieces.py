@@ -1,0 +1,72 @@
+"""A bounded set of minorants of a sample-average function, which changes with every observation."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxmsp.model.program import Floats
+
+TIE = 1e-7  # a minorant this near the highest, as a share of the height above the floor, is tight too
+PARALLEL = 1e-9  # slopes that differ by this share are the same
+
+Support = Callable[[Floats], tuple[Floats, Floats]]  # points to the heights and slopes of a minorant at each
+
+
+class Pieces:
+    """The function is the highest of the floor and the minorants.
+
+    A row of `table` is a minorant's intercept and slope, the point where it was made, and the share of it that
+    shrinking has left. The row that was tight longest ago comes first, and goes first.
+    """
+
+    def __init__(self, states: int, floor: float, capacity: int) -> None:
+        self.floor, self._capacity, self._width = floor, capacity, states + 1
+        self.table = np.empty((0, 2 * self._width))
+
+    @property
+    def affine(self) -> Floats:
+        """The intercept and slope of the floor, then of each minorant."""
+        floor = np.zeros((1, self._width))
+        floor[0, 0] = self.floor
+        return np.concatenate([floor, self.table[:, : self._width]])
+
+    @property
+    def points(self) -> Floats:
+        return self.table[:, self._width : -1]
+
+    def at(self, points: Floats) -> tuple[Floats, Floats]:
+        """The function's height and a subgradient at each point."""
+        affine = self.affine
+        heights = affine[:, 0] + points @ affine[:, 1:].T
+        return heights.max(axis=1), affine[heights.argmax(axis=1), 1:]
+
+    def shrink(self, factor: float) -> None:
+        """Keep this share of each minorant's height above the floor."""
+        self.table[:, : self._width] *= factor
+        self.table[:, 0] += (1 - factor) * self.floor
+        self.table[:, -1] *= factor
+
+    def add(self, points: Floats, heights: Floats, slopes: Floats) -> None:
+        """Take a minorant through each point. Of two parallel ones, the lower goes."""
+        old = self.table[:, 0] + points @ self.table[:, 1 : self._width].T - self.floor
+        top = old.max(axis=1, keepdims=True, initial=0)
+        self.table = self.table[np.argsort((old >= (1 - TIE) * top).any(axis=0), kind="stable")]
+        for row in self._rows(points, heights, slopes)[np.isfinite(heights)]:
+            slope = row[1 : self._width]
+            apart = np.abs(self.table[:, 1 : self._width] - slope).max(axis=1, initial=0)
+            parallel = apart <= PARALLEL * np.abs(slope).max(initial=0)
+            row[0] = self.table[parallel, 0].max(initial=row[0])
+            self.table = np.concatenate([self.table[~parallel], row[None]])
+        self.table = self.table[-self._capacity :]
+
+    def update(self, support: Support, points: Floats, renewals: int) -> None:
+        """Add the minorants that `support` gives at `points`, and make the most shrunken ones again where they were."""
+        stale = np.argsort(self.table[:, -1], kind="stable")[:renewals]
+        heights, slopes = support(np.concatenate([points, self.points[stale]]))
+        self.table[stale] = self._rows(self.points[stale], heights[len(points) :], slopes[len(points) :])
+        self.add(points, heights[: len(points)], slopes[: len(points)])
+
+    def _rows(self, points: Floats, heights: Floats, slopes: Floats) -> Floats:
+        return np.column_stack([heights - (slopes * points).sum(axis=1), slopes, points, np.ones(len(points))])

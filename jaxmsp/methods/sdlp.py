@@ -1,0 +1,165 @@
+"""Stochastic dynamic linear programming (Gangammanavar and Sen, Algorithm 2)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+
+from jaxmsp.errors import InputError
+from jaxmsp.methods.path_learning import (
+    DeadEnd,
+    Decision,
+    PathLearner,
+    PathMethod,
+    Seen,
+    gain,
+    keeps_its_promise,
+    value_of,
+)
+from jaxmsp.methods.task import Task
+from jaxmsp.model.program import Floats
+from jaxmsp.stage.feasible_bases import FeasibleBases
+
+POLICY_POINTS = 512  # the latest trial states of a stage, at which the returned policy gets its minorants
+BETTER = 1e-7  # the share by which an LP must beat the incumbent for its basis to be stored
+
+
+@dataclass(frozen=True)
+class SDLP(PathMethod):
+    """For a chain of stages with independent outcomes, from any distribution or sampler."""
+
+    name: ClassVar[str] = "sdlp"
+
+    def start(self, task: Task) -> SDLPTrainer:
+        return SDLPTrainer(task, self)
+
+
+class SDLPTrainer(PathLearner):
+    """The paper's h_t is the stage's table of duals. Its sample average is held in the future of the stage before."""
+
+    def __init__(self, task: Task, settings: SDLP) -> None:
+        super().__init__(task, settings)
+        self.chain = self.last_to_first[::-1]
+        deciding = self.chain[:-1]
+        self.futures = {node: self.new_future(node) for node in deciding}
+        self.bases = {node: FeasibleBases(*self.family(node).shape[:2]) for node in deciding}
+        self.trials = {node: future.points for node, future in self.futures.items()}
+        self.incumbent: Decision | None = None  # of a first stage that is not random
+
+    def check_model(self) -> None:
+        for node in (self.root, *reversed(self.last_to_first)):
+            if len(self.successors[node]) > 1:
+                where = "the root" if node == self.root else f"node {self.problem.nodes[node].name}"
+                raise InputError(
+                    f"The sdlp method needs a chain of stages with independent outcomes, and {where} has "
+                    f"{len(self.successors[node])} successors. Use --method msd or --method sddp."
+                )
+        super().check_model()
+
+    def iterate(self) -> None:
+        path = self.observe_path()
+        incumbents = self.until_feasible(partial(self.predict, path))
+        candidates = self.until_feasible(partial(self.optimise, path, incumbents))
+        if not self.has_one_first_decision():
+            self.update(path, candidates, incumbents)
+            return
+        contest = partial(gain, candidates[0], incumbents[0], self.futures[self.chain[0]])
+        predicted = contest()
+        self.update(path, candidates, incumbents)
+        self.incumbent = candidates[0] if keeps_its_promise(predicted, contest()) else incumbents[0]
+
+    def predict(self, path: list[Seen]) -> list[Decision]:
+        """The prediction pass: the incumbent decisions along the path."""
+        incumbents = [self.incumbent] if self.incumbent and self.allows(self.chain[0], self.incumbent.state) else []
+        for seen in path[len(incumbents) : -1]:
+            state = incumbents[-1].state if incumbents else self.problem.initial
+            incumbents.append(self.basic_feasible_policy(seen, state) or self._by_lp(seen, state))
+        return incumbents
+
+    def basic_feasible_policy(self, seen: Seen, state: Floats) -> Decision | None:
+        """Of the stored bases that are feasible here, the decision of the one that the approximation values lowest."""
+        family, values = self.family(seen.node), self.values(seen)
+        lane = family.lanes(state[None], values)
+        feasible, points = self.bases[seen.node].points(lane)
+        costs = family.scaling.cost * points @ lane.cost[0, :-1] + family.side_cost(state[None], values)[0]
+        states = points[:, family.outgoing] * family.scaling.columns[family.outgoing]
+        allowed = np.flatnonzero(self.allows(seen.node, states))
+        if len(allowed) == 0:
+            return None
+        best = allowed[(costs + self.futures[seen.node].at(states)[0])[allowed].argmin()]
+        self.bases[seen.node].mark_chosen(feasible[best])
+        return Decision(states[best], float(costs[best]))
+
+    def optimise(self, path: list[Seen], incumbents: list[Decision]) -> list[Decision]:
+        """The optimisation pass (9) and (10): a candidate near each incumbent."""
+        candidates, state = [], self.problem.initial
+        for seen, incumbent in zip(path, incumbents):
+            future = self.futures[seen.node]
+            candidates.append(self.proximal_step(seen, state, future, incumbent.state, self.settings.proximal))
+            state = candidates[-1].state
+        return candidates
+
+    def update(self, path: list[Seen], candidates: list[Decision], incumbents: list[Decision]) -> None:
+        """The backward recursion (19) and (20), along both trajectories."""
+        trials = [self.trial_states(candidates, incumbents, stage) for stage in range(len(path))]
+        for stage, seen in reversed(list(enumerate(path))):
+            table, future = self.tables[seen.node], self.futures.get(seen.node)
+            if future is not None:
+                factor = (1 - 1 / self.paths) ** (len(path) - 1 - stage)
+                table.shrink(factor)
+                future.shrink(factor)
+                future.update(partial(self.sample_average, seen.node), trials[stage + 1], self.settings.renewals)
+                self.trials[seen.node] = np.concatenate([self.trials[seen.node], trials[stage + 1]])[-POLICY_POINTS:]
+            if stage == 0 and self.has_one_first_decision():
+                break  # the incumbent test needs no LP
+            solved = self.solve(seen, trials[stage], future)
+            if stage:
+                table.add(trials[stage], np.full(len(trials[stage]), seen.observation), solved)
+            if future is not None and solved.feasible[-1]:
+                optimum = Decision(solved.outgoing[-1], solved.cost[-1])
+                if gain(optimum, incumbents[stage], future) > BETTER * abs(value_of(optimum, future)):
+                    self._keep_basis(seen, trials[stage][-1], solved.details[-1])
+        self.record(value_of(incumbents[0], self.futures[self.chain[0]]) if incumbents else solved.cost[0])
+
+    def sample_average(self, node: int, states: Floats) -> tuple[Floats, Floats]:
+        """Minorants of the node's cost-to-go under the observed frequencies, from the next stage's stored duals."""
+        ((successor, discount),) = self.successors[node].items()
+        table = self.table(successor)
+        return table.support(states, discount * table.counts / self.paths)
+
+    def publish(self) -> None:
+        for node, future in self.futures.items() if self.paths else ():
+            states = np.unique(np.concatenate([self.trials[node], future.points]), axis=0)
+            heights, slopes = self.sample_average(node, states)
+            affine = np.column_stack([heights - (slopes * states).sum(axis=1), slopes])
+            self.publish_future(node, np.concatenate([future.affine, affine]))
+        self.publish_incumbent(self.chain[0], self.incumbent)
+
+    def memory(self) -> dict[str, Any]:
+        memory = super().memory()
+        memory["incumbent"] = self.incumbent and [self.incumbent.state.tolist(), self.incumbent.cost]
+        for node, future in self.futures.items():
+            memory |= {f"future/{node}": future.table.copy(), f"trials/{node}": self.trials[node]}
+            memory |= {f"bases/{node}/{name}": array.copy() for name, array in self.bases[node].arrays.items()}
+        return memory
+
+    def resume(self, memory: dict[str, Any]) -> None:
+        super().resume(memory)
+        self.incumbent = memory["incumbent"] and Decision(np.array(memory["incumbent"][0]), memory["incumbent"][1])
+        for node, future in self.futures.items():
+            future.table, self.trials[node] = memory[f"future/{node}"].copy(), memory[f"trials/{node}"]
+            self.bases[node].arrays = {name: memory[f"bases/{node}/{name}"].copy() for name in self.bases[node].arrays}
+
+    def _by_lp(self, seen: Seen, state: Floats) -> Decision:
+        solved = self.solve(seen, state[None], self.futures[seen.node])
+        if not solved.feasible[0]:
+            raise DeadEnd
+        self._keep_basis(seen, state, solved.details[0])
+        return Decision(solved.outgoing[0], float(solved.cost[0]))
+
+    def _keep_basis(self, seen: Seen, state: Floats, details: Floats) -> None:
+        family = self.family(seen.node)
+        self.bases[seen.node].add(family.lanes(state[None], self.values(seen)), family.shape.unpack(details[None]))
