@@ -40,7 +40,7 @@ class Training:
         if resume is not None:
             self._checkpoints.resume(resume)
         if hosts.count() > 1:
-            self._check_hosts_start_alike(output is not None)
+            self._check_hosts_start_alike(method, saves=output is not None)
 
     def run(self, rules: Sequence[Rule], observers: Sequence[Callable[[Progress], object]]) -> Result:
         """Iterate until the gap is proven, a rule speaks, or the user presses Ctrl-C. Then save and report."""
@@ -65,9 +65,9 @@ class Training:
         LOG.info("%s stopped after %d iterations: %s", self.name, len(self.history), stop.reason)
         return self._result(policy, stop if stop == INTERRUPTED else self._proof() or stop)
 
-    def _check_hosts_start_alike(self, saves: bool) -> None:
+    def _check_hosts_start_alike(self, method: Method, saves: bool) -> None:
         task, workshop, checkpoints = self.task, self.task.workshop, self._checkpoints
-        options = self.name, task.seed, task.gap, task.simulate, repr(workshop.backend), saves, cores()
+        options = repr(method), repr(workshop.backend), task.seed, task.gap, task.simulate, saves, cores()
         start = fingerprint.digest(checkpoints.data(), checkpoints.earlier_iterations, options)
         if len(set(hosts.gather(start))) > 1:
             raise InputError("The processes differ in their model, options or resumed policy. Give all the same ones.")

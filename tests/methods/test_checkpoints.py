@@ -7,7 +7,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from saved_models import RISK, reservoir, train
 from scipy import stats
 
 import jaxmsp as msp
@@ -16,6 +15,7 @@ from jaxmsp.cli import main
 from jaxmsp.methods import checkpoints
 from jaxmsp.methods.doasa_loop import Loop
 from jaxmsp.policy import saving
+from saved_models import RISK, reservoir, train
 
 
 @dataclass(frozen=True)
@@ -106,6 +106,12 @@ def test_cuts_that_prove_nothing_resume_only_their_own_method():
     np.testing.assert_equal(Remembering.resumed_with, Remembering.memory(None))
     with pytest.raises(msp.InputError, match="no bound from cuts"):
         train(reservoir(), Unproven(), stop_at_bound=1)
+
+
+@pytest.mark.parametrize(("method", "name"), [("sddp", "battery"), ("sd", "newsvendor"), ("sdlp", "production")])
+def test_checkpoints_do_not_change_a_run(every_iteration, method, name):
+    plain, saved = (train(examples.load(name), method, iterations=6, output=output) for output in (None, "a.policy"))
+    assert [at.objective for at in saved.history] == pytest.approx([at.objective for at in plain.history])
 
 
 @pytest.mark.parametrize("output", ["missing/a.policy", "."])

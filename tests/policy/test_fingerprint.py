@@ -2,12 +2,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from saved_models import reservoir
 from scipy import stats
 
 import jaxmsp as msp
 from jaxmsp.future.risk import measures_by_node
 from jaxmsp.policy import fingerprint
+from saved_models import reservoir
 
 
 def data(model, risk=None, future_bound=None):

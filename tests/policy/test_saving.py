@@ -4,12 +4,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from saved_models import RISK, reservoir, train
 
 import jaxmsp as msp
 from jaxmsp import examples
 from jaxmsp.policy import archive, saving
 from jaxmsp.stage.stages import Stages, open_workshop
+from saved_models import RISK, reservoir, train
 
 VERSION_1 = Path(__file__).with_name("reservoir-1.policy")
 LEVELS = np.linspace(0, 120, 25)[:, None]

@@ -3,12 +3,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from saved_models import RISK, reservoir, train
 
 import jaxmsp as msp
 from jaxmsp import examples
 from jaxmsp.policy import saving, sddp_jl
 from jaxmsp.stage.stages import open_workshop
+from saved_models import RISK, reservoir, train
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmsp.JaxmspWarning")
 PAPERS = np.array([[0.0], [50.0], [200.0]])

@@ -26,7 +26,7 @@ if "read-only" in sys.argv:
 events, folder, x = [], jaxmsp.enable_cache(), np.ones(1, np.float32)
 jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
 value = COMPILER.compiled("double", lambda: jax.jit(jaxmsp_double), (x,), "cpu")(x)
-assert value[0] == 2
+assert value.tolist() == [2]
 print(json.dumps({"folder": folder, "hit": any(event.endswith("cache_hits") for event in events)}))
 """
 

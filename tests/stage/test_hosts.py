@@ -59,10 +59,10 @@ def ended(process):
     return process.returncode, out and json.loads(out), err
 
 
-def await_checkpoint():
+def await_checkpoint(processes):
     deadline = time.monotonic() + PATIENCE
     while not Path("a.policy").exists():
-        assert time.monotonic() < deadline
+        assert time.monotonic() < deadline and all(process.poll() is None for process in processes)
         time.sleep(0.1)
 
 
@@ -99,7 +99,7 @@ def test_processes_with_other_options_are_refused(pair):
 @pytest.mark.parametrize("victim", [0, 1])
 def test_a_death_ends_the_other_process(pair, victim):
     processes = pair(*ENDLESS, "--output", "a.policy")
-    await_checkpoint()
+    await_checkpoint(processes)
     processes[victim].kill()
     code, result, err = ended(processes[1 - victim])
     said_by_jax = victim == 0 and code == -signal.SIGABRT and "another task died" in err
@@ -110,7 +110,7 @@ def test_a_death_ends_the_other_process(pair, victim):
 
 def test_ctrl_c_on_one_process_stops_both(pair):
     processes = pair(*ENDLESS, "--output", "a.policy")
-    await_checkpoint()
+    await_checkpoint(processes)
     processes[1].send_signal(signal.SIGINT)
     first, second = map(ended, processes)
     assert (first[0], first[1]["status"], second[0]) == (130, "interrupted", 130)
