@@ -112,7 +112,8 @@ class _Cost(NamedTuple):
         if self.exact == math.inf or other.exact == -math.inf:
             return Value(math.inf)
         if self.exact is not None and other.exact is not None:
-            return Value(max(self.exact - other.exact, 0.0))
+            difference = self.exact - other.exact
+            return Value(difference if difference > GAP * abs(other.exact) else 0.0)
         with np.errstate(invalid="ignore"):  # where both policies fail, their difference is not known
             return _estimated(self.totals() - other.totals())
 

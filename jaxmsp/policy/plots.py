@@ -37,7 +37,7 @@ class Run(Protocol):
 
 
 def plot_convergence(result: Run) -> Figure:
-    """The objective and the policy's cost over the iterations."""
+    """The objective and the policy's cost by iteration. The first few of a long run may lie off the scale."""
     figure, (axes,) = _panels(1, size=(7, 4))
     history = result.history
     iterations = [progress.iteration for progress in history]
@@ -54,6 +54,9 @@ def plot_convergence(result: Run) -> Figure:
     if np.isfinite(means).any():
         axes.plot(iterations, means, color=ORANGE, label="policy, estimated in training (95%)")
         axes.fill_between(iterations, means - widths, means + widths, color=ORANGE, alpha=0.2, linewidth=0)
+    settled = np.array([objective, proven, means - widths, means + widths])[:, len(history) // 30 :]
+    if np.isfinite(settled).any() and (span := np.nanmax(settled) - np.nanmin(settled)) > 0:
+        axes.set_ylim(np.nanmin(settled) - 0.1 * span, np.nanmax(settled) + 0.1 * span)
     axes.set_xlabel("iteration")
     axes.locator_params(axis="x", integer=True)
     axes.legend(frameon=False)

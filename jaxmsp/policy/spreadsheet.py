@@ -20,6 +20,7 @@ SEPARATORS = (",", ";", "\t", "|")
 HEADER_LINES = 50  # among which the header is sought, below any title
 BLANKS = ("", "nan", "na", "n/a", "#n/a")
 
+_MINUS = "\u2212"  # the typographic one
 _EITHER_WAY = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # 1.234 is near 1 in English, and above 1000 in German
 _NUMBERS = {  # by the decimal mark
     mark: re.compile(
@@ -59,16 +60,16 @@ class Sheet:
 
     def numbers(self, names: Sequence[str]) -> list[list[float]]:
         """For each row, the number under each name; NaN where the cell is blank or the file has no such column."""
-        cells = [(row.line, [_plain(row.cells.get(name, "")) for name in names]) for row in self.rows]
+        cells = [(row.line, [row.cells.get(name, "").replace(_MINUS, "-") for name in names]) for row in self.rows]
         mark = self._decimal_mark([(line, text) for line, texts in cells for text in texts])
         return [[self._number(text, mark, line, name) for text, name in zip(texts, names)] for line, texts in cells]
 
     def _records(self, separator: str) -> Iterator[tuple[int, list[str]]]:
-        """The rows that are not blank, with their lines."""
+        """The rows that are not blank, with their lines. Any run of white space becomes one space."""
         reader = csv.reader(io.StringIO(self._text), delimiter=separator, skipinitialspace=True)
         try:
             for cells in reader:
-                if any(stripped := [cell.strip() for cell in cells]):
+                if any(stripped := [" ".join(cell.split()) for cell in cells]):
                     yield reader.line_num, stripped
         except csv.Error as error:
             raise InputError(f"{self.path}, line {reader.line_num}: this is not CSV: {error}.") from None
@@ -131,8 +132,3 @@ class Sheet:
         if not _NUMBERS[mark].fullmatch(text) or not math.isfinite(float(digits)):
             raise InputError(f'{self.path}, line {line}: "{name}" must be a plain finite number, not "{text:.40}".')
         return float(digits)
-
-
-def _plain(text: str) -> str:
-    """With ASCII's minus sign and space in place of typographic ones."""
-    return re.sub(r"\s", " ", text.replace("\u2212", "-"))
