@@ -32,7 +32,7 @@ class SD(SequentialMethod):
 
     name: ClassVar[str] = "sd"
     replications: int = 1
-    tolerance: float = 1e-4
+    tolerance: float = 1e-3
 
     def __post_init__(self) -> None:
         if not (isinstance(self.replications, Integral) and self.replications >= 1):

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxmsp.methods.sd_run import Run
 from jaxmsp.methods.sequential import Valuation
+from jaxmsp.model.program import Floats
 from jaxmsp.policy.estimate import Estimate
 
 RESAMPLES, PASSING = 20, 19  # the bootstrap test asks for 95%
@@ -61,14 +62,14 @@ def lower_estimate(run: Run) -> float:
     the first stage unbounded.
     """
     stages, counts = run.stages, run.table.counts
-    future, best, best_value, bound = stages.stages.futures[stages.first], run.incumbent, np.inf, -np.inf
+    future, best, bound = stages.stages.futures[stages.first], run.incumbent, -np.inf
     future.clear()
     future.box = None
     future.add_floor(run.floor)
     for cut in run.feasibility:
         future.exclude(np.zeros(stages.states), cut[0], cut[1:])
 
-    def cut_at(states: np.ndarray) -> np.ndarray:
+    def cut_at(states: Floats) -> Floats:
         cuts = run.cuts_at(states, counts)
         heights = cuts[:, 0] + (cuts[:, 1:] * states).sum(axis=1)
         for state, height, cut in zip(states, heights, cuts):
