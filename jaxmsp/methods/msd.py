@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxmsp.errors import InputError
 from jaxmsp.future.pieces import Pieces
-from jaxmsp.methods.histories import History, by_node
+from jaxmsp.methods.histories import History
 from jaxmsp.methods.path_learning import (
     DeadEnd,
     Decision,
@@ -22,7 +22,7 @@ from jaxmsp.methods.path_learning import (
     keeps_its_promise,
     value_of,
 )
-from jaxmsp.methods.pooling import pool_histories
+from jaxmsp.methods.pooling import Pooling
 from jaxmsp.methods.task import Task
 from jaxmsp.model.program import Floats
 from jaxmsp.stage.scenario_lp import Foreseen, Leg, solve_scenario
@@ -36,6 +36,7 @@ class MSD(PathMethod):
     """For trees, Markov graphs and chains. Only the last nodes may have continuous outcomes or a sampler."""
 
     name: ClassVar[str] = "msd"
+    proximal: float = 0.1  # a deep history is seldom visited, so its steps must be long
 
     def start(self, task: Task) -> MSDTrainer:
         return MSDTrainer(task, self)
@@ -165,7 +166,7 @@ class MSDTrainer(PathLearner):
         return heights, slopes
 
     def publish(self) -> None:
-        pool_histories(self, by_node(self.tree))
+        Pooling(self, self.tree).publish()
         for history in self.tree.children.values():
             self.publish_incumbent(history.node, history.incumbent)
 

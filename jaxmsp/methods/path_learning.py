@@ -211,7 +211,7 @@ class PathLearner(Sequential):
     def allows(self, node: int, states: Floats) -> Bools:
         """Whether an outgoing state, or each of several, passes the node's feasibility cuts."""
         cuts = self.feasibility_cuts(node)
-        return (cuts[:, 0] + states @ cuts[:, 1:].T <= VIOLATION).all(axis=-1)
+        return np.asarray((cuts[:, 0] + states @ cuts[:, 1:].T <= VIOLATION).all(axis=-1))
 
     def publish_future(self, node: int, affine: Floats) -> None:
         affine = np.unique(affine, axis=0)

@@ -49,7 +49,7 @@ class ObservedDuals:
 
     def shrink(self, factor: float) -> None:
         """Keep this share of each minorant's height above the floor. It must be above 0 once there are duals."""
-        self._shares *= factor
+        self._shares = np.maximum(self._shares * factor, np.finfo(float).tiny)  # 0 times -inf would be NaN
         self._excess *= factor
 
     def add(self, states: Floats, observations: Ints, solved: Solved) -> None:
