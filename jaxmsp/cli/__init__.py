@@ -16,11 +16,11 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from jaxmsp import __version__
-from jaxmsp.cli import convert, examples, simulate, solve, streams
+from jaxmsp.cli import bench, convert, examples, simulate, solve, streams
 from jaxmsp.cli.exits import Exit
 from jaxmsp.errors import JaxmspError, JaxmspWarning, NoOptimumError
 
-COMMANDS = (solve, simulate, convert, examples)
+COMMANDS = (solve, simulate, convert, bench, examples)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

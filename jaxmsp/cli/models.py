@@ -23,11 +23,14 @@ _SCRIPT = "__model__"  # the module that a Python file runs as
 _FILE_OPTIONS = ("time", "stoch", "relax_integers", "keep_probabilities")
 
 
-def add_options(parser: ArgumentParser) -> None:
+def add_options(parser: ArgumentParser, default: str | None = None) -> None:
     parser.add_argument(
         "model",
+        nargs="?" if default else None,
+        default=default,
         metavar="MODEL",
-        help="a StochOptFormat file, an SMPS folder or file, a Python file that defines `model`, or example:NAME",
+        help="a StochOptFormat file, an SMPS folder or file, a Python file that defines `model`, or example:NAME"
+        + (f" (default: {default})" if default else ""),
     )
     add = parser.add_argument_group("reading the model").add_argument
     add("--time", metavar="FILE", type=Path, help="the SMPS time file, if it cannot be found from MODEL")

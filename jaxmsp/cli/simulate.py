@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from jaxmsp.cli import models, outputs, streams, values
 from jaxmsp.cli.exits import Exit
-from jaxmsp.cli.solve import BACKENDS
+from jaxmsp.cli.solve import BACKENDS, add_device_options
 from jaxmsp.cli.summary import simulation_summary
 from jaxmsp.errors import InputError
 
@@ -53,7 +53,7 @@ def add_to(commands: _SubParsersAction) -> ArgumentParser:
 
     add = parser.add_argument_group("stage LPs").add_argument
     add("--backend", choices=BACKENDS, default="auto", help="what solves them (default: auto)")
-    add("--device", choices=("auto", "cpu", "gpu"), default="auto", help="where the kernels run (default: auto)")
+    add_device_options(add)
 
     add = parser.add_argument_group("results").add_argument
     add("--csv", metavar="FILE", type=Path, help="write a row for each stage of each path")
@@ -96,7 +96,7 @@ def _policy(model: Model, options: Namespace) -> Policy:
     from jaxmsp.policy.policy import Policy
     from jaxmsp.stage.backend import Backend
 
-    backend = Backend(options.backend, options.device)
+    backend = Backend(options.backend, options.device, options.precision)
     if options.policy:
         return Policy.load(options.policy, model, backend)
     return Policy.from_cuts(options.sddp_cuts, model, backend)

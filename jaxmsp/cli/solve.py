@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 from argparse import ArgumentParser, Namespace, _SubParsersAction
 from dataclasses import replace
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -60,8 +61,7 @@ def add_to(commands: _SubParsersAction) -> ArgumentParser:
 
     add = parser.add_argument_group("stage LPs").add_argument
     add("--backend", choices=BACKENDS, default="auto", help="what solves them (default: auto)")
-    add("--device", choices=("auto", "cpu", "gpu"), default="auto", help="where the kernels run (default: auto)")
-    add("--precision", choices=("float64", "float32"), default="float64", help="of the kernels (default: float64)")
+    add_device_options(add)
     add("--verify", metavar="F", type=values.fraction, default=0.0, help="solve a fraction F again with HiGHS")
 
     add = parser.add_argument_group("results").add_argument
@@ -74,6 +74,11 @@ def add_to(commands: _SubParsersAction) -> ArgumentParser:
     return parser
 
 
+def add_device_options(add: Callable[..., object]) -> None:
+    add("--device", choices=("auto", "cpu", "gpu"), default="auto", help="where the kernels run (default: auto)")
+    add("--precision", choices=("float64", "float32"), default="float64", help="of the kernels (default: float64)")
+
+
 def run(options: Namespace) -> Exit:
     with hosts.joined(options):
         return _report(options)
@@ -84,6 +89,7 @@ def _report(options: Namespace) -> Exit:
     if options.cvar_weight is not None and options.cvar_tail is None:
         raise InputError("--cvar-weight needs --cvar-tail, the share of the mass that counts as the worst.")
     outputs.check_picture(options.plot)
+    outputs.check_file(options.output, (Path(options.model), options.time, options.stoch))
     try:
         with streams.stdout_reserved(), models.opened(options) as model:
             result = _solve(model, options)
@@ -97,7 +103,9 @@ def _report(options: Namespace) -> Exit:
         print(summary(result, model.problem.name))
     if result.unsaved:
         return Exit.BAD_INPUT
-    if options.plot:
+    from jaxmsp.stage.hosts import is_first
+
+    if options.plot and is_first():
         from jaxmsp.policy.plots import plot_convergence
 
         outputs.save_picture(plot_convergence(result), options.plot)

@@ -175,7 +175,7 @@ class Cuts:
         rows, owners = self.rows.array, self.owners.array
         heights = np.where(owners == FIXED, -np.inf, rows[:, -1] - rows[:, : self.states] @ point)
         if not self.parts:
-            highest = heights.argmax(keepdims=True)
+            highest = heights.argmax(axis=0, keepdims=True)
         else:
             order = np.lexsort((heights, owners))
             highest = order[np.searchsorted(owners[order], np.arange(self.parts), side="right") - 1]

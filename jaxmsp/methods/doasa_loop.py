@@ -65,6 +65,7 @@ class Loop(CuttingPlanes):
         self._first_node, two_stage = int(problem.depths.tolist().index(0)), is_two_stage(problem)
         wide = two_stage and len(problem.nodes[self._first_node].program.states) >= MANY_STATES
         multi = scheme.cuts == "auto" and wide and branch_counts(problem)[self._first_node] <= AUTOMATIC_PARTS
+        multi &= task.workshop.backend.name != "pdhg"  # its working set changes too slowly for hundreds of parts
         super().__init__(task, multi or scheme.cuts == "multi")
         self._scheme, self._calculation, self._costs = scheme, CutCalculation(self.passes), Growing()
         self._size = tree_size(problem) if is_small(problem) else np.inf
@@ -135,8 +136,8 @@ class Loop(CuttingPlanes):
         future.box = None
 
     def _is_groping(self) -> bool:
-        """Whether a box holds the states, which may widen although no cut is new."""
-        region_binds = self._region is not None and self._region.widened
+        """Whether a box holds the states, which may move or widen although no cut is new."""
+        region_binds = self._region is not None and self._region.changed
         return region_binds or any(ladder.reaching for ladder in self.stages.ladders)
 
     def _lanes(self) -> int:

@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmsp.errors import NoOptimumError
+from jaxmsp.future.cuts import Cuts
 from jaxmsp.future.risk import Expectation, RiskMeasure, risk_weights
 from jaxmsp.model.program import Bools, Floats, Ints
 from jaxmsp.stage.cases import Branches, Cases
-from jaxmsp.stage.diagnosis import Dead, explain
+from jaxmsp.stage.diagnosis import Dead, careful_lane, explain
 from jaxmsp.stage.ladder import Solved
 
 
@@ -114,15 +115,19 @@ class Passes:
                 violations = np.where(lanes.feasible[own], 0, lanes.bound[own])
                 if violations.max() > 0:
                     worst = own.start + violations.argmax()
-                    future.exclude(
-                        state, lanes.bound[worst], lanes.slope[worst], self._dead(branches.cases[worst], state)
-                    )
+                    self._exclude(future, state, branches.cases[worst], (lanes.bound[worst], lanes.slope[worst]))
             elif future.parts:
                 future.add(state, bounds[own], lanes.slope[own], weights[own])
             else:
                 future.add(state, heights[entry : entry + 1], slopes[entry : entry + 1])
             changed |= future.version != version
         return changed
+
+    def _exclude(self, future: Cuts, state: Floats, case: int, summed: tuple[float, Floats]) -> None:
+        """Cut off a state that makes `case` infeasible: conflict by conflict, or failing that by their sum."""
+        dead = self._dead(case, state)
+        for violation, slope in careful_lane(self.stages, dead).feasibility_cuts() or [summed]:
+            future.exclude(state, violation, slope, dead)
 
     def _by_ladder(self, cases: Ints, states: Floats, details: bool = False) -> Iterator[tuple[Any, Solved]]:
         for ladder, own in self.stages.by_ladder(self.cases.nodes[cases]):

@@ -22,7 +22,7 @@ from jaxmsp.policy.archive import FilePath
 from jaxmsp.policy.policy import Policy
 from jaxmsp.stage import hosts
 from jaxmsp.stage.ladder import RUNGS
-from jaxmsp.stage.runtime import COMPILER, cores
+from jaxmsp.stage.runtime import COMPILER, cores, one_blas_thread
 
 LOG = logging.getLogger("jaxmsp")
 DEFAULT_PATHS = 2000  # for the estimate of a policy that converged without a proof
@@ -45,7 +45,7 @@ class Training:
     def run(self, rules: Sequence[Rule], observers: Sequence[Callable[[Progress], object]]) -> Result:
         """Iterate until the gap is proven, a rule speaks, or the user presses Ctrl-C. Then save and report."""
         trainer, checkpoints = self._trainer, self._checkpoints
-        with _patient_interrupts() as interrupted:
+        with _patient_interrupts() as interrupted, one_blas_thread():
             stop = None
             while stop is None:
                 trainer.iterate()

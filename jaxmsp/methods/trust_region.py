@@ -19,7 +19,7 @@ class TrustRegion:
         """`units` is the size of each state."""
         self._units = units
         self.centre: Floats | None = None
-        self.widened = False  # whether the last step found the box too small to hold anything new
+        self.changed = False  # whether the last step moved or widened the box
         self.value, self._radius, self._poor_steps = np.inf, 0.0, 0
 
     @property
@@ -31,17 +31,17 @@ class TrustRegion:
         """Learn that `point`, which the cuts valued at `predicted`, costs `value`."""
         if self.centre is None:
             if np.isfinite(value):
-                self.centre, self.value = point, value
+                self.centre, self.value, self.changed = point, value, True
                 self._radius = FIRST_RADIUS * max(np.abs(point / self._units).max(), 1.0)
             return
-        promised, gained, self.widened = self.value - predicted, self.value - value, False
+        promised, gained, self.changed = self.value - predicted, self.value - value, False
         if gained > 0 and gained >= ENOUGH * promised:
             at_edge = np.abs((point - self.centre) / self._units).max() >= 0.99 * self._radius
             self._radius *= 2 if at_edge and gained >= GOOD * promised else 1
-            self.centre, self.value, self._poor_steps = point, value, 0
+            self.centre, self.value, self._poor_steps, self.changed = point, value, 0, True
         elif promised <= 1e-9 * abs(self.value):  # nothing is left to learn in the box, but the bound needs more
             self._radius *= 4
-            self.widened = self._radius < WIDEST
+            self.changed = self._radius < WIDEST
         elif np.isfinite(value) and gained < 0:
             self._poor_steps += 1
             if -gained > 3 * promised or (self._poor_steps >= 3 and -gained > promised):

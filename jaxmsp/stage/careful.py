@@ -13,6 +13,7 @@ from jaxmsp_kernels.answers import Answer
 from jaxmsp_kernels.certificates import Accuracy, certify, lagrangian_bound
 from jaxmsp_kernels.lanes import Lane
 from scipy import sparse
+from scipy.sparse import csgraph
 
 from jaxmsp.model.program import Bools, Floats
 from jaxmsp.stage.highs import Status, candidates, new_highs
@@ -55,17 +56,32 @@ class CarefulLane:
     states: int  # how many of the links are states
 
     def solve(self, accuracy: Accuracy) -> Answer:
-        answer = self._optimise(self, accuracy, ATTEMPTS[:1])
-        if answer.solved == Verdict.SOLVED:
-            return answer
         violation = self.least_violation()
         if violation is None:  # a lower bound lies above its upper bound, whatever the state
             return self._blank(Verdict.INFEASIBLE)._replace(bound=np.ones(1))
-        ray = self._ray(violation)
+        ray = self._ray(violation.point, violation.duals)
         if ray.bound[0] > BARELY_INFEASIBLE:
             return ray
-        answer = self._widened(violation.misses)._optimise(self, accuracy, ATTEMPTS)
+        answer = self._widened(violation.misses)._optimise(self, accuracy)
         return answer._replace(point=violation.point[None]) if answer.solved == Verdict.UNBOUNDED else answer
+
+    def feasibility_cuts(self) -> list[tuple[float, Floats]]:
+        """The violation and its slope for each independent conflict of an infeasible lane.
+
+        Rows that share no column conflict separately, and a cut for each says much more than one for their sum.
+        """
+        violation = self.least_violation()
+        if violation is None:
+            return []
+        involved = np.flatnonzero(np.abs(violation.duals) > 1e-12)
+        pattern = abs(self.lp[3][involved])
+        count, conflict = csgraph.connected_components(pattern @ pattern.T, directed=False)
+        rays = []
+        for index in range(count):
+            duals = np.zeros_like(violation.duals)
+            duals[involved[conflict == index]] = violation.duals[involved[conflict == index]]
+            rays.append(self._ray(violation.point, duals))
+        return [(ray.bound[0], ray.slope[0]) for ray in rays if ray.bound[0] > BARELY_INFEASIBLE]
 
     def least_violation(self) -> Violation | None:
         """None if bounds cross."""
@@ -114,10 +130,10 @@ class CarefulLane:
         """The rows and the feasibility cuts: any other cut can be met by raising a free column."""
         return np.append(np.ones(self.lane.row_lower.shape[1], bool), ~self.cuts[:, self.states : -1].any(axis=1))
 
-    def _optimise(self, original: CarefulLane, accuracy: Accuracy, attempts: tuple[dict[str, Any], ...]) -> Answer:
+    def _optimise(self, original: CarefulLane, accuracy: Accuracy) -> Answer:
         """The first certified answer, else the best of the feasible ones. Its bound is for the `original` lane."""
         best = self._blank(Verdict.FAILED)
-        for options in attempts:
+        for options in ATTEMPTS:
             highs = new_highs(*self.lp, **options)
             highs.run()
             if highs.getModelStatus() == Status.kUnbounded and best.solved == Verdict.FAILED:
@@ -150,10 +166,10 @@ class CarefulLane:
             highs.changeRowsBounds(len(rows), rows, zoom * (row_lower - activity), zoom * (row_upper - activity))
             highs.run()
 
-    def _ray(self, violation: Violation) -> Answer:
+    def _ray(self, point: Floats, duals: Floats) -> Answer:
         """The checked bound on the violation: the Lagrangian bound of the LP without costs."""
         costless = self.lane._replace(cost=np.zeros_like(self.lane.cost))
-        candidate = candidates(violation.point[None], violation.duals[None], self.cuts, np.ones(1))
+        candidate = candidates(point[None], duals[None], self.cuts, np.ones(1))
         proof = certify(costless, candidate, Accuracy(0.0, 0.0))
         return Answer.of(costless, candidate, proof)._replace(solved=np.array([Verdict.INFEASIBLE]))
 

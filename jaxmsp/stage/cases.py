@@ -110,6 +110,9 @@ def ranges(starts: Ints, counts: Ints) -> Ints:
 
 
 def _in_order(outcomes: Floats, probabilities: Floats) -> tuple[Floats, Floats]:
-    """Like outcomes side by side, so that each lane is a good start for the next."""
+    """Like outcomes side by side, so that each lane is a good start for the next.
+
+    Saved policies with a cut for each outcome number their parts in this order, so it must not change.
+    """
     order = np.argsort(outcomes.sum(axis=1), kind="stable")
     return outcomes[order], probabilities[order]

@@ -12,6 +12,7 @@ from scipy import sparse
 
 from jaxmsp.model.problem import Node
 from jaxmsp.model.program import Floats
+from jaxmsp.stage import hosts
 from jaxmsp.stage.careful import CarefulLane
 from jaxmsp.stage.family import Family
 from jaxmsp.stage.highs import new_highs
@@ -33,6 +34,8 @@ def listing(items: Sequence[str], most: int = 12) -> str:
 
 def write_lp(node: Node, family: Family, lane: CarefulLane) -> str:
     """Write into the working folder, or failing that a temporary one. Returns a sentence that says where."""
+    if not hosts.is_first():
+        return "The first process writes the LP to a file."
     cost, lower, upper, matrix, row_lower, row_upper = lane.lp
     rows, columns, cost_scale = family.scaling
     rows = np.append(rows, np.ones(len(lane.cuts)))

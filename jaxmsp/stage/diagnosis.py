@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxmsp.model.program import Floats
 from jaxmsp.stage.careful import CarefulLane
-from jaxmsp.stage.describe import column_names, listing, situation
+from jaxmsp.stage.describe import column_names, listing, situation, write_lp
 from jaxmsp.stage.stages import Stages
 
 INVOLVED = 1e-7  # the multiplier, in a proof of infeasibility whose largest is 1, from which a constraint counts
@@ -22,29 +22,29 @@ class Dead(NamedTuple):
     outcome: Floats
 
 
+def careful_lane(stages: Stages, dead: Dead) -> CarefulLane:
+    values = stages.values(dead.node, dead.outcome[None])[0]
+    return stages.ladder(dead.node).highs.careful(stages.member_of[dead.node], dead.state, values)
+
+
 def explain(stages: Stages, dead: Dead, verdict: str) -> str:
     """Follow the feasibility cuts that kill a lane to the later lane whose own constraints conflict."""
-    for _ in range(10 * len(stages.problem.nodes)):  # in a cycle the chain can be long
-        ladder, member = stages.ladder(dead.node), stages.member_of[dead.node]
-        values, future = stages.values(dead.node, dead.outcome[None])[0], stages.futures[dead.node]
-        lane = ladder.highs.careful(member, dead.state, values)
+    for steps in range(len(stages.problem.nodes) + 100, 0, -1):  # in a cycle the chain may have no end
+        family, future, lane = stages.ladder(dead.node).family, stages.futures[dead.node], careful_lane(stages, dead)
         violation = lane.least_violation()
         duals = np.zeros(len(lane.lp[-1])) if violation is None else violation.duals
-        on_cuts = duals[ladder.family.shape.rows :]
+        on_cuts = duals[family.shape.rows :]
         origin = future.origins.get(future.active()[on_cuts.argmax()]) if on_cuts.max() > INVOLVED else None
-        if origin is None:
+        if origin is None or steps == 1:
             break
-        found, dead = dead, origin
-        if found.node == dead.node and np.array_equal(found.state, dead.state):
-            break
+        dead = origin
     node = stages.problem.nodes[dead.node]
     where = situation(" at ", node.program.incoming, dead.state) + situation(
         " when ", node.program.randoms, dead.outcome
     )
     return (
         f"Node {node.name} is infeasible{where}, {verdict}.\n"
-        f"Conflicting constraints: {listing(_conflict(stages, dead.node, lane, duals))}. "
-        + ladder.write_lp(member, dead.state, values)
+        f"Conflicting constraints: {listing(_conflict(stages, dead.node, lane, duals))}. {write_lp(node, family, lane)}"
     )
 
 

@@ -38,6 +38,7 @@ class Family:
         self.column_of = np.empty(own, int)  # of each of a program's variables
         self.column_of[np.concatenate([np.setdiff1d(np.arange(own), first.outgoing), first.outgoing])] = np.arange(own)
         self.outgoing = slice(own - states, own)
+        self.incoming_size = incoming_size
         self._lay_out(list(typical))
 
         flat = {program: self._flatten(program) for program in typical}

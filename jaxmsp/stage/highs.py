@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable
 from typing import Any
 
 import highspy
@@ -16,6 +16,7 @@ from jaxmsp.model.program import Floats, Ints
 from jaxmsp.stage.family import Family
 
 Status = highspy.HighsModelStatus
+RowChoice = Callable[[Cuts, Ints], Ints]  # from a future and its rows that HiGHS holds, to those that it should hold
 OPTIONS = {
     "output_flag": False,
     "presolve": "off",
@@ -53,11 +54,18 @@ def candidates(points: Floats, all_duals: Floats, cuts: Floats, iterations: Any)
     return Candidate(points, all_duals[:, :rows], cut, misses.max(axis=1, initial=0), iterations)
 
 
+def active_or_loaded(future: Cuts, loaded: Ints) -> Ints:
+    """Deleting a tight row costs HiGHS its basis, so dropped cuts stay until they are a fifth of all."""
+    active = future.active()
+    both = np.union1d(active, loaded)
+    return both if len(active) >= 0.8 * len(both) else active
+
+
 class WarmHighs:
     """The fast way: each lane starts from the basis of the one before. Its answers are only candidates."""
 
-    def __init__(self, family: Family, options: Mapping[str, Any] | None = None) -> None:
-        self._family, self._options = family, options or {}
+    def __init__(self, family: Family, rows_of: RowChoice) -> None:
+        self._family, self._rows_of = family, rows_of
         self._highs: Any = None
         self._future: tuple[Cuts | None, int, int] = (None, 0, 0)  # with its epoch and version
         self._loaded: Ints = np.empty(0, int)  # the future's rows, in HiGHS's order
@@ -86,7 +94,7 @@ class WarmHighs:
     def _start(self, lanes: Lane) -> None:
         self._data = [*(part[0] for part in lanes[:5]), lanes.matrix.entries[0]]
         cost, lower, upper, row_lower, row_upper, _ = self._data
-        self._highs = new_highs(cost, lower, upper, lanes.matrix.of_lane(0), row_lower, row_upper, **self._options)
+        self._highs = new_highs(cost, lower, upper, lanes.matrix.of_lane(0), row_lower, row_upper)
 
     def _changes(self, lanes: Lane) -> list[tuple[Any, Any, list[Floats]]]:
         """Each call that takes HiGHS from lane to lane: the method, the indices, and each lane's data."""
@@ -114,10 +122,9 @@ class WarmHighs:
         return changes
 
     def _load_cuts(self, future: Cuts, first_link: int) -> None:
-        wanted = future.active()
-        keep = np.isin(self._loaded, wanted) & (self._future[:2] == (future, future.epoch))
-        if self._future[:2] == (future, future.epoch) and keep.mean() > 0.8:
-            keep[:] = True  # deleting a tight row costs the basis, so a few dropped cuts stay for now
+        valid = self._future[:2] == (future, future.epoch)
+        wanted = self._rows_of(future, self._loaded if valid else self._loaded[:0])
+        keep = np.isin(self._loaded, wanted) & valid
         dropped = (self._family.shape.rows + np.flatnonzero(~keep)).astype(np.int32)
         if len(dropped):
             self._highs.deleteRows(len(dropped), dropped)

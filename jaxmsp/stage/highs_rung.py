@@ -14,7 +14,7 @@ from jaxmsp.future.cuts import Cuts
 from jaxmsp.model.program import Floats, Ints
 from jaxmsp.stage.careful import CarefulLane
 from jaxmsp.stage.family import Family
-from jaxmsp.stage.highs import WarmHighs
+from jaxmsp.stage.highs import RowChoice, WarmHighs, active_or_loaded
 from jaxmsp.stage.runtime import cores
 
 WORK_FOR_A_THREAD = 4_000  # lanes times matrix entries; with less, waking a thread costs more than it saves
@@ -26,9 +26,9 @@ def _threads() -> ThreadPoolExecutor:
 
 
 class HighsRung:
-    def __init__(self, family: Family, futures: Sequence[Cuts]) -> None:
-        self._family, self._futures = family, futures
-        self._workers = [WarmHighs(family) for _ in range(cores())]
+    def __init__(self, family: Family, futures: Sequence[Cuts], rows_of: RowChoice = active_or_loaded) -> None:
+        self._family, self._futures, self._rows_of = family, futures, rows_of
+        self._workers = [WarmHighs(family, rows_of) for _ in range(cores())]
         self._distinct = len(set(futures)) > 1
 
     def solve(self, members: Ints, states: Floats, values: Floats, accuracy: Accuracy) -> Floats:
@@ -54,5 +54,5 @@ class HighsRung:
 
     def careful(self, member: int, state: Floats, values: Floats) -> CarefulLane:
         future = self._futures[member]
-        cuts = self._family.scaled_cuts(future.rows.array[future.active()])
+        cuts = self._family.scaled_cuts(future.rows.array[self._rows_of(future, np.empty(0, int))])
         return CarefulLane(self._family.lanes(state[None], values[None]), cuts, future.states)

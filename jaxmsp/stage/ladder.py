@@ -18,7 +18,8 @@ from jaxmsp.model.problem import Node
 from jaxmsp.model.program import Bools, Floats, Ints
 from jaxmsp.stage.backend import Backend
 from jaxmsp.stage.careful import Verdict
-from jaxmsp.stage.device import KernelRung, Placement
+from jaxmsp.stage.device import Placement
+from jaxmsp.stage.kernel_rung import KernelRung
 from jaxmsp.stage.family import Family
 from jaxmsp.stage.highs_rung import HighsRung
 from jaxmsp.stage.describe import column_names, situation, write_lp
@@ -98,7 +99,7 @@ class Ladder:
 
     def accuracy(self, gap: float) -> Accuracy:
         """A value near zero is right to `gap` times the smaller of a typical cost and 1, as far as rounding allows."""
-        return Accuracy(gap, min(max(1 / self.family.scaling.cost, 1e-3), 1.0))
+        return Accuracy(gap, min(max(1 / self.family.scaling.cost, 1e-2), 1.0))
 
     def write_lp(self, member: int, state: Floats, values: Floats) -> str:
         return write_lp(self.nodes[member], self.family, self.highs.careful(member, state, values))

@@ -11,8 +11,10 @@ from jaxmsp_kernels.answers import Answer
 from jaxmsp_kernels.certificates import EXACT
 
 from jaxmsp.errors import JaxmspWarning
+from jaxmsp.future.cuts import Cuts
 from jaxmsp.model.program import Floats, Ints
 from jaxmsp.stage.careful import Verdict
+from jaxmsp.stage.highs import RowChoice
 from jaxmsp.stage.highs_rung import HighsRung
 
 if TYPE_CHECKING:
@@ -32,7 +34,7 @@ class Verifier:
 
     def __init__(self, share: float) -> None:
         self._share, self._rng = share, np.random.default_rng(0)
-        self._rungs: dict[Ladder, HighsRung] = {}
+        self._rungs: dict[tuple[Ladder, RowChoice], HighsRung] = {}
         self._other_states: dict[Ladder, Floats] = {}
         self._warned: set[Ladder] = set()
         self.summary = Verification(0, 0.0)
@@ -42,17 +44,11 @@ class Verifier:
         lanes = np.flatnonzero((self._rng.random(len(members)) < self._share) & (answer.solved == Verdict.SOLVED))
         if len(lanes) == 0:
             return
-        members, states, values, family = members[lanes], states[lanes], values[lanes], ladder.family
+        members, states, values, bounds = members[lanes], states[lanes], values[lanes], answer.bound[lanes]
         others = self._others(ladder, states)
-        cut_there = answer.bound[lanes] + (answer.slope[lanes] * (others - states)).sum(axis=1)
-        here, there = (self._true_values(ladder, members, points, values) for points in (states, others))
-        unit = 1 / family.scaling.cost
-        sizes = [
-            np.maximum(unit, np.abs(np.nan_to_num(true) + family.side_cost(points, values)[0] * unit))
-            for true, points in ((here, states), (there, others))
-        ]
-        errors = np.fmax(np.abs(answer.bound[lanes] - here) / sizes[0], (cut_there - there) / sizes[1])
-        errors = np.where(np.isnan(here), 1.0, errors)
+        cuts_there = bounds + (answer.slope[lanes] * (others - states)).sum(axis=1)
+        errors = np.abs(np.nan_to_num(self._excess(ladder, members, states, values, bounds), nan=1.0))
+        errors = np.fmax(errors, self._excess(ladder, members, others, values, cuts_there))
         self.summary = Verification(self.summary.checked + len(lanes), max(self.summary.max_error, float(errors.max())))
         if errors.max() > DISAGREEMENT * gap and ladder not in self._warned:
             self._warned.add(ladder)
@@ -71,9 +67,31 @@ class Verifier:
         self._other_states[ladder] = states
         return earlier[self._rng.integers(len(earlier), size=len(states))] * self._rng.uniform(0.9, 1, states.shape)
 
-    def _true_values(self, ladder: Ladder, members: Ints, states: Floats, values: Floats) -> Floats:
-        """The objective of HiGHS's point; NaN where it finds none."""
-        if ladder not in self._rungs:
-            self._rungs[ladder] = HighsRung(ladder.family, ladder.futures)
-        true = ladder.family.shape.unpack(self._rungs[ladder].solve(members, states, values, ladder.accuracy(EXACT)))
+    def _excess(self, ladder: Ladder, members: Ints, states: Floats, values: Floats, claims: Floats) -> Floats:
+        """By how much each claimed value lies above HiGHS's, relatively; NaN where HiGHS finds none.
+
+        A warm start may hold a cut that selection has dropped since. So a claim is right anywhere between the value
+        under the active cuts and that under all.
+        """
+        true = self._true_values(ladder, _active, members, states, values)
+        high = np.flatnonzero(claims > true + EXACT * np.abs(true))
+        if len(high):
+            highest = self._true_values(ladder, _all_valid, members[high], states[high], values[high])
+            true[high] = np.fmax(true[high], np.minimum(highest, claims[high]))
+        cost = ladder.family.scaling.cost
+        return cost * (claims - true) / np.maximum(1, np.abs(cost * true + ladder.family.side_cost(states, values)[0]))
+
+    def _true_values(self, ladder: Ladder, rows_of: RowChoice, members: Ints, states: Floats, values: Floats) -> Floats:
+        if (ladder, rows_of) not in self._rungs:
+            self._rungs[ladder, rows_of] = HighsRung(ladder.family, ladder.futures, rows_of)
+        packed = self._rungs[ladder, rows_of].solve(members, states, values, ladder.accuracy(EXACT))
+        true = ladder.family.shape.unpack(packed)
         return np.where(true.solved == Verdict.SOLVED, true.cost + true.point[:, -1], np.nan)
+
+
+def _active(future: Cuts, loaded: Ints) -> Ints:
+    return future.active()
+
+
+def _all_valid(future: Cuts, loaded: Ints) -> Ints:
+    return np.arange(future.bounded, len(future.rows))

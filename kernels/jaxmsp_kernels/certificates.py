@@ -27,6 +27,7 @@ class Certificate(NamedTuple):
     bound: Any  # at most the LP's optimum, whether it is solved or not; -inf if the duals are infeasible
     point: Any  # inside its bounds
     duals: Any  # with the signs that the rows allow
+    penalty: Any  # what the point saves by missing its rows, at the duals' prices
 
 
 def certify(lane: Lane, candidate: Candidate, accuracy: Accuracy) -> Certificate:
@@ -37,10 +38,11 @@ def certify(lane: Lane, candidate: Candidate, accuracy: Accuracy) -> Certificate
     violation = xp.maximum(lane.row_lower - activity, activity - lane.row_upper)
     allowed = FEASIBILITY * accuracy.gap * (1 + xp.abs(activity))
     allowed += 100 * ROUNDING * xp.abs(point).max(axis=-1, keepdims=True)
-    gap = xp.abs((lane.cost * point).sum(axis=-1) - bound) + xp.maximum(candidate.shortfall, 0)
+    penalty = (xp.abs(duals) * xp.maximum(violation, 0)).sum(axis=-1)
+    gap = xp.abs((lane.cost * point).sum(axis=-1) + penalty - bound) + xp.maximum(candidate.shortfall, 0)
     closed = gap <= accuracy.gap * (accuracy.unit + xp.abs(bound)) + ROUNDING * size
     feasible = (violation <= allowed).all(axis=-1) & (point >= lane.lower - ROUNDING * xp.abs(point)).all(axis=-1)
-    return Certificate(xp.isfinite(bound) & closed & feasible, feasible, bound, point, duals)
+    return Certificate(xp.isfinite(bound) & closed & feasible, feasible, bound, point, duals, penalty)
 
 
 def lagrangian_bound(lane: Lane, candidate: Candidate) -> tuple[Any, Any, Any]:

@@ -20,13 +20,14 @@ class Factor(NamedTuple):
     @staticmethod
     def of(matrix: Array) -> "Factor":
         size, epsilon = len(matrix), float(jnp.finfo(matrix.dtype).eps)
-        diagonal = (matrix * jnp.eye(size, dtype=matrix.dtype)).sum(axis=0)
-        if size > LARGEST_BY_HAND:  # the shift keeps every pivot above its rounding error
-            return Factor(lax.linalg.cholesky(matrix + jnp.diag(size * epsilon * diagonal), symmetrize_input=False))
+        shift = (16 + size) * epsilon * (matrix * jnp.eye(size, dtype=matrix.dtype)).sum(axis=0)
+        matrix += jnp.diag(shift)  # this keeps every pivot above its rounding error
+        if size > LARGEST_BY_HAND:
+            return Factor(lax.linalg.cholesky(matrix, symmetrize_input=False))
 
         def eliminate(k: Array, rows: Array) -> Array:
             row = pick(rows, k)
-            row *= lax.rsqrt(jnp.maximum(pick(row, k), 4 * epsilon * pick(diagonal, k)))
+            row *= lax.rsqrt(jnp.maximum(pick(row, k), pick(shift, k)))
             index = jnp.arange(size, dtype=k.dtype)[:, None]
             return jnp.where(index == k, row[None, :], rows - jnp.where(index > k, row[:size, None], 0) * row[None, :])
 

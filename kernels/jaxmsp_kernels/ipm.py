@@ -22,6 +22,10 @@ MOST_ITERATIONS = 120
 PATIENCE = 15  # iterations without a better iterate, after which rounding errors have taken over
 MARGIN = 0.01  # the method aims this far below the accuracy that will be certified
 SINGLE_ERROR = 1e-3  # how far float32 iterations can go
+REFINEMENTS = 1
+# Proximal terms on the variables and on the cuts' multipliers. They bound the condition of the Newton system, and
+# vanish with the steps.
+REGULARISATION = {"float64": (1e-9, 1e-6), "float32": (1e-5, 1e-3)}
 TO_BOUNDARY = 0.9995
 FAR = 1e9  # a bound beyond this is left to the certificate: it would only spoil the start
 
@@ -167,11 +171,11 @@ def _advance(program: Program, point: Point, residuals: Residuals) -> Point:
     """One predictor and corrector step."""
     direction = _newton(program, point, residuals)
     products = point.slacks * point.multipliers
-    predictor = direction(products)
+    predictor = direction(products, 0)
     predicted = _moved(program, point, predictor, 1.0)
     centring = ((predicted.slacks * predicted.multipliers).sum() / products.sum()) ** 3
     target = jnp.clip(centring, 1e-6, 1) * products.sum() / program.real.sum()
-    corrector = direction(products + predictor.slacks * predictor.multipliers - target * program.real)
+    corrector = direction(products + predictor.slacks * predictor.multipliers - target * program.real, REFINEMENTS)
     return _moved(program, point, corrector, TO_BOUNDARY)
 
 
@@ -188,12 +192,14 @@ def _moved(program: Program, point: Point, direction: Point, share: float) -> Po
     return Point(*(part + step * change for part, step, change in zip(point, steps, direction)))
 
 
-def _newton(program: Program, point: Point, residuals: Residuals) -> Callable[[Array], Point]:
+def _newton(program: Program, point: Point, residuals: Residuals) -> Callable[[Array, int], Point]:
     """Factor the Newton system. The function returned gives the direction that removes the given products."""
-    regularisation = 1e-10 if point.v.dtype == jnp.float64 else 1e-5
+    regularisation, softness = REGULARISATION[point.v.dtype.name]
     columns, links = program.columns, len(program.normals)
     link = slice(columns - links, columns)
-    weights = point.multipliers / point.slacks
+    give = softness * (jnp.arange(len(point.slacks)) >= 2 * len(point.v)).astype(point.v.dtype)
+    softened = point.slacks + give * point.multipliers
+    weights = point.multipliers / softened
     below, above, on_cuts = program.split(weights)
     diagonal = below + above + program.curvature + regularisation
 
@@ -208,16 +214,20 @@ def _newton(program: Program, point: Point, residuals: Residuals) -> Callable[[A
     def yielding(force: Array) -> Array:
         return lax.dynamic_update_slice(compliance * force, block.solve((program.free * force)[link]), (link.start,))
 
-    def direction(products: Array) -> Point:
-        pressure = products / point.slacks + weights * residuals.inequalities
-        force = -residuals.dual - program.inequalities_transposed(pressure)
+    def direction(products: Array, refinements: int) -> Point:
+        """Each round solves for what the step so far leaves of the residuals, which undoes rounding errors."""
 
-        def refine(_: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
-            change = factor.solve(-residuals.equations - program.equations(step[0]))
-            return step[0] + yielding(program.equations_transposed(change)), step[1] + change
+        def refine(_: Array, step: Point) -> Point:
+            pushes = program.equations_transposed(step.duals) + program.inequalities_transposed(step.multipliers)
+            v = yielding(pushes - residuals.dual - program.curvature * step.v)
+            duals = factor.solve(-residuals.equations - program.equations(step.v + v))
+            v += yielding(program.equations_transposed(duals))
+            slacks = program.real * program.inequalities(v)
+            return jax.tree.map(jnp.add, step, Point(v, duals, slacks, -weights * slacks))
 
-        v, duals = lax.fori_loop(0, 2, refine, (yielding(force), jnp.zeros_like(point.duals)))
-        slacks = program.real * (program.inequalities(v) + residuals.inequalities)
-        return Point(v, duals, slacks, -products / point.slacks - weights * slacks)
+        multipliers = -products / softened - weights * residuals.inequalities
+        first = Point(jnp.zeros_like(point.v), jnp.zeros_like(point.duals), residuals.inequalities, multipliers)
+        step = lax.fori_loop(0, 1 + refinements, refine, first)
+        return step._replace(slacks=step.slacks + give * step.multipliers)
 
     return direction

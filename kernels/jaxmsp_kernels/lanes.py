@@ -70,6 +70,14 @@ class Template(NamedTuple):
         return Lane(cost, lower, upper, row_lower - shift, row_upper - shift, matrix, technology)
 
 
+class Shared(NamedTuple):
+    """What a kernel is given beside its batch."""
+
+    template: Template
+    cuts: Array
+    accuracy: Any
+
+
 class Request(NamedTuple):
     """What is particular to one lane. A batch is an array with one request in each row, in this order."""
 

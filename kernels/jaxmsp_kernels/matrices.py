@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmsp_kernels.gathers import Gathers
 from jaxmsp_kernels.indexing import take
 
 
@@ -46,6 +47,7 @@ class Sparse:
     columns: Array
     shape: tuple[int, int] = field(metadata={"static": True})
     pairs: Array | None = None  # (2, pairs): all pairs of entries that share a column; only `gram` needs them
+    gathers: tuple[Gathers, ...] = ()  # by row and by column; only PDHG needs them
 
     def times(self, vector: Array) -> Array:
         return jax.ops.segment_sum(self.values * take(vector, self.columns), self.rows, self.shape[0])

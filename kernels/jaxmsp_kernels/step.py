@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmsp_kernels import ipm, pool, simplex
+from jaxmsp_kernels import ipm, pdhg, pool, simplex
 from jaxmsp_kernels.answers import Answer, Shape
 from jaxmsp_kernels.batching import as_one_function, in_waves
-from jaxmsp_kernels.certificates import Accuracy, certify
+from jaxmsp_kernels.certificates import certify
 from jaxmsp_kernels.cuts import window
-from jaxmsp_kernels.lanes import Request, Template
+from jaxmsp_kernels.lanes import Request, Shared
 
 
 class Plan(NamedTuple):
@@ -22,12 +22,6 @@ class Plan(NamedTuple):
     window: int = 0  # the most cuts of a lane, for the kernels that hold all of them at once
     single: bool = False  # iterate in float32
     one_function: bool = False
-
-
-class Shared(NamedTuple):
-    template: Template
-    cuts: Array
-    accuracy: Accuracy
 
 
 def backward_step(plan: Plan, shared: Shared, memory: Any, batch: Array) -> tuple[Array, Any]:
@@ -68,4 +62,8 @@ def _ipm(plan: Plan, shared: Shared, memory: tuple, batch: Array, answers: Array
     return in_waves(solve, lambda nothing, _: nothing, memory, batch, answers, plan.width)
 
 
-KERNELS: dict[str, Any] = {"simplex": _simplex, "ipm": _ipm}
+def _pdhg(plan: Plan, shared: Shared, memory: pdhg.Memory, batch: Array, answers: Array) -> tuple[Array, pdhg.Memory]:
+    return pdhg.solve(shared, plan.shape, memory, batch, answers, plan.single)
+
+
+KERNELS: dict[str, Any] = {"simplex": _simplex, "ipm": _ipm, "pdhg": _pdhg}

@@ -45,6 +45,8 @@ def all_bounds(land, growth, need):
 
 
 FARM = msp.Model(msp.LinearGraph(2), farm)
+# The value of deciding on nothing. Gaps are shares of what planning gains over it: the farm's optimum is near 0.
+WITH_IDLE_VALUES = [(FARM, 14.7), (newsvendor.model, 0.0)]
 
 
 def start(model, method, seed=0):
@@ -151,10 +153,10 @@ def test_the_bootstrap_rejects_a_poor_incumbent():
 
 
 @pytest.mark.parametrize("method", [SD(), SDR(start_at=50)])
-@pytest.mark.parametrize("model", [FARM, newsvendor.model])
-def test_the_objective_is_the_exact_value_of_a_good_policy(model, method):
+@pytest.mark.parametrize(("model", "idle"), WITH_IDLE_VALUES)
+def test_the_objective_is_the_exact_value_of_a_good_policy(model, idle, method):
     optimum, result = msp.solve(model, "extensive").objective, solve(model, method, iterations=200)
-    assert -1e-7 <= model.problem.sign * (result.objective - optimum) <= 0.03 * abs(optimum)
+    assert -1e-7 <= model.problem.sign * (result.objective - optimum) <= 0.03 * abs(idle - optimum)
     assert (result.lower_bound, result.upper_bound)[:: int(model.problem.sign)] == (None, result.objective)
 
 
@@ -175,7 +177,9 @@ def test_continuous_demand_stops_by_itself_and_is_valued_out_of_sample():
             stage.constraint(sold <= stock.incoming)
             stage.cost(4 * sold)
 
-    result = msp.solve(msp.Model(msp.LinearGraph(2), build, sense="max"), "sd", simulate=3000, backend="highs")
+    result = msp.solve(
+        msp.Model(msp.LinearGraph(2), build, sense="max"), SD(tolerance=0.01), simulate=3000, backend="highs"
+    )
     (order,) = result.first_stage.values()
     assert result.status == "converged"
     assert order == pytest.approx(75, abs=6)
@@ -184,13 +188,13 @@ def test_continuous_demand_stops_by_itself_and_is_valued_out_of_sample():
     assert result.lower_bound is result.upper_bound is None
 
 
-@pytest.mark.parametrize("model", [FARM, newsvendor.model])
-def test_replications_bracket_the_optimum(model):
+@pytest.mark.parametrize(("model", "idle"), WITH_IDLE_VALUES)
+def test_replications_bracket_the_optimum(model, idle):
     optimum, result = msp.solve(model, "extensive").objective, solve(model, SD(replications=6), iterations=50)
     report, sign = result.replications, model.problem.sign
     assert (report.count, report.value) == (6, result.objective)
     assert sign * (report.optimistic.mean - optimum) <= report.optimistic.half_width
-    assert -1e-7 <= sign * (report.value - optimum) <= report.gap < 0.5 * abs(optimum)
+    assert -1e-7 <= sign * (report.value - optimum) <= report.gap < 0.5 * abs(idle - optimum)
     assert json.loads(json.dumps(result.to_json()))["replications"]["gap"] == report.gap
 
 

@@ -1,0 +1,55 @@
+"""`jaxmsp bench`: how fast each backend is on this machine."""
+
+from __future__ import annotations
+
+from argparse import ArgumentParser, Namespace, _SubParsersAction
+from dataclasses import asdict
+
+from jaxmsp.cli import models, streams, values
+from jaxmsp.cli.exits import Exit
+from jaxmsp.cli.solve import BACKENDS, add_device_options
+
+
+def add_to(commands: _SubParsersAction) -> ArgumentParser:
+    parser = commands.add_parser(
+        "bench",
+        help="time each backend on this machine",
+        description="Train MODEL briefly, then time each backend on fresh lanes of one of its stages.",
+        usage="%(prog)s [MODEL] [options]",
+        allow_abbrev=False,
+    )
+    models.add_options(parser, default="example:hydrothermal")
+    models.add_sampling_options(parser)
+    add = parser.add_argument_group("measurements").add_argument
+    add("--backends", nargs="+", choices=BACKENDS, default=["simplex", "ipm", "pdhg", "highs"], help="(default: all)")
+    add("--batches", nargs="+", metavar="N", type=values.whole(1), default=[16, 256, 4096], help="lanes in a batch")
+    add("--iterations", metavar="N", type=values.whole(1), default=20, help="of training first (default: 20)")
+    add("--seconds", metavar="S", type=values.positive, default=1.0, help="for each row, at least (default: 1)")
+    add_device_options(add)
+    add("--json", action="store_true", help="print one JSON object, and nothing else, on standard output")
+    return parser
+
+
+def run(options: Namespace) -> Exit:
+    from jaxmsp.stage.runtime import own_process
+
+    own_process()
+
+    from jaxmsp.methods.bench import Specimen
+    from jaxmsp.stage.backend import Backend
+    from jaxmsp.stage.stages import open_workshop
+
+    backends = [Backend(name, options.device, options.precision) for name in options.backends]
+    device = open_workshop(backends[0]).placement.name
+    with streams.stdout_reserved(), models.opened(options) as model:
+        specimen = Specimen.of(model, options.iterations, models.samples(options), options.seed)
+    rows = (specimen.measure(backend, batch, options.seconds) for backend in backends for batch in options.batches)
+    if options.json:
+        streams.print_json({"device": device, "stage": str(specimen), "rows": [asdict(row) for row in rows]})
+        return Exit.RESULT
+    print(f"{model.problem.name}, {specimen}, on {device} in {options.precision}")
+    print(f"{'backend':8}{'batch':>8}{'LPs/s':>12}{'error':>10}{'fallbacks':>11}")
+    for row in rows:
+        speed = f"{row.backend:8}{row.batch:8,}{row.lps_per_second:12,.0f}"
+        print(f"{speed}{row.error:10.0e}{row.fallback_share:11.1%}", flush=True)
+    return Exit.RESULT

@@ -1,0 +1,118 @@
+"""Deterministic bounds (Baucke, Downward and Zakeri, section 3.2): go where the two approximations differ most."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from jaxmsp.errors import InputError
+from jaxmsp.methods.cutting_planes import CuttingPlanes
+from jaxmsp.methods.inner import Inner
+from jaxmsp.methods.passes import Lanes, Visit
+from jaxmsp.methods.result import Progress
+from jaxmsp.methods.stopping import Stop
+from jaxmsp.methods.task import Method, Task
+from jaxmsp.model.program import Floats
+from jaxmsp.stage.cases import Branches
+
+SETTLED = 0.1  # a path in a cycle ends where its discounted gap is less than this share of the root's
+LONGEST_PATH = 10_000
+STUCK = 200  # iterations in which neither bound moves
+
+
+@dataclass(frozen=True, kw_only=True)
+class Bounds(Method):
+    """`lipschitz` limits the slope of every cost-to-go in each state. Bounded states need none.
+
+    Each pass follows the `paths` widest gaps of every stage; the paper follows one.
+    """
+
+    name: ClassVar[str] = "bounds"
+    lipschitz: float | None = None
+    paths: int = 4
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.paths, int | np.integer) and self.paths >= 1):
+            raise InputError(f"paths must be a whole number of at least 1, not {self.paths!r}.")
+
+    def start(self, task: Task) -> GapGuided:
+        return GapGuided(task, self)
+
+
+class GapGuided(CuttingPlanes):
+    def __init__(self, task: Task, settings: Bounds) -> None:
+        super().__init__(task)
+        self._settings, self._inner, self._started = settings, Inner(self.passes, settings.lipschitz), False
+
+    def iterate(self) -> None:
+        if not self._started:
+            self._started = True
+            self._inner.sweep()
+            self.begin()
+        for visit in reversed(self._forward()):
+            self.passes.cut(visit, *self.passes.expand(visit))
+            self._inner.learn(visit)
+        self._inner.check_lipschitz()
+        self.begin()
+        self.upper = min(self.upper, self._inner.at_root())
+
+    def _forward(self) -> list[Visit]:
+        """Follow the policy of the cuts through the outcomes with the widest weighted gap (equation 3.13)."""
+        fronts = self._widest(self.passes.root, np.ones(1), self.branches, self.first)
+        for visit, discounts in fronts:
+            if len(fronts) < LONGEST_PATH:
+                fronts += self._widest(visit, discounts, *self.passes.expand(visit))
+        return [visit for visit, _ in fronts]
+
+    def _widest(self, visit: Visit, discounts: Floats, branches: Branches, lanes: Lanes) -> list[tuple[Visit, Floats]]:
+        """Where the widest gaps among the visit's branches lead, and the discount of getting there."""
+        if not lanes.onward:
+            return []
+        upper = self._inner.lanes(visit, branches)
+        gaps, onward = upper - lanes.bound, np.concatenate([own for own, _ in lanes.onward])
+        discounts = (discounts * self.passes.cases.mass(visit.nodes))[branches.parents]
+        weighted = self.passes.weights(visit, branches, upper) * np.minimum(gaps, 1e300)
+        least = SETTLED * (self.upper - self.lower) if self.problem.cycles else 0.0
+        if not np.isfinite(least):
+            least = SETTLED * gaps.max() if np.isfinite(gaps.max()) else 0.0
+        wide = onward[(weighted[onward] > 0) & ((discounts * gaps)[onward] > least)]
+        ranked = wide[np.argsort(-weighted[wide], kind="stable")]
+
+        place = {lane: (after.nodes[i], after.states[i].tobytes()) for own, after in lanes.onward for i, lane in enumerate(own)}
+        chosen = list({place[lane]: lane for lane in ranked[::-1]}.values())  # the best lane to each state
+        chosen = ranked[np.isin(ranked, chosen)][: self._settings.paths]
+        picks = [(after, own, np.isin(own, chosen)) for own, after in lanes.onward]
+        return [(after.only(pick), discounts[own[pick]]) for after, own, pick in picks if pick.any()]
+
+    def own_stop(self, history: Sequence[Progress], patient: bool) -> Stop | None:
+        before, now = history[max(len(history) - STUCK, 0)], history[-1]
+        if patient or len(history) < STUCK or (before.objective, before.policy_bound) != (now.objective, now.policy_bound):
+            return None
+        advice = "" if np.isfinite(self.upper) else " For an upper bound, bound the states or give --lipschitz."
+        return Stop("converged", f"Neither bound moved in {STUCK} iterations, and the gap is not proven.{advice}")
+
+    def notes(self) -> list[str]:
+        given = self._settings.lipschitz
+        return [f"The policy's bound assumes the Lipschitz constant {given:g}, which no cut contradicts."] if given else []
+
+    def memory(self) -> dict[str, Any]:
+        hulls = self._inner.hulls
+        tables = np.concatenate([hull.table(len(hull)).ravel() for hull in hulls])
+        own = {"hulls": tables, "hull_sizes": np.array([len(hull) for hull in hulls]), "lipschitz": self._settings.lipschitz}
+        return super().memory() | own
+
+    def resume(self, memory: dict[str, Any]) -> None:
+        """Points that rest on another Lipschitz constant are not taken over."""
+        super().resume(memory)
+        if "hulls" not in memory or memory["lipschitz"] not in (None, self._settings.lipschitz):
+            return
+        self._inner.sweep()
+        self._started, tables = True, memory["hulls"]
+        for hull, size in zip(self._inner.hulls, memory["hull_sizes"]):
+            table, tables = np.split(tables, [size * (hull.points.shape[1] + 1)])
+            for row in table.reshape(size, hull.points.shape[1] + 1):
+                hull.add(row[1:], row[0])
+        self.begin()

@@ -1,0 +1,131 @@
+"""The ladder's rung on the device: it pads and chunks batches for a kernel."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jaxmsp_kernels.certificates import Accuracy
+from jaxmsp_kernels.cholesky import LARGEST_BY_HAND
+from jaxmsp_kernels.lanes import Shared
+from jaxmsp_kernels.pdhg import empty_memory
+from jaxmsp_kernels.pool import empty_pool
+from jaxmsp_kernels.step import Plan
+
+from jaxmsp.errors import InputError
+from jaxmsp.future.cuts import Cuts
+from jaxmsp.model.program import Floats, Ints
+from jaxmsp.stage.cut_blocks import CutBlocks
+from jaxmsp.stage.device import Placement, power_above
+from jaxmsp.stage.family import Family
+from jaxmsp.stage.runtime import COMPILER
+from jaxmsp.stage.templates import template
+
+CPU_BATCH = 256  # one size for all batches, so one compilation; padding is skipped, not solved
+CPU_BATCH_BYTES = 2**18  # wide lanes get a smaller batch, since padding is still cleared and copied
+CPU_PDHG_WAVE = 16  # fills the vector registers, and still fits the cache
+POOL_ENTRIES, POOL_BYTES = 128, 4 * 2**20
+LARGEST_DENSE = 8 * 2**30  # bytes of one lane, beyond which a dense kernel refuses a stage
+
+
+class KernelRung:
+    def __init__(
+        self, kernel: str, family: Family, futures: Sequence[Cuts], placement: Placement, single: bool
+    ) -> None:
+        self._family, self._placement, self._cuts = family, placement, CutBlocks(family, futures)
+        shape = family.shape
+        small = max(shape.rows, shape.links) <= LARGEST_BY_HAND
+        dense = kernel == "simplex" or (kernel == "ipm" and small)
+        self._plan = Plan(kernel, shape, 1, single=single, one_function=dense and not placement.lock_step)
+        if self._lane_bytes(self._plan) > LARGEST_DENSE:
+            raise InputError(f"A stage of {shape.rows:,} rows is too large for the {kernel} kernel. Use pdhg or highs.")
+        self._memories: dict[tuple, Any] = {}
+        self._shared = Shared(placement.copy(template(family, kernel, dense)), None, None)  # type: ignore[arg-type]
+        self._accuracy: Accuracy | None = None
+        self._programs: dict[tuple, Any] = {}
+
+    def solve(self, members: Ints, states: Floats, values: Floats, accuracy: Accuracy) -> Floats:
+        """The packed answer of each lane."""
+        plan, rows, requests = self._prepare(members, states, values, accuracy)
+        chunk = rows * len(self._placement.devices)
+        answers = [self._run(plan, rows, requests[start : start + chunk]) for start in range(0, len(requests), chunk)]
+        return answers[0].copy() if len(answers) == 1 else np.concatenate(answers)
+
+    def program(self, members: Ints, states: Floats, values: Floats, accuracy: Accuracy) -> tuple[Any, tuple]:
+        """The jitted step that would solve these lanes, with its arguments, for inspection and export."""
+        plan, rows, requests = self._prepare(members, states, values, accuracy)
+        return self._placement.jitted(plan), (self._shared, self._memory(plan), self._batch(rows, requests)[0])
+
+    def _prepare(self, members: Ints, states: Floats, values: Floats, accuracy: Accuracy) -> tuple[Plan, int, Floats]:
+        """Update what the device holds. Returns the plan, the rows of a device's batch, and the requests."""
+        present = np.unique(members) if len(self._cuts.heads) > 1 else members[:1]
+        if self._cuts.refresh(present):
+            self._shared = self._shared._replace(cuts=self._placement.copy(self._cuts.blocks))
+        if accuracy != self._accuracy:
+            self._accuracy = accuracy
+            self._shared = self._shared._replace(accuracy=self._placement.copy(jax.tree.map(np.array, accuracy)))
+        plan = self._plan
+        if plan.kernel != "simplex":
+            most = int(self._cuts.counts[present].max())
+            plan = plan._replace(window=1 if most == 1 else max(power_above(most, 2), 32))
+        if plan.kernel == "pdhg":  # it holds a working set, not all cuts
+            width = CPU_PDHG_WAVE if len(members) > 1 else 1
+            plan = plan._replace(window=min(plan.window, 2 * plan.shape.links + 2), width=width)
+        row_bytes = 8 * max(values.shape[1], plan.shape.answer_size)
+        rows = int(np.clip(power_above(CPU_BATCH_BYTES // row_bytes, 2), plan.width * 16, CPU_BATCH))
+        if self._placement.lock_step:
+            fitting = power_above(self._placement.memory // self._lane_bytes(plan) + 1, 2) // 2
+            rows = max(min(power_above(-(-len(members) // len(self._placement.devices)), 4), fitting), 1)
+            plan = plan._replace(width=rows)
+        return plan, rows, np.concatenate([self._cuts.heads[members], states, values], axis=1)
+
+    def _batch(self, rows: int, requests: Floats) -> tuple[Any, Any]:
+        """The requests, shared out evenly and padded for each device, and where each one stands."""
+        devices = len(self._placement.devices)
+        places: Any = slice(len(requests))
+        if devices > 1:
+            device, row = np.divmod(np.arange(len(requests)), -(-len(requests) // devices))
+            places = device * rows + row
+        batch = np.zeros((devices * rows, power_above(max(requests.shape[1], 32), 2)))  # few widths, few compilations
+        batch[places, : requests.shape[1]] = requests
+        return self._placement.split(batch), places
+
+    def _run(self, plan: Plan, rows: int, requests: Floats) -> Floats:
+        batch, places = self._batch(rows, requests)
+        arguments, key = (self._shared, self._memory(plan), batch), (plan, rows, len(self._cuts.blocks))
+        if key not in self._programs:
+            placement = self._placement
+            identity = plan, placement.devices
+            self._programs[key] = COMPILER.compiled(
+                identity, lambda: placement.jitted(plan), arguments, placement.platform
+            )
+        with jax.enable_x64():
+            answers, self._memories[_memory_key(plan)] = self._programs[key](*arguments)
+        return self._placement.fetch(answers)[places]
+
+    def _memory(self, plan: Plan) -> Any:
+        """What the kernel remembers between calls. Each device has its own."""
+        if _memory_key(plan) not in self._memories:
+            rows, columns, links, _ = plan.shape
+            empty: Any = ()
+            if plan.kernel == "simplex":
+                entries = int(np.clip(POOL_BYTES // (8 * (rows + links) ** 2), 4, POOL_ENTRIES))
+                empty = empty_pool(entries, rows, columns, links)
+            elif plan.kernel == "pdhg":
+                empty = empty_memory(plan.shape, plan.window, plan.width)
+            for_all = jax.tree.map(lambda part: np.concatenate([part] * len(self._placement.devices)), empty)
+            self._memories[_memory_key(plan)] = self._placement.split(for_all)
+        return self._memories[_memory_key(plan)]
+
+    def _lane_bytes(self, plan: Plan) -> int:
+        """A generous estimate of the memory that one lane takes while it is solved."""
+        rows, columns, links, _ = plan.shape
+        vectors = 40 * (rows + columns + plan.window) + 4 * links * plan.window + 4 * len(self._family.base)
+        squares = {"simplex": 4 * (rows + links) ** 2 + rows * columns, "ipm": 6 * (rows + links) ** 2, "pdhg": 0}
+        return 8 * (vectors + squares[plan.kernel])
+
+
+def _memory_key(plan: Plan) -> tuple:
+    return (plan.window, plan.width) if plan.kernel == "pdhg" else ()

@@ -1,0 +1,79 @@
+"""Each kernel finishes its lanes itself, agrees with SciPy's solver, and makes no cut above the true function."""
+
+import numpy as np
+import pytest
+
+from lanes import Stage
+from random_models import random_model
+
+KINDS = {"plain": {}, "degenerate": {"degenerate": True}, "badly scaled": {"badly_scaled": True}}
+LANES = 40
+
+
+def check(stage, ladder, share=0.97):
+    states, outcomes = stage.draw(LANES)
+    solved, true = stage.solve(ladder, states, outcomes), stage.true_values(states, outcomes)
+    feasible = np.isfinite(true)
+    assert (solved.feasible == feasible).all()
+    assert solved.bound[feasible] == pytest.approx(true[feasible], rel=1e-6, abs=1e-6)
+    assert (solved.cost + solved.future)[feasible] == pytest.approx(true[feasible], rel=1e-6, abs=1e-6)
+    assert ladder.workshop.counts[ladder.solver] >= share * feasible.sum()
+
+    others = stage.draw(LANES, seed=1)[0]
+    cuts, there = solved.bound + (solved.slope * (others - states)).sum(axis=1), stage.true_values(others, outcomes)
+    assert (cuts <= there + 1e-8 * (1 + np.abs(there)))[feasible].all()
+    assert (solved.bound[~feasible] > 0).all()
+    assert (cuts[~feasible & np.isfinite(there)] <= 1e-8).all()  # a feasibility cut spares every feasible state
+    return solved
+
+
+@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("backend", ["simplex", "ipm", "highs"])
+def test_random_stages(backend, kind, seed):
+    stage = Stage(random_model(seed, **KINDS[kind]))
+    check(stage, stage.ladder(backend))
+
+
+@pytest.mark.parametrize(("kind", "seed"), [(kind, seed) for seed, kind in enumerate(KINDS)])
+def test_pdhg_on_random_stages(kind, seed):
+    stage = Stage(random_model(seed, **KINDS[kind]))
+    check(stage, stage.ladder("pdhg"), share=0.95)
+
+
+@pytest.mark.parametrize("backend", ["simplex", "ipm", "pdhg"])
+def test_infeasible_lanes_go_down_the_ladder_for_a_ray(backend):
+    stage = Stage(random_model(1, recourse=False))
+    ladder = stage.ladder(backend)
+    solved = check(stage, ladder, share=0.9)
+    assert 0 < (~solved.feasible).sum() <= ladder.workshop.counts["fallback"]
+
+
+@pytest.mark.parametrize("backend", ["simplex", "ipm", "pdhg"])
+def test_lanes_in_lock_step_as_on_a_gpu(backend):
+    stage = Stage(random_model(0))
+    check(stage, stage.ladder(backend, lock_step=True), share=0.95)
+
+
+@pytest.mark.parametrize("backend", ["simplex", "ipm", "pdhg"])
+def test_float32_iterations_reach_a_float64_certificate(backend):
+    stage = Stage(random_model(0))
+    check(stage, stage.ladder(backend, precision="float32"), share=0.95)
+
+
+def test_pdhg_cuts_are_valid_at_a_loose_accuracy():
+    stage = Stage(random_model(0))
+    ladder, (states, outcomes) = stage.ladder("pdhg"), stage.draw(LANES)
+    ladder.workshop.gap = 1e-2
+    solved, true = stage.solve(ladder, states, outcomes), stage.true_values(states, outcomes)
+    assert (solved.bound <= true + 1e-8 * (1 + np.abs(true))).all()
+    assert 1e-6 < ((true - solved.bound) / (1 + np.abs(true))).max() < 0.05
+
+
+def test_the_pool_settles_a_lane_that_it_has_seen():
+    stage = Stage(random_model(0, randomness=("rhs",)))
+    ladder, lanes = stage.ladder("auto"), stage.draw(LANES)
+    first = stage.solve(ladder, *lanes)
+    ladder.workshop.counts.clear()
+    assert stage.solve(ladder, *lanes).bound == pytest.approx(first.bound, rel=1e-10)
+    assert ladder.workshop.counts["pool"] >= 0.9 * LANES

@@ -1,0 +1,79 @@
+"""What can be shown about a GPU without one."""
+
+import re
+
+import jax
+import numpy as np
+import pytest
+
+import jaxmsp as msp
+from jaxmsp.stage.backend import Backend
+from jaxmsp_kernels.answers import Shape
+from jaxmsp_kernels.argmax import best_duals
+from jaxmsp_kernels.regions import settling_region
+from lanes import Stage
+from random_models import lake, random_model
+
+KERNELS = ["simplex", "ipm", "pdhg"]
+
+
+def assert_stays_on_the_gpu(jitted, arguments):
+    with jax.enable_x64(), jax.numpy_rank_promotion("raise"):
+        exported = jax.export.export(jitted, platforms=["cuda"])(*arguments)
+    text = exported.mlir_module()
+    assert exported.platforms == ("cuda",)
+    assert not re.search(r"callback|outfeed|infeed|stablehlo\.(send|recv)|lapack", text)
+
+
+@pytest.mark.parametrize("precision", ["float64", "float32"])
+@pytest.mark.parametrize("kernel", KERNELS)
+def test_the_backward_step_lowers_for_cuda(kernel, precision):
+    stage = Stage(random_model(0))
+    ladder, (states, outcomes) = stage.ladder(kernel, True, precision), stage.draw(64)
+    lanes = np.zeros(64, int), states, stage.stages.values(1, outcomes)
+    assert_stays_on_the_gpu(*ladder.kernel.program(*lanes, ladder.accuracy(1e-7)))
+
+
+def test_the_small_kernels_lower_for_cuda():
+    assert_stays_on_the_gpu(jax.jit(best_duals), (np.zeros((8, 3)), np.zeros(8), np.zeros((5, 3))))
+    assert_stays_on_the_gpu(jax.jit(settling_region), (np.zeros((4, 2, 4)), np.int32(3), np.zeros((3, 9))))
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+def test_the_backward_step_makes_no_hidden_transfer(kernel):
+    stage = Stage(random_model(0))
+    ladder, lanes = stage.ladder(kernel, lock_step=True), stage.draw(40)
+    with jax.transfer_guard("disallow"):
+        solved = stage.solve(ladder, *lanes)
+    assert solved.bound == pytest.approx(stage.true_values(*lanes), rel=1e-6, abs=1e-6)
+
+
+def test_batches_are_chunked_to_the_device_memory():
+    stage = Stage(random_model(0))
+    ladder, (states, outcomes) = stage.ladder("simplex", lock_step=True), stage.draw(40)
+    ladder.workshop.placement.memory = 300_000
+    lanes = np.zeros(40, int), states, stage.stages.values(1, outcomes)
+    assert 1 < len(ladder.kernel.program(*lanes, ladder.accuracy(1e-7))[1][-1]) < 40
+    assert ladder.solve(*lanes).bound == pytest.approx(stage.true_values(states, outcomes), rel=1e-6, abs=1e-6)
+
+
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="there is an accelerator")
+def test_an_absent_gpu_is_an_error_that_names_the_extra():
+    with pytest.raises(msp.InputError, match="cuda extra"):
+        msp.solve(lake(), backend=msp.Backend(device="gpu"))
+
+
+@pytest.mark.parametrize(
+    ("rows", "outcomes", "platform", "solver"),
+    [
+        (9, 82, "cpu", "simplex"),
+        (500, 82, "cpu", "highs"),
+        (9, 82, "gpu", "simplex"),
+        (9, 5000, "gpu", "ipm"),
+        (500, 200, "gpu", "ipm"),
+        (5000, 200, "gpu", "pdhg"),
+        (5000, 1, "gpu", "highs"),
+    ],
+)
+def test_the_auto_rule(rows, outcomes, platform, solver):
+    assert Backend().solver_for(Shape(rows, 3 * rows, 5, 4), outcomes, platform) == solver

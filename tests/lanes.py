@@ -1,0 +1,62 @@
+"""Stages with cuts, lanes for them, and their values by a solver that knows nothing of the ladder."""
+
+import numpy as np
+from scipy.optimize import linprog
+
+import jaxmsp as msp
+from jaxmsp.stage.device import Placement
+from jaxmsp.stage.ladder import Ladder, Workshop
+from jaxmsp.stage.runtime import find_devices
+
+
+class Stage:
+    """The second node of a model, after a few iterations of training."""
+
+    def __init__(self, model, iterations=4, method="sddp"):
+        self.stages = msp.solve(model, method, backend="highs", iterations=iterations).policy._stages
+        self.node, self.future = model.problem.nodes[1], self.stages.futures[1]
+        self.family = self.stages.ladder(1).family
+
+    def ladder(self, backend, lock_step=False, precision="float64"):
+        placement = Placement(find_devices("cpu")[:1], lock_step)
+        workshop = Workshop(msp.Backend(backend, precision=precision), placement)
+        return Ladder(self.family, [self.node], [self.future], workshop)
+
+    def draw(self, count, seed=0):
+        """States all over their box, its faces included, and outcomes."""
+        rng, before = np.random.default_rng(seed), self.stages.problem.nodes[0].program
+        lower, upper = before.lower.base[before.outgoing], before.upper.base[before.outgoing]
+        levels = rng.uniform(-0.1, 1.1, (count, len(lower))).clip(0, 1)
+        return lower + levels * (upper - lower), self.node.noise.draw(rng, count)
+
+    def solve(self, ladder, states, outcomes, details=False):
+        return ladder.solve(np.zeros(len(states), int), states, self.stages.values(1, outcomes), details)
+
+    def true_values(self, states, outcomes):
+        """Infinite where a lane is infeasible."""
+        return np.array([self._true_value(state, outcome) for state, outcome in zip(states, outcomes)])
+
+    def _true_value(self, state, outcome):
+        program, future = self.node.program, self.future
+        features, size = program.features(outcome[None]), len(program.variables)
+
+        def at(data):
+            return data.at(features)[0]
+
+        def dense(entries, columns):
+            matrix = np.zeros((len(program.constraints), columns))
+            matrix[entries.rows, entries.columns] = at(entries.values)
+            return matrix
+
+        recourse, shift = dense(program.recourse, size + 1), dense(program.technology, len(state)) @ state
+        rows = future.rows.array[future.active()]
+        cuts = np.zeros((len(rows), size + 1))
+        cuts[:, program.outgoing], cuts[:, -1] = rows[:, :-2], rows[:, -2]
+        matrix = np.vstack([recourse, -recourse, -cuts])
+        sides = np.concatenate([at(program.row_upper) - shift, shift - at(program.row_lower), -rows[:, -1]])
+        bounds = [*zip(at(program.lower), at(program.upper)), (None, None)]
+        tight = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+        finite = np.isfinite(sides)
+        found = linprog([*at(program.cost), 1], matrix[finite], sides[finite], bounds=bounds, options=tight)
+        assert found.status in (0, 2), found.message
+        return found.fun + at(program.constant)[0] + at(program.incoming_cost) @ state if found.success else np.inf

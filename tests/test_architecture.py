@@ -1,0 +1,51 @@
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import jaxmsp
+import jaxmsp_kernels
+
+PACKAGE, KERNELS = Path(jaxmsp.__file__).parent, Path(jaxmsp_kernels.__file__).parent
+LAYERS = ["model", "future", "stage", "policy", "methods", "cli"]  # each may import those before it
+MAY_IMPORT = {layer: {"errors", "files", *LAYERS[: index + 1]} for index, layer in enumerate(LAYERS)}
+MAY_IMPORT["formats"] = MAY_IMPORT["model"] | {"formats"}
+MAY_IMPORT["policy"] |= {"formats"}
+MAY_IMPORT["cli"] |= {"formats", "examples", "__version__"}
+
+
+def imported_modules(file):
+    for statement in ast.walk(ast.parse(file.read_text())):
+        if isinstance(statement, ast.Import):
+            yield from (alias.name for alias in statement.names)
+        elif isinstance(statement, ast.ImportFrom):
+            assert statement.level == 0, f"{file} has a relative import"
+            yield from (f"{statement.module}.{alias.name}" for alias in statement.names)
+
+
+def test_imports_go_one_way():
+    for layer, allowed in MAY_IMPORT.items():
+        for file in (PACKAGE / layer).rglob("*.py"):
+            used = {name.split(".")[1] for name in imported_modules(file) if name.startswith("jaxmsp.")}
+            assert used <= allowed, f"{file} imports {used - allowed}"
+
+
+def test_kernels_import_nothing_of_the_solver():
+    for file in KERNELS.glob("*.py"):
+        assert "jaxmsp" not in {name.split(".")[0] for name in imported_modules(file)}, file
+
+
+def test_every_public_name_exists():
+    assert all(callable(getattr(jaxmsp, name)) for name in jaxmsp.__all__)
+
+
+def test_a_solve_is_silent_and_changes_no_global_setting():
+    program = """
+import jax
+before = dict(jax.config.values)
+import jaxmsp, jaxmsp.examples
+assert jaxmsp.solve(jaxmsp.examples.load("newsvendor")).status == "optimal"
+assert dict(jax.config.values) == before
+"""
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert (done.returncode, done.stdout, done.stderr) == (0, "", "")
