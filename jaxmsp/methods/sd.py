@@ -157,7 +157,7 @@ class Decomposition(Sequential):
                 if not (candidate_holds and incumbent_holds):
                     step = self._master([run], run.incumbent.state[None])
                     (run.propose if incumbent_holds else run.restart)(step, 0)
-            waiting = [entry for entry, both in zip(waiting, feasible.all(axis=1)) if not both]
+            waiting = [entry for entry, both in zip(waiting, feasible) if not both.all()]
             if not waiting:
                 return
         raise JaxmspError(f"{MOST_REPAIRS:,} feasibility cuts did not make one outcome feasible. Use --method sddp.")

@@ -109,7 +109,7 @@ class DualTable:
         slopes = self._g.array[winners]
         if len(self._state_of):
             terms = self._c.array[winners] * self._random_features(observations)
-            np.add.at(slopes, (slice(None), self._state_of), terms)
+            np.add.at(slopes.T, self._state_of, terms.T)
         return Pieces(self._table[observations, winners], slopes)
 
     def arrays(self) -> dict[str, np.ndarray]:
