@@ -18,7 +18,8 @@ from jaxmsp.methods.task import Method, Task
 from jaxmsp.model.program import Bools
 from jaxmsp.stage.cases import Branches
 
-CPU_PATHS, GPU_PATHS = 4, 32
+CUTS_PER_PATH = 12  # early cuts are crude, and many from one pass mostly repeat each other
+MOST_PATHS, MOST_LANES = {"cpu": 8, "gpu": 64}, {"cpu": 1_000, "gpu": 50_000}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,8 +48,15 @@ class SDDP(_Preset):
     paths: int | None = None
 
     def forward(self, passes: Passes, rng: np.random.Generator) -> Trace:
-        placement = passes.stages.workshop.placement
-        return follow(passes, self.paths or (CPU_PATHS if placement.platform == "cpu" else GPU_PATHS), rng)
+        return follow(passes, self.paths or _useful_paths(passes), rng)
+
+
+def _useful_paths(passes: Passes) -> int:
+    """More paths as the cuts grow, until a node's batch is wide enough to hide the cost of calling a kernel."""
+    device = "cpu" if passes.stages.workshop.placement.platform == "cpu" else "gpu"
+    cuts = max(len(future.points) for future in passes.stages.futures)
+    filling = -(-MOST_LANES[device] // int(passes.cases.degrees.max()))
+    return min(3 + cuts // CUTS_PER_PATH, MOST_PATHS[device], filling)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -22,7 +22,8 @@ from jaxmsp.policy.archive import FilePath
 from jaxmsp.policy.policy import Policy
 from jaxmsp.stage import hosts
 from jaxmsp.stage.ladder import RUNGS
-from jaxmsp.stage.runtime import COMPILER, cores, one_blas_thread
+from jaxmsp.stage.runtime import COMPILER
+from jaxmsp.stage.threads import cores, one_blas_thread
 
 LOG = logging.getLogger("jaxmsp")
 DEFAULT_PATHS = 2000  # for the estimate of a policy that converged without a proof

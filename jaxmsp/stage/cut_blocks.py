@@ -58,4 +58,13 @@ class CutBlocks:
         while capacity < max(self._used, len(self._futures)):
             capacity *= 4
         if capacity > len(self.blocks):
-            self.blocks = np.concatenate([self.blocks, np.zeros((capacity - len(self.blocks), *self._block_shape))])
+            blocks = _aligned_zeros(capacity, *self._block_shape)
+            blocks[: len(self.blocks)] = self.blocks
+            self.blocks = blocks
+
+
+def _aligned_zeros(*shape: int) -> Floats:
+    """XLA reads an array in place only if it starts at a multiple of 64 bytes."""
+    size = int(np.prod(shape))
+    room = np.zeros(size + 8)
+    return room[-room.ctypes.data % 64 // 8 :][:size].reshape(shape)

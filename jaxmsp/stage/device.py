@@ -28,6 +28,7 @@ class Placement:
         self.name = self.platform if len(devices) == 1 else f"{self.platform} x{len(devices)}"
         self.lock_step = self.platform != "cpu" if lock_step is None else lock_step
         self.mesh = Mesh(np.array(devices), (LANES,)) if len(devices) > 1 else None
+        self.in_place = not self.lock_step and self.mesh is None and devices[0] == jax.devices()[0]
         self._copied: Any = NamedSharding(self.mesh, PartitionSpec()) if self.mesh else SingleDeviceSharding(devices[0])
         self._split: Any = NamedSharding(self.mesh, PartitionSpec(LANES)) if self.mesh else self._copied
         self._local = next(device for device in devices if device.process_index == jax.process_index())
@@ -39,8 +40,12 @@ class Placement:
     def split(self, tree: Any) -> Any:
         return self._put(tree, self._split)
 
+    def lend(self, array: Any, split: bool = False) -> Any:
+        """An argument that changes from call to call. One CPU reads it in place, which saves most of a small call."""
+        return array if self.in_place else self._put(array, self._split if split else self._copied)
+
     def fetch(self, array: Any) -> Floats:
-        return jax.device_get(array.addressable_data(0) if self.mesh else array)
+        return np.asarray(array) if self.in_place else jax.device_get(array.addressable_data(0) if self.mesh else array)
 
     def call(self, function: Callable[..., Any], *arrays: Any) -> Any:
         """Run a small kernel on this host's first device, from NumPy arrays to one."""
@@ -49,7 +54,7 @@ class Placement:
             return function(*arguments)
 
         with jax.enable_x64():
-            arguments = jax.device_put(arrays, self._local)
+            arguments = arrays if self.in_place else jax.device_put(arrays, self._local)
             program = COMPILER.compiled((function, self._local), lambda: jax.jit(jaxmsp_call), arguments, self.platform)
             return jax.device_get(program(*arguments))
 

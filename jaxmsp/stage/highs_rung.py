@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
-from functools import cache
 
 import numpy as np
 from jaxmsp_kernels.answers import Answer
@@ -15,14 +13,9 @@ from jaxmsp.model.program import Floats, Ints
 from jaxmsp.stage.careful import CarefulLane
 from jaxmsp.stage.family import Family
 from jaxmsp.stage.highs import RowChoice, WarmHighs, active_or_loaded
-from jaxmsp.stage.runtime import cores
+from jaxmsp.stage.threads import cores, on_all_cores
 
 WORK_FOR_A_THREAD = 4_000  # lanes times matrix entries; with less, waking a thread costs more than it saves
-
-
-@cache
-def _threads() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(cores(), "jaxmsp-highs")
 
 
 class HighsRung:
@@ -35,7 +28,10 @@ class HighsRung:
         """The packed answer of each lane."""
         answers = np.empty((len(members), self._family.shape.answer_size))
 
-        def work(worker: WarmHighs, share: Ints) -> None:
+        order = np.argsort(members, kind="stable")
+
+        def work(thread: int, part: slice) -> None:
+            worker, share = self._workers[thread], order[part]
             runs = np.split(share, np.flatnonzero(np.diff(members[share])) + 1) if self._distinct else [share]
             with np.errstate(invalid="ignore"):  # lanes without an optimum are NaN, and fail their certificate
                 for run in runs:
@@ -44,9 +40,7 @@ class HighsRung:
                     answers[run] = Answer.of(lanes, candidate, certify(lanes, candidate, accuracy)).packed()
 
         entries = len(self._family.patterns["recourse"][1])
-        threads = int(np.clip(len(members) * entries // WORK_FOR_A_THREAD, 1, min(len(self._workers), len(members))))
-        shares = np.array_split(np.argsort(members, kind="stable"), threads)
-        list(map(work, self._workers, shares) if threads == 1 else _threads().map(work, self._workers, shares))
+        on_all_cores(work, len(members), len(members) * entries // WORK_FOR_A_THREAD)
         for lane in np.flatnonzero(answers[:, 0] == 0):
             with np.errstate(invalid="ignore"):
                 answers[lane] = self.careful(members[lane], states[lane], values[lane]).solve(accuracy).packed()[0]

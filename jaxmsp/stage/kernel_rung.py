@@ -22,9 +22,11 @@ from jaxmsp.stage.device import Placement, power_above
 from jaxmsp.stage.family import Family
 from jaxmsp.stage.runtime import COMPILER
 from jaxmsp.stage.templates import template
+from jaxmsp.stage.threads import on_all_cores
 
 CPU_BATCH = 256  # one size for all batches, so one compilation; padding is skipped, not solved
 CPU_BATCH_BYTES = 2**18  # wide lanes get a smaller batch, since padding is still cleared and copied
+SIMPLEX_LANES_FOR_A_THREAD = 40  # fewer are done before a thread has woken
 CPU_PDHG_WAVE = 16  # fills the vector registers, and still fits the cache
 POOL_ENTRIES, POOL_BYTES = 128, 4 * 2**20
 LARGEST_DENSE = 8 * 2**30  # bytes of one lane, beyond which a dense kernel refuses a stage
@@ -49,9 +51,21 @@ class KernelRung:
     def solve(self, members: Ints, states: Floats, values: Floats, accuracy: Accuracy) -> Floats:
         """The packed answer of each lane."""
         plan, rows, requests = self._prepare(members, states, values, accuracy)
-        chunk = rows * len(self._placement.devices)
-        answers = [self._run(plan, rows, requests[start : start + chunk]) for start in range(0, len(requests), chunk)]
-        return answers[0].copy() if len(answers) == 1 else np.concatenate(answers)
+        program, chunk = self._compiled(plan, rows, requests), rows * len(self._placement.devices)
+        answers = np.empty((len(requests), plan.shape.answer_size))
+
+        def work(thread: int, share: slice) -> None:
+            key = thread, *_memory_key(plan)
+            for start in range(share.start, share.stop, chunk):
+                own = slice(start, min(start + chunk, share.stop))
+                batch, places = self._batch(rows, requests[own])
+                with jax.enable_x64():
+                    packed, self._memories[key] = program(self._shared, self._memory(plan, thread), batch)
+                answers[own] = self._placement.fetch(packed)[places]
+
+        lanes_for_a_thread = SIMPLEX_LANES_FOR_A_THREAD if plan.kernel == "simplex" else 2 * plan.width
+        on_all_cores(work, len(requests), len(requests) // lanes_for_a_thread if self._placement.in_place else 1)
+        return answers
 
     def program(self, members: Ints, states: Floats, values: Floats, accuracy: Accuracy) -> tuple[Any, tuple]:
         """The jitted step that would solve these lanes, with its arguments, for inspection and export."""
@@ -62,7 +76,7 @@ class KernelRung:
         """Update what the device holds. Returns the plan, the rows of a device's batch, and the requests."""
         present = np.unique(members) if len(self._cuts.heads) > 1 else members[:1]
         if self._cuts.refresh(present):
-            self._shared = self._shared._replace(cuts=self._placement.copy(self._cuts.blocks))
+            self._shared = self._shared._replace(cuts=self._placement.lend(self._cuts.blocks))
         if accuracy != self._accuracy:
             self._accuracy = accuracy
             self._shared = self._shared._replace(accuracy=self._placement.copy(jax.tree.map(np.array, accuracy)))
@@ -74,7 +88,7 @@ class KernelRung:
             width = CPU_PDHG_WAVE if len(members) > 1 else 1
             plan = plan._replace(window=min(plan.window, 2 * plan.shape.links + 2), width=width)
         row_bytes = 8 * max(values.shape[1], plan.shape.answer_size)
-        rows = int(np.clip(power_above(CPU_BATCH_BYTES // row_bytes, 2), plan.width * 16, CPU_BATCH))
+        rows = min(max(power_above(CPU_BATCH_BYTES // row_bytes, 2), 16 * plan.width), CPU_BATCH)
         if self._placement.lock_step:
             fitting = power_above(self._placement.memory // self._lane_bytes(plan) + 1, 2) // 2
             rows = max(min(power_above(-(-len(members) // len(self._placement.devices)), 4), fitting), 1)
@@ -90,24 +104,20 @@ class KernelRung:
             places = device * rows + row
         batch = np.zeros((devices * rows, power_above(max(requests.shape[1], 32), 2)))  # few widths, few compilations
         batch[places, : requests.shape[1]] = requests
-        return self._placement.split(batch), places
+        return self._placement.lend(batch, split=True), places
 
-    def _run(self, plan: Plan, rows: int, requests: Floats) -> Floats:
-        batch, places = self._batch(rows, requests)
-        arguments, key = (self._shared, self._memory(plan), batch), (plan, rows, len(self._cuts.blocks))
+    def _compiled(self, plan: Plan, rows: int, requests: Floats) -> Any:
+        key, placement = (plan, rows, len(self._cuts.blocks)), self._placement
         if key not in self._programs:
-            placement = self._placement
+            arguments = self._shared, self._memory(plan), self._batch(rows, requests[:1])[0]
             identity = plan, placement.devices
-            self._programs[key] = COMPILER.compiled(
-                identity, lambda: placement.jitted(plan), arguments, placement.platform
-            )
-        with jax.enable_x64():
-            answers, self._memories[_memory_key(plan)] = self._programs[key](*arguments)
-        return self._placement.fetch(answers)[places]
+            self._programs[key] = COMPILER.compiled(identity, lambda: placement.jitted(plan), arguments, placement.platform)
+        return self._programs[key]
 
-    def _memory(self, plan: Plan) -> Any:
-        """What the kernel remembers between calls. Each device has its own."""
-        if _memory_key(plan) not in self._memories:
+    def _memory(self, plan: Plan, thread: int = 0) -> Any:
+        """What the kernel remembers between calls. Each device and each thread has its own."""
+        key = thread, *_memory_key(plan)
+        if key not in self._memories:
             rows, columns, links, _ = plan.shape
             empty: Any = ()
             if plan.kernel == "simplex":
@@ -116,8 +126,8 @@ class KernelRung:
             elif plan.kernel == "pdhg":
                 empty = empty_memory(plan.shape, plan.window, plan.width)
             for_all = jax.tree.map(lambda part: np.concatenate([part] * len(self._placement.devices)), empty)
-            self._memories[_memory_key(plan)] = self._placement.split(for_all)
-        return self._memories[_memory_key(plan)]
+            self._memories[key] = self._placement.split(for_all)
+        return self._memories[key]
 
     def _lane_bytes(self, plan: Plan) -> int:
         """A generous estimate of the memory that one lane takes while it is solved."""

@@ -2,18 +2,15 @@
 
 from __future__ import annotations
 
-import functools
-import os
 import time
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from typing import Any
 
 import jax
-from threadpoolctl import ThreadpoolController
 
 from jaxmsp.errors import InputError
-from jaxmsp.stage import cache, hosts
+from jaxmsp.stage import cache
 
 # XLA's defaults suit large arrays. These keep small reductions in one loop, and none changes a result's validity.
 _CPU_OPTIONS = {
@@ -64,21 +61,6 @@ def find_devices(kind: str) -> list[Any]:
             f"JAX finds no {kind.upper()} here. For an NVIDIA GPU, install jaxmsp with the cuda extra "
             '(pip install ".[cuda]" in its folder); otherwise use --device cpu.'
         ) from None
-
-
-def cores() -> int:
-    """The same on every host: how lanes are shared out among threads decides which of equal optima they get."""
-    return hosts.least(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1)
-
-
-def one_blas_thread() -> Any:
-    """A context for training. Its matrices are too small for BLAS threads, which stall when the cores are busy."""
-    return _blas().limit(limits=1, user_api="blas")
-
-
-@functools.cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController()
 
 
 def own_process() -> None:

@@ -20,6 +20,8 @@ from jaxmsp_kernels.indexing import pick, place, take
 from jaxmsp_kernels.matrices import Dense
 
 AT_LOWER, AT_UPPER = -1, -2
+OLDEST_INVERSE = 200  # pivots after which an inverse has gathered enough rounding error to be rebuilt
+SMALL_PIVOT = 1e-5  # beside its column; one such pivot wears an inverse out
 SINGULAR = 1e-10  # a column whose best pivot is smaller is left out of a rebuilt basis
 
 
@@ -75,7 +77,9 @@ def exchange(basis: Basis, position: Array, entering: Array, column: Array, leav
     row = pick(basis.inverse, position) / pick(column, position)
     inverse = place(basis.inverse - column[:, None] * row[None, :], position, row)
     places = place(place(basis.places, pick(basis.heads, position), jnp.int32(leaves_to)), entering, position)
-    return Basis(place(basis.heads, position, entering), places, inverse, basis.slots, basis.age + 1)
+    small = pick(column, position) ** 2 < SMALL_PIVOT**2 * (column @ column)
+    age = basis.age + jnp.where(small, OLDEST_INVERSE + 1, 1).astype(jnp.int32)
+    return Basis(place(basis.heads, position, entering), places, inverse, basis.slots, age)
 
 
 def with_cut(basis: Basis, position: Array, cut: Array) -> Basis:

@@ -21,7 +21,7 @@ class Dense:
         return self.values.shape
 
     def times(self, vector: Array) -> Array:
-        return (self.values * vector[None, :]).sum(axis=1)
+        return self.values @ vector
 
     def transposed_times(self, vector: Array) -> Array:
         return vector @ self.values

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxmsp_kernels.argmax import argmax
-from jaxmsp_kernels.basis import Basis, slack_basis
+from jaxmsp_kernels.basis import OLDEST_INVERSE, Basis, slack_basis
 from jaxmsp_kernels.batching import store
 from jaxmsp_kernels.certificates import Certificate
 from jaxmsp_kernels.indexing import pick
@@ -68,8 +68,10 @@ def lesson(
     entry, promised = start
     excess = promised - proof.bound
     margin = DEMOTION * (1 + jnp.abs(proof.bound))
+    worn = (promised > -jnp.inf) & (pick(pool.bases.age, entry) > OLDEST_INVERSE)  # its successor has a fresh inverse
     lowered = pick(pool.offsets, entry) - jnp.where(proof.solved & (excess > margin), excess + margin, 0)
-    fresh = proof.solved & ((pivots > 0) | (jnp.abs(excess) > margin))
+    lowered = jnp.where(worn, -jnp.inf, lowered)
+    fresh = proof.solved & ((pivots > 0) | (jnp.abs(excess) > margin) | worn)
     return Lesson(fresh, (basis, proof.duals, proof.bound - proof.duals @ lane.anchor, tag), entry, lowered)
 
 

@@ -11,14 +11,12 @@ from jax import Array, lax
 
 from jaxmsp_kernels import basis as bases
 from jaxmsp_kernels.argmax import argmax, ordered_keys, position
-from jaxmsp_kernels.basis import AT_LOWER, AT_UPPER, Basis
+from jaxmsp_kernels.basis import AT_LOWER, AT_UPPER, OLDEST_INVERSE, Basis
 from jaxmsp_kernels.certificates import ROUNDING
 from jaxmsp_kernels.cuts import most_violated
 from jaxmsp_kernels.indexing import pick, place, take
 from jaxmsp_kernels.lanes import Candidate, Lane, Request, with_dtype
 from jaxmsp_kernels.matrices import Dense
-
-OLDEST_INVERSE = 200  # pivots after which an inverse has gathered enough rounding error to be rebuilt
 
 
 class Tolerances(NamedTuple):
