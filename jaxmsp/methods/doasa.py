@@ -19,7 +19,8 @@ from jaxmsp.model.program import Bools
 from jaxmsp.stage.cases import Branches
 
 CUTS_PER_PATH = 12  # early cuts are crude, and many from one pass mostly repeat each other
-MOST_PATHS, MOST_LANES = {"cpu": 8, "gpu": 64}, {"cpu": 1_000, "gpu": 50_000}
+CPU_PATHS, GPU_PATHS = 8, 64  # at most
+GPU_LANES, SIMPLEX_LANES, OTHER_LANES = 50_000, 1_000, 80  # a batch that hides the cost of the call
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,10 +54,13 @@ class SDDP(_Preset):
 
 def _useful_paths(passes: Passes) -> int:
     """More paths as the cuts grow, until a node's batch is wide enough to hide the cost of calling a kernel."""
-    device = "cpu" if passes.stages.workshop.placement.platform == "cpu" else "gpu"
-    cuts = max(len(future.points) for future in passes.stages.futures)
-    filling = -(-MOST_LANES[device] // int(passes.cases.degrees.max()))
-    return min(3 + cuts // CUTS_PER_PATH, MOST_PATHS[device], filling)
+    stages = passes.stages
+    if stages.workshop.placement.platform != "cpu":
+        most, lanes = GPU_PATHS, GPU_LANES
+    else:
+        most, lanes = CPU_PATHS, SIMPLEX_LANES if stages.ladders[-1].solver == "simplex" else OTHER_LANES
+    cuts = max(len(future.points) for future in stages.futures)
+    return min(3 + cuts // CUTS_PER_PATH, most, -(-lanes // int(passes.cases.degrees.max())))
 
 
 @dataclass(frozen=True, kw_only=True)

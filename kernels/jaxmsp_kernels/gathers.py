@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxmsp_kernels.indexing import take
 
-UNROLLED = 4  # longer rows are summed by a loop
+UNROLLED = 4  # entries of a row that one pass over the lanes sums
 
 
 class Gathers(NamedTuple):
@@ -40,8 +40,6 @@ class Gathers(NamedTuple):
         """(columns, lanes) to (rows, lanes)."""
         sums = []
         for weight, inputs in zip(weights, self.inputs):
-            if len(inputs) <= UNROLLED:
-                sums.append(sum(weight[k] * take(vectors, inputs[k]) for k in range(len(inputs))))
-            else:
-                sums.append((weight * take(vectors, inputs)).sum(axis=0))
+            strands = range(min(len(inputs), UNROLLED))
+            sums.append(sum(weight[k::UNROLLED] * take(vectors, inputs[k::UNROLLED]) for k in strands).sum(axis=0))  # type: ignore[union-attr]
         return take(jnp.concatenate(sums), self.order)

@@ -24,6 +24,7 @@ ROUND = 100  # steps between tests
 MOST_STEPS = 50_000
 DISCOUNT = 0.3  # the share of the allowed gap that is spent on keeping the duals strictly feasible
 FEASIBILITY_CUT = 1e-8  # a state that misses one by more would leave the next stage infeasible
+MEMORY = 0.5  # the share of the primal weight's logarithm that the next lane inherits
 RAY_QUALITY = 1e-6  # a dual direction whose infeasibility is this small beside its gain marks an infeasible lane
 
 
@@ -97,7 +98,7 @@ def solve(shared: Shared, shape: Shape, memory: Memory, batch: Array, answers: A
         answers = wave.answers.at[jnp.where(finished, wave.lanes, len(batch))].set(packed, mode="drop")
         lanes = jnp.where(finished, wave.lanes.max() + jnp.cumsum(finished, dtype=jnp.int32), wave.lanes)
         cold = Course.starting(jax.tree.map(jnp.zeros_like, stepped), jnp.ones_like(course.weight))
-        course = restarts.choose(solved, Course.starting(stepped, jnp.sqrt(course.weight)), restarts.choose(hopeless, cold, course))
+        course = restarts.choose(solved, Course.starting(stepped, course.weight**MEMORY), restarts.choose(hopeless, cold, course))
         return Wave(course, slots, tags, jnp.where(hopeless, 0, margins), lanes, answers)
 
     course = Course.starting(Pair(memory.primal.T, memory.dual.T), memory.weight)

@@ -9,7 +9,7 @@ from jax import Array
 from jaxmsp_kernels.halpern import Operator, Pair
 
 SUFFICIENT, NECESSARY, OVERDUE = 0.2, 0.5, 0.36
-SMOOTHING = 0.5  # of the logarithm of the primal weight
+SMOOTHING = 0.9  # of the logarithm of the primal weight
 WIDEST_WEIGHT = 1e5
 
 
