@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxmsp.model.program import Floats
 
-FIRST_ROOM, GROWTH = 32, 4  # each size costs a compilation
+FIRST_ROOM, GROWTH = 64, 4  # each size costs a compilation
 
 
 class Hull:

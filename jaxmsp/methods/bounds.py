@@ -15,11 +15,13 @@ from jaxmsp.methods.passes import Lanes, Visit
 from jaxmsp.methods.result import Progress
 from jaxmsp.methods.stopping import Stop
 from jaxmsp.methods.task import Method, Task
-from jaxmsp.model.program import Floats
+from jaxmsp.model.program import Floats, Ints
 from jaxmsp.stage.cases import Branches
 
 SETTLED = 0.1  # a path in a cycle ends where its discounted gap is less than this share of the root's
+GROWTH, MOST_PATHS = 0.4, 256  # a point's value ages as later hulls improve, so a few wide passes beat many narrow
 LONGEST_PATH = 10_000
+GOLDEN_RATIO = (1 + 5**0.5) / 2
 STUCK = 200  # iterations in which neither bound moves
 
 
@@ -27,15 +29,15 @@ STUCK = 200  # iterations in which neither bound moves
 class Bounds(Method):
     """`lipschitz` limits the slope of every cost-to-go in each state. Bounded states need none.
 
-    Each pass follows the `paths` widest gaps of every stage; the paper follows one.
+    Each pass follows `paths` paths; the paper follows one. By default their number grows with the points.
     """
 
     name: ClassVar[str] = "bounds"
     lipschitz: float | None = None
-    paths: int = 4
+    paths: int | None = None
 
     def __post_init__(self) -> None:
-        if not (isinstance(self.paths, int | np.integer) and self.paths >= 1):
+        if self.paths is not None and not (isinstance(self.paths, int | np.integer) and self.paths >= 1):
             raise InputError(f"paths must be a whole number of at least 1, not {self.paths!r}.")
 
     def start(self, task: Task) -> GapGuided:
@@ -46,6 +48,7 @@ class GapGuided(CuttingPlanes):
     def __init__(self, task: Task, settings: Bounds) -> None:
         super().__init__(task)
         self._settings, self._inner, self._started = settings, Inner(self.passes, settings.lipschitz), False
+        self._points = 0  # that the passes so far have offered to a node
 
     def iterate(self) -> None:
         if not self._started:
@@ -55,6 +58,7 @@ class GapGuided(CuttingPlanes):
         for visit in reversed(self._forward()):
             self.passes.cut(visit, *self.passes.expand(visit))
             self._inner.learn(visit)
+        self._points += self._width()
         self._inner.check_lipschitz()
         self.begin()
         self.upper = min(self.upper, self._inner.at_root())
@@ -74,18 +78,19 @@ class GapGuided(CuttingPlanes):
         upper = self._inner.lanes(visit, branches)
         gaps, onward = upper - lanes.bound, np.concatenate([own for own, _ in lanes.onward])
         discounts = (discounts * self.passes.cases.mass(visit.nodes))[branches.parents]
-        weighted = self.passes.weights(visit, branches, upper) * np.minimum(gaps, 1e300)
+        weighted = self.passes.weights(visit, branches, upper) * np.minimum(gaps, 1e200)
         least = SETTLED * (self.upper - self.lower) if self.problem.cycles else 0.0
         if not np.isfinite(least):
             least = SETTLED * gaps.max() if np.isfinite(gaps.max()) else 0.0
-        wide = onward[(weighted[onward] > 0) & ((discounts * gaps)[onward] > least)]
-        ranked = wide[np.argsort(-weighted[wide], kind="stable")]
+        wide = np.zeros(len(gaps))
+        wide[onward] = np.where(discounts * gaps > least, np.maximum(weighted, 0), 0)[onward]
+        chosen = _spread(wide, branches, self._width())
+        picks = [(after, own, np.flatnonzero(np.isin(own, chosen))) for own, after in lanes.onward]
+        distinct = [(after.only(pick).distinct(), discounts[own[pick]]) for after, own, pick in picks if len(pick)]
+        return [(after, reach[np.unique(places, return_index=True)[1]]) for (after, places), reach in distinct]
 
-        place = {lane: (after.nodes[i], after.states[i].tobytes()) for own, after in lanes.onward for i, lane in enumerate(own)}
-        chosen = list({place[lane]: lane for lane in ranked[::-1]}.values())  # the best lane to each state
-        chosen = ranked[np.isin(ranked, chosen)][: self._settings.paths]
-        picks = [(after, own, np.isin(own, chosen)) for own, after in lanes.onward]
-        return [(after.only(pick), discounts[own[pick]]) for after, own, pick in picks if pick.any()]
+    def _width(self) -> int:
+        return self._settings.paths or min(1 + int(GROWTH * self._points), MOST_PATHS)
 
     def own_stop(self, history: Sequence[Progress], patient: bool) -> Stop | None:
         before, now = history[max(len(history) - STUCK, 0)], history[-1]
@@ -116,3 +121,15 @@ class GapGuided(CuttingPlanes):
             for row in table.reshape(size, hull.points.shape[1] + 1):
                 hull.add(row[1:], row[0])
         self.begin()
+
+
+def _spread(gaps: Floats, branches: Branches, count: int) -> Ints:
+    """The branch with the widest gap, and evenly spaced others: each state gets a like share of them, and within a
+    state each branch one in proportion to its gap."""
+    if not gaps.any():
+        return np.empty(0, int)
+    totals = np.add.reduceat(gaps, branches.starts[:-1])[branches.parents]
+    edges = np.cumsum(gaps / np.where(totals > 0, totals, 1))
+    others = np.arange(count - 1)
+    levels = (others + (others * GOLDEN_RATIO + 0.5) % 1) / max(count - 1, 1)  # no rhythm for the branches to fall in with
+    return np.append(np.searchsorted(edges, levels * edges[-1], side="right"), gaps.argmax())
