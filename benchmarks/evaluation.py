@@ -19,7 +19,9 @@ def main() -> None:
         value = msp.evaluate(model, trained.first_stage, samples="all")
         rate = outcomes / (time.perf_counter() - start)
         print(f"{name}: {value} over {outcomes:,} outcomes")
-        print(f"  {rate:,.0f} LPs/s, {rate / baseline:.0f} times HiGHS's {baseline:,.0f}; peak {peak_megabytes():.0f} MB")
+        print(
+            f"  {rate:,.0f} LPs/s, {rate / baseline:.0f} times HiGHS's {baseline:,.0f}; peak {peak_megabytes():.0f} MB"
+        )
 
 
 if __name__ == "__main__":

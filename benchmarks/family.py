@@ -17,7 +17,10 @@ def main() -> None:
             seconds[method] = running_seconds(result)
             ending = "" if result.status == "bound_reached" else f", stopped at {result.objective:.4g}"
             ratio = f"{seconds[method] / seconds['sddp']:5.1f} times SDDP's"
-            print(f"{name:15}{method:6}{result.iterations:6} iterations{seconds[method]:6.1f} s{ratio}{ending}", flush=True)
+            print(
+                f"{name:15}{method:6}{result.iterations:6} iterations{seconds[method]:6.1f} s{ratio}{ending}",
+                flush=True,
+            )
 
 
 if __name__ == "__main__":

@@ -53,12 +53,18 @@ def main() -> None:
             row = specimen.measure(backend, LANES, 0.1)
             rates[backend.name, backend.precision] = row.lps_per_second
             quality = f"largest error {row.error:.0e}, {row.fallback_share:.1%} fallbacks"
-            print(f"  {backend.name:5}{backend.precision:9}{1e3 / row.lps_per_second:8.2f} ms an LP, {quality}", flush=True)
+            print(
+                f"  {backend.name:5}{backend.precision:9}{1e3 / row.lps_per_second:8.2f} ms an LP, {quality}",
+                flush=True,
+            )
         for tolerance in (1e-5, 1e-6, 1e-7, 1e-8):
             with jax.enable_x64():
                 rate, error = mpax_rate(specimen, tolerance)
             ratio = f"PDHG is {rates['pdhg', 'float64'] / rate:.1f} times as fast"
-            print(f"  MPAX {tolerance:<9.0e}{1e3 / rate:8.2f} ms an LP, 95% of errors under {error:.0e}: {ratio}", flush=True)
+            print(
+                f"  MPAX {tolerance:<9.0e}{1e3 / rate:8.2f} ms an LP, 95% of errors under {error:.0e}: {ratio}",
+                flush=True,
+            )
             if error <= ACCURACY:
                 break
 

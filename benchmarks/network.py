@@ -36,7 +36,9 @@ def network(cities: int) -> msp.Model:
 
 
 def main() -> None:
-    print(f"{'rows':>6}{'entries':>9}{'lanes':>7}{'finished':>10}{'steps':>7}{'seconds':>9}{'ns a step, entry and lane':>27}")
+    print(
+        f"{'rows':>6}{'entries':>9}{'lanes':>7}{'finished':>10}{'steps':>7}{'seconds':>9}{'ns a step, entry and lane':>27}"
+    )
     for cities, count in ((1250, 64), (2500, 64), (5000, 64), (5000, 128)):
         problem = network(cities).problem
         stages = Stages(problem, open_workshop(msp.Backend("pdhg"), 1e-4))

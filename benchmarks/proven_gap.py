@@ -11,7 +11,9 @@ def main() -> None:
     for backend in ("auto", "highs"):
         result = msp.solve(model, "bounds", gap=0.01, backend=backend)
         for gap in (0.2, 0.1, 0.05, 0.01):
-            first = next(p for p in result.history if p.policy_bound and p.policy_bound - p.objective <= gap * p.objective)
+            first = next(
+                p for p in result.history if p.policy_bound and p.policy_bound - p.objective <= gap * p.objective
+            )
             print(f"{backend:6}{gap:4.0%}{first.iteration:6} iterations{first.seconds:7.1f} s", flush=True)
         print(f"{backend:6}[{result.lower_bound:.3f}, {result.upper_bound:.3f}], {result.fallbacks} fallbacks")
 

@@ -6,7 +6,7 @@ import pytest
 
 import jaxmsp as msp
 from jaxmsp import examples
-from jaxmsp.examples import battery, hydrothermal, inventory, newsvendor, production
+from jaxmsp.examples import battery, hydrothermal, inventory, newsvendor, portfolio, production
 from jaxmsp.methods.extensive_form import extensive_optimum
 from jaxmsp.model.extensive import tree_size
 
@@ -30,6 +30,21 @@ def known(name):
 @pytest.mark.parametrize("name", ["newsvendor", "autoregressive", "battery", "portfolio", "production"])
 def test_extensive_form_gives_the_known_value(name):
     assert extensive_optimum(examples.load(name).problem) == known(name)
+
+
+@pytest.mark.parametrize("name", ["newsvendor", "autoregressive", "battery", "portfolio", "production"])
+def test_the_solver_proves_the_known_value(name):
+    result = msp.solve(examples.load(name), gap=1e-9)
+    assert (result.status, result.objective) == ("optimal", known(name))
+
+
+def test_the_risk_averse_portfolio():
+    result = msp.solve(portfolio.model, risk=portfolio.risk, gap=1e-9)
+    assert result.objective == known("portfolio, with its risk")
+
+
+def test_the_infinite_horizon_converges_to_its_value():
+    assert msp.solve(inventory.model).objective == pytest.approx(KNOWN["inventory"], rel=1e-4)
 
 
 def test_start_of_the_hydrothermal_year():

@@ -94,19 +94,29 @@ class GapGuided(CuttingPlanes):
 
     def own_stop(self, history: Sequence[Progress], patient: bool) -> Stop | None:
         before, now = history[max(len(history) - STUCK, 0)], history[-1]
-        if patient or len(history) < STUCK or (before.objective, before.policy_bound) != (now.objective, now.policy_bound):
+        if (
+            patient
+            or len(history) < STUCK
+            or (before.objective, before.policy_bound) != (now.objective, now.policy_bound)
+        ):
             return None
         advice = "" if np.isfinite(self.upper) else " For an upper bound, bound the states or give --lipschitz."
         return Stop("converged", f"Neither bound moved in {STUCK} iterations, and the gap is not proven.{advice}")
 
     def notes(self) -> list[str]:
         given = self._settings.lipschitz
-        return [f"The policy's bound assumes the Lipschitz constant {given:g}, which no cut contradicts."] if given else []
+        return (
+            [f"The policy's bound assumes the Lipschitz constant {given:g}, which no cut contradicts."] if given else []
+        )
 
     def memory(self) -> dict[str, Any]:
         hulls = self._inner.hulls
         tables = np.concatenate([hull.table(len(hull)).ravel() for hull in hulls])
-        own = {"hulls": tables, "hull_sizes": np.array([len(hull) for hull in hulls]), "lipschitz": self._settings.lipschitz}
+        own = {
+            "hulls": tables,
+            "hull_sizes": np.array([len(hull) for hull in hulls]),
+            "lipschitz": self._settings.lipschitz,
+        }
         return super().memory() | own
 
     def resume(self, memory: dict[str, Any]) -> None:
@@ -131,5 +141,7 @@ def _spread(gaps: Floats, branches: Branches, count: int) -> Ints:
     totals = np.add.reduceat(gaps, branches.starts[:-1])[branches.parents]
     edges = np.cumsum(gaps / np.where(totals > 0, totals, 1))
     others = np.arange(count - 1)
-    levels = (others + (others * GOLDEN_RATIO + 0.5) % 1) / max(count - 1, 1)  # no rhythm for the branches to fall in with
+    levels = (others + (others * GOLDEN_RATIO + 0.5) % 1) / max(
+        count - 1, 1
+    )  # no rhythm for the branches to fall in with
     return np.append(np.searchsorted(edges, levels * edges[-1], side="right"), gaps.argmax())

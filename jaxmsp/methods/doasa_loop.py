@@ -72,10 +72,8 @@ class Loop(CuttingPlanes):
         self._tree: WholeTree | None = None  # the evaluation of the policy as it stands, if there is one
         self._evaluated_at, self._exhausted = 0, False
         # Where a sampled pass would solve much of the tree anyway, every pass takes all of it.
-        self._always_whole = (
-            scheme.learns_from_whole_tree
-            and self._size <= 4 * self.passes.cases.first_case[-1]
-            or (scheme.learns_from_whole_tree and two_stage)
+        self._always_whole = (scheme.learns_from_whole_tree and self._size <= 4 * self.passes.cases.first_case[-1]) or (
+            scheme.learns_from_whole_tree and two_stage
         )
         if scheme.regularise and not (two_stage and self._always_whole):
             raise InputError("regularise=True needs SDDP and a two-stage model whose first stage is not random.")

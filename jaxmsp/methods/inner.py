@@ -120,7 +120,9 @@ class Inner:
         successors, worst = [list(row) for row in weights.rows], np.maximum(worst, 0)
         for _ in range(len(cycle) + 100):
             with np.errstate(all="ignore"):
-                caps = np.atleast_1d(linalg.spsolve(sparse.eye_array(len(cycle), format="csc") - weights.tocsc(), worst))
+                caps = np.atleast_1d(
+                    linalg.spsolve(sparse.eye_array(len(cycle), format="csc") - weights.tocsc(), worst)
+                )
             reached = weights.tocsr() @ caps
             better = [i for i in averse if not mass[i] * caps[successors[i]].max() <= reached[i] * (1 + 1e-12)]
             if not np.isfinite(caps).all() or not better:

@@ -9,14 +9,14 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from jaxmsp_kernels.answers import Answer
-from jaxmsp_kernels.certificates import Accuracy, certify, lagrangian_bound
-from jaxmsp_kernels.lanes import Lane
 from scipy import sparse
 from scipy.sparse import csgraph
 
 from jaxmsp.model.program import Bools, Floats
 from jaxmsp.stage.highs import Status, candidates, new_highs
+from jaxmsp_kernels.answers import Answer
+from jaxmsp_kernels.certificates import Accuracy, certify, lagrangian_bound
+from jaxmsp_kernels.lanes import Candidate, Lane
 
 # A lane that misses its rows by less than this, scaled, is feasible: its state came from a solver's tolerance.
 BARELY_INFEASIBLE = 2e-7
@@ -36,7 +36,7 @@ class Verdict(IntEnum):
     FAILED = 0
     SOLVED = 1
     INEXACT = 2  # the bound is valid and the point feasible, but they are further apart than was asked
-    INFEASIBLE = 3  # the bound and the slope are those of the least violation, which makes a feasibility cut
+    INFEASIBLE = 3  # the bound and the slope are those of its violation, which make a feasibility cut
     UNBOUNDED = 4  # the point is feasible
 
 
@@ -47,6 +47,15 @@ class Violation:
     point: Floats
     misses: Floats  # of each row and then each cut: what must be added to its activity
     duals: Floats
+
+
+def along_ray(lanes: Lane, ray: Candidate | Answer) -> Answer:
+    """Each lane's checked bound on its violation, by one ray: the Lagrangian bound of the LP without costs."""
+    count, costless = len(lanes.cost), lanes._replace(cost=np.zeros(lanes.cost.shape))
+    repeated = (np.repeat(part, count, axis=0) for part in (ray.point, ray.duals, ray.cut))
+    candidate = Candidate._make([*repeated, np.zeros(count), np.ones(count)])
+    answer = Answer.of(costless, candidate, certify(costless, candidate, Accuracy(0.0, 0.0)))
+    return answer._replace(solved=np.full(count, Verdict.INFEASIBLE))
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,11 +176,7 @@ class CarefulLane:
             highs.run()
 
     def _ray(self, point: Floats, duals: Floats) -> Answer:
-        """The checked bound on the violation: the Lagrangian bound of the LP without costs."""
-        costless = self.lane._replace(cost=np.zeros_like(self.lane.cost))
-        candidate = candidates(point[None], duals[None], self.cuts, np.ones(1))
-        proof = certify(costless, candidate, Accuracy(0.0, 0.0))
-        return Answer.of(costless, candidate, proof)._replace(solved=np.array([Verdict.INFEASIBLE]))
+        return along_ray(self.lane, candidates(point[None], duals[None], self.cuts, np.ones(1)))
 
     def _widened(self, misses: Floats) -> CarefulLane:
         """The lane with every row and cut given room for twice what it is missed by."""

@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-from jaxmsp_kernels.cuts import BLOCK
 
 from jaxmsp.future.cuts import Cuts
 from jaxmsp.model.program import Floats, Ints
 from jaxmsp.stage.family import Family
+from jaxmsp_kernels.cuts import BLOCK
 
 ROOM_BYTES = 400_000  # so much is set aside at once, since every new size costs a compilation
 

@@ -8,12 +8,12 @@ from typing import Any
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
-from jaxmsp_kernels.lanes import Shared
-from jaxmsp_kernels.step import Plan, backward_step
 
 from jaxmsp.model.program import Floats
 from jaxmsp.stage import hosts
 from jaxmsp.stage.runtime import COMPILER
+from jaxmsp_kernels.lanes import Shared
+from jaxmsp_kernels.step import Plan, backward_step
 
 LANES = "lanes"  # the name of the mesh's one axis
 CPU_MEMORY = 2**30  # what a kernel may use where the device does not say

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import numpy as np
-from jaxmsp_kernels.answers import Answer
-from jaxmsp_kernels.argmax import best_duals
-from jaxmsp_kernels.certificates import Accuracy, certify
-from jaxmsp_kernels.lanes import Candidate
 
 from jaxmsp.model.program import Floats
 from jaxmsp.stage.device import power_above
 from jaxmsp.stage.ladder import Ladder, Solved
+from jaxmsp_kernels.answers import Answer
+from jaxmsp_kernels.argmax import best_duals
+from jaxmsp_kernels.certificates import Accuracy, certify
+from jaxmsp_kernels.lanes import Candidate
 
 ENTRIES = 1024
 

@@ -7,13 +7,13 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from jaxmsp_kernels.answers import Shape
-from jaxmsp_kernels.lanes import Lane
 from scipy import sparse
 
 from jaxmsp.model.program import Affine, Entries, Floats, Ints, Program
 from jaxmsp.stage.host_matrix import DENSE_ENTRIES, HostMatrix
 from jaxmsp.stage.scaling import find_scaling
+from jaxmsp_kernels.answers import Shape
+from jaxmsp_kernels.lanes import Lane
 
 VECTORS = ("cost", "lower", "upper", "row_lower", "row_upper")
 

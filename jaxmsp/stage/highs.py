@@ -7,13 +7,13 @@ from typing import Any
 
 import highspy
 import numpy as np
-from jaxmsp_kernels.certificates import ROUNDING
-from jaxmsp_kernels.lanes import Candidate, Lane
 from scipy import sparse
 
 from jaxmsp.future.cuts import Cuts
 from jaxmsp.model.program import Floats, Ints
 from jaxmsp.stage.family import Family
+from jaxmsp_kernels.certificates import ROUNDING
+from jaxmsp_kernels.lanes import Candidate, Lane
 
 Status = highspy.HighsModelStatus
 RowChoice = Callable[[Cuts, Ints], Ints]  # from a future and its rows that HiGHS holds, to those that it should hold

@@ -5,15 +5,15 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-from jaxmsp_kernels.answers import Answer
-from jaxmsp_kernels.certificates import Accuracy, certify
 
 from jaxmsp.future.cuts import Cuts
 from jaxmsp.model.program import Floats, Ints
-from jaxmsp.stage.careful import CarefulLane
+from jaxmsp.stage.careful import BARELY_INFEASIBLE, CarefulLane, Verdict, along_ray
 from jaxmsp.stage.family import Family
 from jaxmsp.stage.highs import RowChoice, WarmHighs, active_or_loaded
 from jaxmsp.stage.threads import cores, on_all_cores
+from jaxmsp_kernels.answers import Answer
+from jaxmsp_kernels.certificates import Accuracy, certify
 
 WORK_FOR_A_THREAD = 4_000  # lanes times matrix entries; with less, waking a thread costs more than it saves
 
@@ -41,9 +41,17 @@ class HighsRung:
 
         entries = len(self._family.patterns["recourse"][1])
         on_all_cores(work, len(members), len(members) * entries // WORK_FOR_A_THREAD)
-        for lane in np.flatnonzero(answers[:, 0] == 0):
+        failed = np.flatnonzero(answers[:, 0] == Verdict.FAILED)
+        while len(failed):
+            lane, failed = failed[0], failed[1:]
             with np.errstate(invalid="ignore"):
-                answers[lane] = self.careful(members[lane], states[lane], values[lane]).solve(accuracy).packed()[0]
+                answer = self.careful(members[lane], states[lane], values[lane]).solve(accuracy)
+                answers[lane], others = answer.packed()[0], failed[members[failed] == members[lane]]
+                if answer.solved == Verdict.INFEASIBLE and len(others):  # one ray tends to condemn many lanes
+                    shared = along_ray(self._family.lanes(states[others], values[others]), answer)
+                    condemned = shared.bound > BARELY_INFEASIBLE
+                    answers[others[condemned]] = shared.packed()[condemned]
+                    failed = np.setdiff1d(failed, others[condemned])
         return answers
 
     def careful(self, member: int, state: Floats, values: Floats) -> CarefulLane:

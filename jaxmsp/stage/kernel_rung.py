@@ -7,12 +7,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxmsp_kernels.certificates import Accuracy
-from jaxmsp_kernels.cholesky import LARGEST_BY_HAND
-from jaxmsp_kernels.lanes import Shared
-from jaxmsp_kernels.pdhg import empty_memory
-from jaxmsp_kernels.pool import empty_pool
-from jaxmsp_kernels.step import Plan
 
 from jaxmsp.errors import InputError
 from jaxmsp.future.cuts import Cuts
@@ -23,6 +17,12 @@ from jaxmsp.stage.family import Family
 from jaxmsp.stage.runtime import COMPILER
 from jaxmsp.stage.templates import template
 from jaxmsp.stage.threads import on_all_cores
+from jaxmsp_kernels.certificates import Accuracy
+from jaxmsp_kernels.cholesky import LARGEST_BY_HAND
+from jaxmsp_kernels.lanes import Shared
+from jaxmsp_kernels.pdhg import empty_memory
+from jaxmsp_kernels.pool import empty_pool
+from jaxmsp_kernels.step import Plan
 
 CPU_BATCH = 256  # one size for all batches, so one compilation; padding is skipped, not solved
 CPU_BATCH_BYTES = 2**18  # wide lanes get a smaller batch, since padding is still cleared and copied
@@ -111,7 +111,9 @@ class KernelRung:
         if key not in self._programs:
             arguments = self._shared, self._memory(plan), self._batch(rows, requests[:1])[0]
             identity = plan, placement.devices
-            self._programs[key] = COMPILER.compiled(identity, lambda: placement.jitted(plan), arguments, placement.platform)
+            self._programs[key] = COMPILER.compiled(
+                identity, lambda: placement.jitted(plan), arguments, placement.platform
+            )
         return self._programs[key]
 
     def _memory(self, plan: Plan, thread: int = 0) -> Any:

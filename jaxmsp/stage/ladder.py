@@ -9,8 +9,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from jaxmsp_kernels.answers import Answer
-from jaxmsp_kernels.certificates import EXACT, Accuracy
 
 from jaxmsp.errors import JaxmspError, NoOptimumError
 from jaxmsp.future.cuts import Cuts
@@ -18,12 +16,14 @@ from jaxmsp.model.problem import Node
 from jaxmsp.model.program import Bools, Floats, Ints
 from jaxmsp.stage.backend import Backend
 from jaxmsp.stage.careful import Verdict
+from jaxmsp.stage.describe import column_names, situation, write_lp
 from jaxmsp.stage.device import Placement
-from jaxmsp.stage.kernel_rung import KernelRung
 from jaxmsp.stage.family import Family
 from jaxmsp.stage.highs_rung import HighsRung
-from jaxmsp.stage.describe import column_names, situation, write_lp
+from jaxmsp.stage.kernel_rung import KernelRung
 from jaxmsp.stage.verification import Verifier
+from jaxmsp_kernels.answers import Answer
+from jaxmsp_kernels.certificates import EXACT, Accuracy
 
 RUNGS = ("pool", "simplex", "ipm", "pdhg", "highs")
 CHUNK_NUMBERS = 2_000_000  # of answers held at once
@@ -34,7 +34,7 @@ class Solved(NamedTuple):
     """A batch's results, in the model's units, for a minimum."""
 
     feasible: Bools
-    bound: Floats  # at most the lane's value with its cost-to-go, or -inf; where infeasible, the least violation
+    bound: Floats  # at most the lane's value with its cost-to-go, or -inf; where infeasible, at most its violation
     slope: Floats  # (lanes, incoming states): of the bound, which is a cut
     cost: Floats  # of the decision, in this stage alone
     future: Floats  # the approximate cost-to-go of the decision

@@ -5,11 +5,11 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+
+from jaxmsp.model.program import Bools, Floats, Ints
 from jaxmsp_kernels.answers import Answer
 from jaxmsp_kernels.certificates import DUAL_TOLERANCE
 from jaxmsp_kernels.lanes import Lane
-
-from jaxmsp.model.program import Bools, Floats, Ints
 
 AT_BOUND = 1e-9  # scaled; also by how much a basis may be infeasible inside its region
 INDEPENDENT = 1e-7

@@ -7,7 +7,6 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
-from jaxmsp_kernels.certificates import EXACT
 
 from jaxmsp.future.cuts import Cuts
 from jaxmsp.model.problem import Node, Problem
@@ -17,6 +16,7 @@ from jaxmsp.stage.device import Placement
 from jaxmsp.stage.family import Family, family_key
 from jaxmsp.stage.ladder import Ladder, Solved, Workshop
 from jaxmsp.stage.runtime import find_devices
+from jaxmsp_kernels.certificates import EXACT
 
 LOOSEST = 1e-6
 TYPICAL_OUTCOMES = 16  # of a program, from which its scaling is chosen

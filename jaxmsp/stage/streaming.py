@@ -9,7 +9,6 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
-from jaxmsp_kernels.regions import settling_region
 
 from jaxmsp.model.derived import outcome_box
 from jaxmsp.model.program import Floats, Ints
@@ -17,6 +16,7 @@ from jaxmsp.stage import regions
 from jaxmsp.stage.device import power_above
 from jaxmsp.stage.ladder import Solved
 from jaxmsp.stage.stages import Stages
+from jaxmsp_kernels.regions import settling_region
 
 CHUNK = 2**15
 MOST_REGIONS = 256

@@ -5,12 +5,12 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from jaxmsp_kernels.gathers import Gathers
-from jaxmsp_kernels.lanes import Template, Varying
-from jaxmsp_kernels.matrices import Dense, Matrix, Sparse
 
 from jaxmsp.model.program import Ints
 from jaxmsp.stage.family import VECTORS, Family
+from jaxmsp_kernels.gathers import Gathers
+from jaxmsp_kernels.lanes import Template, Varying
+from jaxmsp_kernels.matrices import Dense, Matrix, Sparse
 
 
 def template(family: Family, kernel: str, dense: bool) -> Template:

@@ -49,7 +49,9 @@ class UpperStages:
         values = np.empty((len(cases), ladder.family.source.max() + 1))
         for node, own in own_lanes.items():
             outcomes = np.array([self._cases.outcome(case) for case in cases[own]])
-            values[own] = ladder.family.values(ladder.nodes[members[own[0]]].program, self._data(node, places, outcomes))
+            values[own] = ladder.family.values(
+                ladder.nodes[members[own[0]]].program, self._data(node, places, outcomes)
+            )
         solved = ladder.solve(members, states, values, details=True)
         weights = ladder.decisions(solved)[:, -places:]
         for node, own in own_lanes.items():
@@ -93,7 +95,9 @@ def with_hull(program: Program, places: int, lipschitz: float | None) -> Program
 
     def widened(data: Affine) -> Affine:
         slope = data.slope
-        return Affine(data.base, sparse.csr_array((slope.data, slope.indices, slope.indptr), (len(data.base), features)))
+        return Affine(
+            data.base, sparse.csr_array((slope.data, slope.indices, slope.indptr), (len(data.base), features))
+        )
 
     def extended(data: Affine, *fixed: Floats, read: Ints = table[:0, 0]) -> Affine:
         """`data`, then these numbers, then the features that are `read`."""

@@ -7,8 +7,6 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
-from jaxmsp_kernels.answers import Answer
-from jaxmsp_kernels.certificates import EXACT
 
 from jaxmsp.errors import JaxmspWarning
 from jaxmsp.future.cuts import Cuts
@@ -16,6 +14,8 @@ from jaxmsp.model.program import Floats, Ints
 from jaxmsp.stage.careful import Verdict
 from jaxmsp.stage.highs import RowChoice
 from jaxmsp.stage.highs_rung import HighsRung
+from jaxmsp_kernels.answers import Answer
+from jaxmsp_kernels.certificates import EXACT
 
 if TYPE_CHECKING:
     from jaxmsp.stage.ladder import Ladder

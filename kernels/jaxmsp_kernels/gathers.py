@@ -22,11 +22,15 @@ class Gathers(NamedTuple):
     def of(rows: np.ndarray, columns: np.ndarray, count: int) -> "Gathers":
         """From the positions of the entries, and the number of rows. Padding at most doubles a row."""
         sizes, by_row = np.bincount(rows, minlength=count), np.append(np.argsort(rows, kind="stable"), -1)
-        lengths = np.where(sizes <= UNROLLED, np.maximum(sizes, 1), 2 ** np.ceil(np.log2(np.maximum(sizes, 1))).astype(int))
+        lengths = np.where(
+            sizes <= UNROLLED, np.maximum(sizes, 1), 2 ** np.ceil(np.log2(np.maximum(sizes, 1))).astype(int)
+        )
         entries = []
         for length in np.unique(lengths):
             ranks, own = np.arange(length)[:, None], lengths == length
-            entries.append(by_row[np.where(ranks < sizes[own], (np.cumsum(sizes) - sizes)[own] + ranks, -1)].astype(np.int32))
+            entries.append(
+                by_row[np.where(ranks < sizes[own], (np.cumsum(sizes) - sizes)[own] + ranks, -1)].astype(np.int32)
+            )
         inputs = [np.append(columns, 0)[bucket].astype(np.int32) for bucket in entries]
         order = np.argsort(np.argsort(lengths, kind="stable")).astype(np.int32)
         return Gathers(tuple(entries), tuple(inputs), order)  # type: ignore[arg-type]

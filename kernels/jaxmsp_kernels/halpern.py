@@ -36,7 +36,10 @@ class Operator(NamedTuple):
 
     def transposed_times(self, dual: Array) -> Array:
         slots, links, _ = self.normals.shape
-        product, pull = self.by_column.times(self.column_weights, dual), (self.normals * dual[-slots:, None]).sum(axis=0)
+        product, pull = (
+            self.by_column.times(self.column_weights, dual),
+            (self.normals * dual[-slots:, None]).sum(axis=0),
+        )
         return product + jnp.pad(pull, ((len(product) - links, 0), (0, 0)))
 
     def step_sizes(self) -> Pair:
@@ -58,7 +61,9 @@ class Saddle(NamedTuple):
     row_upper: Array
 
 
-def iterate(saddle: Saddle, steps: Pair, start: Pair, anchor: Pair, age: Array, count: int, dtype: Any) -> tuple[Pair, Pair]:
+def iterate(
+    saddle: Saddle, steps: Pair, start: Pair, anchor: Pair, age: Array, count: int, dtype: Any
+) -> tuple[Pair, Pair]:
     """Take `count` steps from `start`, which lies `age` steps after the restart at `anchor`.
 
     Returns the last iterate and its plain PDHG step, which lies inside its bounds.

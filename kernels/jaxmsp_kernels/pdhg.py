@@ -52,7 +52,9 @@ def empty_memory(shape: Shape, slots: int, width: int) -> Memory:
     return Memory(*parts, np.zeros((width, slots, shape.links + 1)), np.full(width, -1, np.int32))  # type: ignore[arg-type]
 
 
-def solve(shared: Shared, shape: Shape, memory: Memory, batch: Array, answers: Array, single: bool) -> tuple[Array, Memory]:
+def solve(
+    shared: Shared, shape: Shape, memory: Memory, batch: Array, answers: Array, single: bool
+) -> tuple[Array, Memory]:
     count, width = Request.count(batch), len(memory.tags)
     matrix = shared.template.matrix
 
@@ -65,7 +67,10 @@ def solve(shared: Shared, shape: Shape, memory: Memory, batch: Array, answers: A
         slots = jnp.where(tag == request.tag, slots, empty_cut(shape.links)[None, :])
         slots = _with_violated_cut(slots, shared.cuts, request, primal[-shape.links :], dual[shape.rows :])
         cost = lane.cost - margin * _open_side(lane)
-        sides = jnp.concatenate([lane.row_lower, slots[:, -1]]), jnp.append(lane.row_upper, jnp.full(len(slots), jnp.inf))
+        sides = (
+            jnp.concatenate([lane.row_lower, slots[:, -1]]),
+            jnp.append(lane.row_upper, jnp.full(len(slots), jnp.inf)),
+        )
         return (cost, lane.lower, lane.upper, *sides), slots, request.tag, lane.matrix.values
 
     def judge(row: Array, slots: Array, point: Pair, way: Array, steps: Array) -> tuple[Array, Array, Array, Array]:
@@ -98,7 +103,9 @@ def solve(shared: Shared, shape: Shape, memory: Memory, batch: Array, answers: A
         answers = wave.answers.at[jnp.where(finished, wave.lanes, len(batch))].set(packed, mode="drop")
         lanes = jnp.where(finished, wave.lanes.max() + jnp.cumsum(finished, dtype=jnp.int32), wave.lanes)
         cold = Course.starting(jax.tree.map(jnp.zeros_like, stepped), jnp.ones_like(course.weight))
-        course = restarts.choose(solved, Course.starting(stepped, course.weight**MEMORY), restarts.choose(hopeless, cold, course))
+        course = restarts.choose(
+            solved, Course.starting(stepped, course.weight**MEMORY), restarts.choose(hopeless, cold, course)
+        )
         return Wave(course, slots, tags, jnp.where(hopeless, 0, margins), lanes, answers)
 
     course = Course.starting(Pair(memory.primal.T, memory.dual.T), memory.weight)
@@ -149,5 +156,11 @@ def _is_ray(lane: Lane, slots: Array, way: Array) -> Array:
     duals, cut = jnp.where(jnp.isfinite(side), way[:rows], 0), jnp.maximum(way[rows:], 0) @ slots
     reduced = -lane.matrix.transposed_times(duals) - on_columns(cut[:-1], len(lane.cost))
     corner = jnp.where(reduced > 0, lane.lower, lane.upper)
-    gain = duals @ jnp.nan_to_num(side, posinf=0, neginf=0) + cut[-1] + reduced @ jnp.nan_to_num(corner, posinf=0, neginf=0)
-    return (gain > 1e-6 * jnp.abs(way).max()) & (jnp.abs(jnp.where(jnp.isinf(corner), reduced, 0)).max() < RAY_QUALITY * gain)
+    gain = (
+        duals @ jnp.nan_to_num(side, posinf=0, neginf=0)
+        + cut[-1]
+        + reduced @ jnp.nan_to_num(corner, posinf=0, neginf=0)
+    )
+    return (gain > 1e-6 * jnp.abs(way).max()) & (
+        jnp.abs(jnp.where(jnp.isinf(corner), reduced, 0)).max() < RAY_QUALITY * gain
+    )

@@ -73,4 +73,7 @@ def test_one_sweep_bounds_another_methods_policy(graph):
 
 def test_a_resumed_run_keeps_its_upper_bound():
     saved = msp.solve(lake(), "bounds", iterations=3, backend="highs", output="lake.policy")
-    assert msp.solve(lake(), "bounds", iterations=1, backend="highs", resume="lake.policy").upper_bound <= saved.upper_bound
+    assert (
+        msp.solve(lake(), "bounds", iterations=1, backend="highs", resume="lake.policy").upper_bound
+        <= saved.upper_bound
+    )

@@ -75,7 +75,9 @@ def test_a_trust_region_saves_iterations_where_states_are_many():
 
     model = msp.Model(msp.LinearGraph(2), build)
     exact = extensive_optimum(model.problem)
-    plain, held = (msp.solve(model, msp.SDDP(cuts="single", regularise=r), gap=1e-3, backend="highs") for r in (False, True))
+    plain, held = (
+        msp.solve(model, msp.SDDP(cuts="single", regularise=r), gap=1e-3, backend="highs") for r in (False, True)
+    )
     assert held.iterations < 0.7 * plain.iterations
     assert held.lower_bound <= exact <= held.upper_bound <= 1.001 * exact
     assert held.policy.decide(0)["stock"] == pytest.approx([held.first_stage[f"stock[{i}]"] for i in range(12)])

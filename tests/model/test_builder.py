@@ -1,6 +1,3 @@
-import re
-from pathlib import Path
-
 import numpy as np
 import pytest
 from scipy import sparse
@@ -184,11 +181,3 @@ def test_an_unknown_sense_is_refused():
 def test_random_models_share_their_dimensions(graph):
     programs = [node.program for seed in range(3) for node in random_model(seed, graph=graph).problem.nodes]
     assert {(len(p.constraints), len(p.variables), len(p.states)) for p in programs} == {(6, 16, 2)}
-
-
-def test_the_reference_runs():
-    page = (Path(__file__).parents[2] / "docs/modelling.md").read_text(encoding="utf-8")
-    names = {}
-    for block in re.findall(r"```python\n(.*?)```", page, re.DOTALL):
-        exec(block, names)
-    assert extensive_optimum(names["lake"].problem) == pytest.approx(LAKE_OPTIMUM)

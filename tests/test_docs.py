@@ -1,0 +1,52 @@
+"""The manual's code runs, and its links lead somewhere."""
+
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import jaxmsp
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+def test_python_blocks_run_in_order(page, monkeypatch, tmp_path):
+    program = "\n".join(blocks(page, "python"))
+    if "enable_cache" in program:  # it changes the whole process
+        monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+        assert subprocess.run([sys.executable, "-c", program]).returncode == 0
+    else:
+        exec(compile(program, page, "exec"), {})
+
+
+@pytest.mark.parametrize("name", ["tutorial.md", "commands.md"])
+def test_shell_blocks_run_in_order(name):
+    Path("lake.py").write_text(blocks(ROOT / "docs/tutorial.md", "python")[0])
+    commands = [shlex.split(line) for block in blocks(ROOT / "docs" / name, "sh") for line in block.splitlines()]
+    assert commands
+    for command in commands:
+        assert subprocess.run([sys.executable, "-m", *command], capture_output=True).returncode == 0, command
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_to_files_and_headings(page):
+    for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+        target = page.parent / file if file else page
+        assert target.exists(), file
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in headings], anchor
+
+
+def test_the_reference_lists_every_public_name():
+    reference = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    assert [name for name in jaxmsp.__all__ if f"`{name}`" not in reference] == []
