@@ -36,9 +36,7 @@ def network(cities: int) -> msp.Model:
 
 
 def main() -> None:
-    print(
-        f"{'rows':>6}{'entries':>9}{'lanes':>7}{'finished':>10}{'steps':>7}{'seconds':>9}{'ns a step, entry and lane':>27}"
-    )
+    print(f"{'rows':>6}{'entries':>9}{'lanes':>7}{'finished':>10}{'steps':>7}{'seconds':>9}{'ns/step/entry':>15}")
     for cities, count in ((1250, 64), (2500, 64), (5000, 64), (5000, 128)):
         problem = network(cities).problem
         stages = Stages(problem, open_workshop(msp.Backend("pdhg"), 1e-4))
@@ -46,7 +44,7 @@ def main() -> None:
         solved = stages.solve(1, np.full((count, DEPOTS), 20.0), outcomes, details=True)
         seconds, family = time.perf_counter() - COMPILER.seconds - start, stages.ladder(1).family
         steps, entries = family.shape.unpack(solved.details).iterations, len(family.patterns["recourse"][1])
-        work = f"{steps.mean():7.0f}{seconds:9.1f}{1e9 * seconds / (steps.sum() * entries):27.2f}"
+        work = f"{steps.mean():7.0f}{seconds:9.1f}{1e9 * seconds / (steps.sum() * entries):15.2f}"
         print(f"{cities:6}{entries:9}{count:7}{stages.workshop.counts['pdhg'] / count:10.0%}{work}", flush=True)
     print(f"peak memory {peak_megabytes():.0f} MB")
 

@@ -42,4 +42,4 @@ class CutCalculation:
                         self._pools[node] = DualPool(ladder)
                     mine = nodes == node
                     values = self._cases.values(ladder, cases[chosen[mine]])
-                    self._pools[node].add(states[chosen[mine]], values, solved._make(part[mine] for part in solved))
+                    self._pools[node].add(states[chosen[mine]], values, solved.only(mine))

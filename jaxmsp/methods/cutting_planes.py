@@ -34,7 +34,8 @@ class CuttingPlanes(Trainer):
         parts = [count if count > 1 else 0 for count in branch_counts(self.problem)] if multi else None
         if parts and max(parts) > MOST_PARTS:
             raise InputError(
-                f"--cuts multi takes up to {MOST_PARTS:,} outcomes after a node, not {max(parts):,}. Use --cuts single or --samples."
+                f"--cuts multi takes up to {MOST_PARTS:,} outcomes after a node, not {max(parts):,}. "
+                "Use --cuts single or --samples."
             )
         self.stages = Stages(self.problem, task.workshop, first_cuts(self.problem, parts))
         self.passes = Passes(Cases(self.stages, averaged=task.risk_neutral and not multi), task.risk)

@@ -56,7 +56,7 @@ def is_two_stage(problem: Problem) -> bool:
     """Whether one decision is made before anything is known, and only last nodes follow."""
     (first, *others), later = np.flatnonzero(problem.depths == 0), np.flatnonzero(problem.depths > 0)
     certain = not others and problem.nodes[first].noise.count == 1 and not problem.cycles
-    return certain and len(later) > 0 and all(map(problem.is_last, later))
+    return certain and len(later) > 0 and all(map(problem.is_last, later.tolist()))
 
 
 class Loop(CuttingPlanes):
@@ -72,18 +72,14 @@ class Loop(CuttingPlanes):
         self._tree: WholeTree | None = None  # the evaluation of the policy as it stands, if there is one
         self._evaluated_at, self._exhausted = 0, False
         # Where a sampled pass would solve much of the tree anyway, every pass takes all of it.
-        self._always_whole = (scheme.learns_from_whole_tree and self._size <= 4 * self.passes.cases.first_case[-1]) or (
-            scheme.learns_from_whole_tree and two_stage
-        )
+        shallow = two_stage or self._size <= 4 * self.passes.cases.first_case[-1]
+        self._always_whole = scheme.learns_from_whole_tree and shallow
         if scheme.regularise and not (two_stage and self._always_whole):
             raise InputError("regularise=True needs SDDP and a two-stage model whose first stage is not random.")
-        family, regularise = (
-            self.stages.ladder(self._first_node).family,
-            wide if scheme.regularise is None else scheme.regularise,
-        )
-        self._region = (
-            TrustRegion(family.scaling.columns[family.outgoing]) if regularise and self._always_whole else None
-        )
+        self._region: TrustRegion | None = None
+        if self._always_whole and (wide if scheme.regularise is None else scheme.regularise):
+            family = self.stages.ladder(self._first_node).family
+            self._region = TrustRegion(family.scaling.columns[family.outgoing])
 
     def iterate(self) -> None:
         if self._always_whole and self._tree is None:

@@ -46,7 +46,8 @@ def follow(passes: Passes, paths: int, rng: np.random.Generator, branch: Thinnin
             steps.append(Step(visit, taken))
             if endless:
                 going = rng.random(len(path)) < mass
-                visit, path, discount, taken, mass = visit.only(going), path[going], discount[going], taken[going], 1.0
+                visit, path, discount, taken = visit.only(going), path[going], discount[going], taken[going]
+                mass = np.ones(len(path))
         lanes, discount = passes.solve(taken, visit.states), discount * mass
         costs[path] += np.where(lanes.feasible, discount * lanes.cost, np.inf)
         fronts += [(branch(onward) if branch else onward, path[own], discount[own]) for own, onward in lanes.onward]

@@ -82,7 +82,9 @@ class Inner:
 
     def check_lipschitz(self) -> None:
         """Refuse a constant that a cut contradicts. A feasibility cut is a slope without limit."""
-        for number, future in enumerate(self._passes.stages.futures if self._lipschitz else ()):
+        if self._lipschitz is None:
+            return
+        for number, future in enumerate(self._passes.stages.futures):
             slopes = np.abs(future.rows.array[self._checked[number] :, : future.states])
             steepest, self._checked[number] = np.inf if future.origins else slopes.max(initial=0), len(future.rows)
             if steepest > self._lipschitz * (1 + 1e-9):
@@ -108,7 +110,7 @@ class Inner:
             if not np.isfinite(worst[entry]):
                 raise InputError(
                     f"An upper bound in a cycle needs bounded states, with every corner of their box feasible. Node "
-                    f"{self._problem.nodes[node].name} lacks that. Bound its states and add penalised slack, or use SDDP."
+                    f"{self._problem.nodes[node].name} lacks that. Bound them and add slack, or use SDDP."
                 )
         for node, cap in zip(cycle, self._fixed_point(cycle, worst)):
             self.hulls[node].values[:] = cap

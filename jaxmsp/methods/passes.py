@@ -57,7 +57,9 @@ class Passes:
 
     def gathered(self, cases: Ints, states: Floats, parts: Iterator[tuple[Any, Solved]]) -> Lanes:
         count, everything = len(cases), np.arange(len(cases))
-        lanes = Lanes(np.empty(count, bool), np.empty(count), np.empty(states.shape), *np.empty((2, count)), [])
+        lanes = Lanes(
+            np.empty(count, bool), np.empty(count), np.empty(states.shape), np.empty(count), np.empty(count), []
+        )
         for own, solved in parts:
             for whole, part in zip(lanes[:5], solved):
                 whole[own] = part

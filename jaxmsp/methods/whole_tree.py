@@ -47,7 +47,7 @@ class WholeTree:
                 visit, entries = onward.distinct()
                 believed = np.empty(len(visit.nodes))
                 believed[entries] = level.lanes.future[own]
-                child = Level(visit, np.bincount(entries, reach[own]), believed, *passes.expand(visit))
+                child = Level(visit, np.bincount(entries, reach[own]).astype(float), believed, *passes.expand(visit))
                 level.children.append((own, entries, child))
                 self._levels.append(child)
         for level in reversed(self._levels):

@@ -49,5 +49,5 @@ class HostMatrix:
     def _product(self, fixed: Any, outputs: Ints, inputs: Ints, vectors: Floats) -> Floats:
         product = (fixed @ vectors.T).T
         if len(outputs):
-            np.add.at(product, (slice(None), outputs), self.entries * vectors[:, inputs])
+            np.add.at(product.T, outputs, (self.entries * vectors[:, inputs]).T)
         return product

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -40,6 +40,10 @@ class Solved(NamedTuple):
     future: Floats  # the approximate cost-to-go of the decision
     outgoing: Floats  # (lanes, states)
     details: Floats  # (lanes, 0) unless asked for; `Ladder.decisions` and `Ladder.duals` read it
+
+    def only(self, lanes: Any) -> Solved:
+        parts: list[Any] = [part[lanes] for part in self]
+        return Solved(*parts)
 
 
 @dataclass

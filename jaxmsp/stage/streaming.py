@@ -43,7 +43,7 @@ class Stream:
             if not solved.feasible.all():
                 worst = int(np.where(solved.feasible, -np.inf, solved.bound).argmax())
                 self.last_infeasible = outcomes[worst]
-                return Solved(*(part[worst : worst + 1] for part in solved))
+                return solved.only([worst])
             sums = [(probabilities @ part)[None] for part in solved[1:]]
             total = sums if total is None else [old + new for old, new in zip(total, sums)]
         assert total is not None

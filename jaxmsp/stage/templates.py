@@ -27,7 +27,7 @@ def _matrix(family: Family, name: str, dense: bool, kernel: str = "") -> Matrix:
     shape, rows, columns = family.patterns[name]
     base, source = family.base[family.sections[name]], family.source[family.sections[name]]
     if not dense:
-        indices: Any = rows.astype(np.int32), columns.astype(np.int32)
+        indices: tuple[Any, Any] = rows.astype(np.int32), columns.astype(np.int32)
         pairs = _pairs(columns) if kernel == "ipm" else None
         gathers = (Gathers.of(rows, columns, shape[0]), Gathers.of(columns, rows, shape[1])) if kernel == "pdhg" else ()
         return Sparse(_varying(base, source), *indices, shape, pairs, gathers)

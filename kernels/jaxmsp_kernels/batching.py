@@ -28,7 +28,7 @@ def in_waves(
     width: int,
 ) -> tuple[Array, Memory]:
     """Fill `answers` with `solve(memory, request)`, which also returns a lesson for `learn`. Padding is skipped."""
-    count = Request.count(batch)
+    count = Request.lanes_in(batch)
 
     def wave(index: Array, carried: tuple[Array, Memory]) -> tuple[Array, Memory]:
         answers, memory = carried

@@ -93,7 +93,7 @@ class Request(NamedTuple):
         return Request(first_block, blocks, tag, row[3 : 3 + states], row[3 + states :])
 
     @staticmethod
-    def count(batch: Array) -> Array:
+    def lanes_in(batch: Array) -> Array:
         """The lanes of a batch. They stand before its padding."""
         return (batch[:, 1] > 0).sum(dtype=jnp.int32)
 

@@ -18,13 +18,14 @@ from jaxmsp_kernels.cuts import empty_cut, most_violated, on_columns
 from jaxmsp_kernels.halpern import Operator, Pair, Saddle
 from jaxmsp_kernels.indexing import place
 from jaxmsp_kernels.lanes import Candidate, Lane, Request, Shared
+from jaxmsp_kernels.matrices import Sparse
 from jaxmsp_kernels.restarts import Course
 
 ROUND = 100  # steps between tests
 MOST_STEPS = 50_000
 DISCOUNT = 0.3  # the share of the allowed gap that is spent on keeping the duals strictly feasible
 FEASIBILITY_CUT = 1e-8  # a state that misses one by more would leave the next stage infeasible
-MEMORY = 0.5  # the share of the primal weight's logarithm that the next lane inherits
+INHERITED = 0.5  # the share of the primal weight's logarithm that the next lane inherits
 RAY_QUALITY = 1e-6  # a dual direction whose infeasibility is this small beside its gain marks an infeasible lane
 
 
@@ -55,8 +56,10 @@ def empty_memory(shape: Shape, slots: int, width: int) -> Memory:
 def solve(
     shared: Shared, shape: Shape, memory: Memory, batch: Array, answers: Array, single: bool
 ) -> tuple[Array, Memory]:
-    count, width = Request.count(batch), len(memory.tags)
+    count, width = Request.lanes_in(batch), len(memory.tags)
     matrix = shared.template.matrix
+    assert isinstance(matrix, Sparse)
+    by_row, by_column = matrix.gathers
 
     def lane_of(row: Array) -> tuple[Lane, Request]:
         request = Request.unpack(row, shape.incoming)
@@ -89,8 +92,8 @@ def solve(
             rows, *course.iterate, wave.slots, wave.tags, wave.margins
         )
         values = matrix.values.base[:, None] if matrix.values.source is None else values
-        weights = (gathers.weights(values) for gathers in matrix.gathers)
-        operator = Operator(*matrix.gathers, *weights, slots[:, :, :-1].transpose(1, 2, 0))
+        weights = by_row.weights(values), by_column.weights(values)
+        operator = Operator(by_row, by_column, *weights, slots[:, :, :-1].transpose(1, 2, 0))
         sizes, dtype = operator.step_sizes(), jnp.float32 if single else jnp.float64
         last, stepped = halpern.iterate(
             Saddle(operator, *sides), course.balanced(sizes), course.iterate, course.anchor, course.age, ROUND, dtype
@@ -104,7 +107,7 @@ def solve(
         lanes = jnp.where(finished, wave.lanes.max() + jnp.cumsum(finished, dtype=jnp.int32), wave.lanes)
         cold = Course.starting(jax.tree.map(jnp.zeros_like, stepped), jnp.ones_like(course.weight))
         course = restarts.choose(
-            solved, Course.starting(stepped, course.weight**MEMORY), restarts.choose(hopeless, cold, course)
+            solved, Course.starting(stepped, course.weight**INHERITED), restarts.choose(hopeless, cold, course)
         )
         return Wave(course, slots, tags, jnp.where(hopeless, 0, margins), lanes, answers)
 

@@ -81,6 +81,6 @@ def learn(pool: Pool, lessons: Lesson) -> Pool:
     offsets = store(pool.offsets, lessons.start, lessons.start_offset, jnp.ones_like(lessons.fresh))
     ranks = jnp.cumsum(lessons.fresh, dtype=jnp.int32)
     entries, kept = (pool.cursor + ranks - 1) % size, lessons.fresh & (ranks <= size)
-    parts = (pool.bases, pool.duals, offsets, pool.tags)
-    parts = jax.tree.map(lambda part, new: store(part, entries, new, kept), parts, lessons.entry)
-    return Pool(*parts, (pool.cursor + ranks[-1:]) % size)
+    parts = pool.bases, pool.duals, offsets, pool.tags
+    bases, duals, offsets, tags = jax.tree.map(lambda part, new: store(part, entries, new, kept), parts, lessons.entry)
+    return Pool(bases, duals, offsets, tags, (pool.cursor + ranks[-1:]) % size)

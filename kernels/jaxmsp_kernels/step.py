@@ -54,9 +54,8 @@ def _ipm(plan: Plan, shared: Shared, memory: tuple, batch: Array, answers: Array
     def solve(_: tuple, row: Array) -> tuple[Array, tuple]:
         request = Request.unpack(row, plan.shape.incoming)
         lane = shared.template.lane(request.state, request.values)
-        candidate, _, _ = ipm.solve(
-            lane, window(shared.cuts, request, plan.window), shared.accuracy, single=plan.single
-        )
+        cuts = window(shared.cuts, request, plan.window)
+        candidate = ipm.solve(lane, cuts, shared.accuracy, single=plan.single)[0]
         return Answer.of(lane, candidate, certify(lane, candidate, shared.accuracy)).packed(), ()
 
     return in_waves(solve, lambda nothing, _: nothing, memory, batch, answers, plan.width)
