@@ -12,7 +12,7 @@ TIME_LIMIT = 45
 def main() -> None:
     for name, bound in BOUNDS.items():
         model, seconds = read(name), {}
-        for method in ("sddp", "doasa", "cupps", "and", "resa"):
+        for method in ("sddp", "auto", "doasa", "cupps", "and", "resa"):
             result = msp.solve(model, method, stop_at_bound=bound, time_limit=TIME_LIMIT)
             seconds[method] = running_seconds(result)
             ending = "" if result.status == "bound_reached" else f", stopped at {result.objective:.4g}"

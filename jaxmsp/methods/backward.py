@@ -12,23 +12,24 @@ from jaxmsp.stage.dual_pool import DualPool
 
 class CutCalculation:
     def __init__(self, passes: Passes) -> None:
-        self._passes, self._cases, self._stages = passes, passes.cases, passes.stages
+        self._cases, self._stages = passes.cases, passes.stages
         self._pools: dict[int, DualPool] = {}
 
     def lanes(self, visit: Visit, branches: Branches, solved: Bools) -> Lanes:
         """A cut for every branch. Beside the `solved` ones, those that no stored dual bounds are solved too."""
         count, states, nodes = len(solved), visit.states[branches.parents], self._cases.nodes[branches.cases]
-        lanes = Lanes(
-            np.ones(count, bool), np.full(count, -np.inf), np.zeros(states.shape), np.empty(0), np.empty(0), []
-        )
+        unknown = np.empty(0)  # a stored dual gives no decision
+        lanes = Lanes(np.ones(count, bool), np.full(count, -np.inf), np.zeros(states.shape), unknown, unknown, [])
         self._solve(lanes, np.flatnonzero(solved), branches.cases, states)
-        for node in np.unique(nodes[~solved]).tolist():
+        for node in set(nodes[~solved].tolist()):
             if pool := self._pools.get(node):
                 own = np.flatnonzero(~solved & (nodes == node))
-                bounded = pool.bound(states[own], self._cases.values(self._stages.ladder(node), branches.cases[own]))
-                lanes.bound[own], lanes.slope[own] = bounded.bound, bounded.slope
-                self._stages.workshop.counts["pool"] += int(np.isfinite(bounded.bound).sum())
-        self._solve(lanes, np.flatnonzero(~solved & np.isinf(lanes.bound)), branches.cases, states)
+                values = self._cases.values(self._stages.ladder(node), branches.cases[own])
+                lanes.bound[own], lanes.slope[own] = pool.cuts(states[own], values)
+        rest = np.flatnonzero(~solved & np.isinf(lanes.bound))
+        self._stages.workshop.counts["pool"] += count - int(solved.sum()) - len(rest)
+        if len(rest):
+            self._solve(lanes, rest, branches.cases, states)
         return lanes
 
     def _solve(self, lanes: Lanes, which: Ints, cases: Ints, states: Floats) -> None:
@@ -36,10 +37,10 @@ class CutCalculation:
             chosen, nodes = which[own], self._cases.nodes[cases[which[own]]]
             solved = self._cases.solve(ladder, cases[chosen], states[chosen], details=True)
             lanes.feasible[chosen], lanes.bound[chosen], lanes.slope[chosen] = solved[:3]
-            for node in np.unique(nodes).tolist():
-                if self._stages.problem.nodes[node].noise.count > 1 and solved.details.size:
-                    if node not in self._pools:
-                        self._pools[node] = DualPool(ladder)
-                    mine = nodes == node
+            for number in set(nodes.tolist()) if solved.details.size else ():
+                if (node := self._stages.problem.nodes[number]).noise.count > 1:
+                    if number not in self._pools:
+                        self._pools[number] = DualPool(ladder, node.program)
+                    mine = slice(None) if len(ladder.nodes) == 1 else nodes == number
                     values = self._cases.values(ladder, cases[chosen[mine]])
-                    self._pools[node].add(states[chosen[mine]], values, solved.only(mine))
+                    self._pools[number].add(states[chosen[mine]], values, solved.only(mine))

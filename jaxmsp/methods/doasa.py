@@ -18,6 +18,7 @@ from jaxmsp.methods.task import Method, Task
 from jaxmsp.model.program import Bools
 from jaxmsp.stage.cases import Branches
 
+FEWEST_OUTCOMES, EXACT_FROM_CUTS = 16, 1000  # the share that is solved is the cuts over this; past a half, all are
 CUTS_PER_PATH = 12  # early cuts are crude, and many from one pass mostly repeat each other
 CPU_PATHS, GPU_PATHS = 8, 64  # at most
 GPU_LANES, SIMPLEX_LANES, OTHER_LANES = 50_000, 1_000, 80  # a batch that hides the cost of the call
@@ -50,6 +51,22 @@ class SDDP(_Preset):
 
     def forward(self, passes: Passes, rng: np.random.Generator) -> Trace:
         return follow(passes, self.paths or _useful_paths(passes), rng)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Automatic(SDDP):
+    """SDDP whose early cuts are inexact: later ones will replace them, so they are not worth every outcome's LP.
+
+    A node solves an evenly spread share of its outcomes, which grows with its cuts until it is all of them. A backend
+    that the user names solves everything.
+    """
+
+    def solved(self, passes: Passes, step: Step, branches: Branches, rng: np.random.Generator) -> Bools | None:
+        cuts = len(passes.stages.futures[step.visit.nodes[0]].points)
+        share = max(cuts / EXACT_FROM_CUTS, FEWEST_OUTCOMES / branches.starts[1])
+        if share > 0.5 or passes.stages.workshop.backend.name != "auto":
+            return None
+        return (share * np.arange(len(branches.cases)) + rng.random(len(step.taken))[branches.parents]) % 1 < share
 
 
 def _useful_paths(passes: Passes) -> int:
@@ -86,7 +103,7 @@ class DOASA(_Preset):
         same_stream = np.random.default_rng(rng.bit_generator.seed_seq)  # type: ignore[arg-type]
         return follow(passes, self.scenarios, same_stream)._replace(costs=np.empty(0))  # they are no fair sample
 
-    def solved(self, step: Step, branches: Branches, rng: np.random.Generator) -> Bools:
+    def solved(self, passes: Passes, step: Step, branches: Branches, rng: np.random.Generator) -> Bools:
         ranks = np.argsort(branches.parents + rng.random(len(branches.parents))) - branches.starts[branches.parents]
         return ranks < (self.outcomes or -(-np.diff(branches.starts)[branches.parents] // 4))
 
@@ -101,7 +118,7 @@ class CUPPS(_Preset):
     def forward(self, passes: Passes, rng: np.random.Generator) -> Trace:
         return follow(passes, self.paths, rng)
 
-    def solved(self, step: Step, branches: Branches, rng: np.random.Generator) -> Bools:
+    def solved(self, passes: Passes, step: Step, branches: Branches, rng: np.random.Generator) -> Bools:
         return branches.cases == step.taken[branches.parents]
 
 

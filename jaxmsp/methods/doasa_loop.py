@@ -47,7 +47,7 @@ class Scheme(ABC):
     @abstractmethod
     def forward(self, passes: Passes, rng: np.random.Generator) -> Trace: ...
 
-    def solved(self, step: Step, branches: Branches, rng: np.random.Generator) -> Bools | None:
+    def solved(self, passes: Passes, step: Step, branches: Branches, rng: np.random.Generator) -> Bools | None:
         """Which branches are solved going backward; None for all."""
         return None
 
@@ -101,7 +101,7 @@ class Loop(CuttingPlanes):
         for step in reversed(trace.steps):
             step = step.distinct()
             branches = self.passes.cases.branches(step.visit.nodes)
-            if (solved := self._scheme.solved(step, branches, self.rng)) is None:
+            if (solved := self._scheme.solved(self.passes, step, branches, self.rng)) is None:
                 lanes = self.passes.solve(branches.cases, step.visit.states[branches.parents])
             else:
                 lanes = self._calculation.lanes(step.visit, branches, solved)

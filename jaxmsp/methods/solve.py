@@ -24,7 +24,7 @@ from jaxmsp.stage.backend import Backend
 from jaxmsp.stage.stages import open_workshop
 
 METHODS = {
-    "auto": "doasa.SDDP",
+    "auto": "doasa.Automatic",
     "sddp": "doasa.SDDP",
     "doasa": "doasa.DOASA",
     "cupps": "doasa.CUPPS",

@@ -4,51 +4,64 @@ from __future__ import annotations
 
 import numpy as np
 
-from jaxmsp.model.program import Floats
-from jaxmsp.stage.device import power_above
+from jaxmsp.model.program import Floats, Program
 from jaxmsp.stage.ladder import Ladder, Solved
 from jaxmsp_kernels.answers import Answer
-from jaxmsp_kernels.argmax import best_duals
 from jaxmsp_kernels.certificates import Accuracy, certify
 from jaxmsp_kernels.lanes import Candidate
 
-ENTRIES = 1024
+ENTRIES = 256
 
 
 class DualPool:
-    """One node's duals, in a ring buffer without duplicates. They stay feasible as the node gains cuts."""
+    """One node's latest distinct duals. They stay feasible as the node gains cuts.
 
-    def __init__(self, ladder: Ladder) -> None:
-        self._ladder, self._shape = ladder, ladder.family.shape
-        self._answers: dict[int, Floats] = {}
-        self._duals, self._offsets = np.zeros((ENTRIES, self._shape.rows)), np.full(ENTRIES, -np.inf)
-        self._added = 0
+    A dual's bound on a lane is its `weights` times the lane's `terms`: the finite sides of its rows, and 1. That is
+    exact unless costs, bounds or coefficients are random. Then it only picks the dual, which is checked lane by lane.
+    """
 
-    def add(self, states: Floats, values: Floats, solved: Solved) -> None:
-        """Store the duals of lanes that were solved with their details, unless a stored one is as tight there."""
-        usable = solved.feasible & np.isfinite(solved.bound)
-        anchors = self._ladder.family.lanes(states[usable], values[usable]).anchor
-        for packed, anchor in zip(solved.details[usable], anchors):
-            answer = self._shape.unpack(packed[None])
-            if (self._duals @ anchor + self._offsets).max() < answer.bound[0] - 1e-12 * abs(answer.bound[0]):
-                entry, self._added = self._added % ENTRIES, self._added + 1
-                self._answers[entry], self._duals[entry] = packed, answer.duals[0]
-                self._offsets[entry] = answer.bound[0] - answer.duals[0] @ anchor
-
-    def bound(self, states: Floats, values: Floats) -> Solved:
-        """Each lane's cut from its best stored dual. Only `bound` and `slope` mean anything.
-
-        The dual is checked against the lane's own data, so with random costs or matrices the bound may be -inf.
-        """
-        lanes = self._ladder.family.lanes(states, values)
-        anchors = np.zeros((power_above(max(len(states), 64), 4), self._shape.rows))
-        anchors[: len(states)] = lanes.anchor
-        best = self._ladder.workshop.placement.call(best_duals, self._duals, self._offsets, anchors)[: len(states)]
-        stored = self._shape.unpack(np.array([self._answers[entry] for entry in best.tolist()]))
-        candidate = Candidate(stored.point, stored.duals, stored.cut, np.zeros(len(states)), np.zeros(len(states)))
-        with np.errstate(invalid="ignore"):
-            answer = Answer.of(lanes, candidate, certify(lanes, candidate, Accuracy(0.0, 0.0)))
-        return self._ladder.in_model_units(answer.packed(), states, values)
+    def __init__(self, ladder: Ladder, program: Program) -> None:
+        self._ladder, self._family, self._shape = ladder, ladder.family, ladder.family.shape
+        self._exact = not any(
+            d.slope.nnz for d in (program.cost, program.lower, program.upper, program.recourse.values)
+        )
+        self._weights = np.empty((0, 2 * self._shape.rows + 1))
+        self._answers = np.empty((0, 0 if self._exact else self._shape.answer_size))
+        self._mixer = np.random.default_rng(0).uniform(1, 2, 2 * self._shape.rows + 1)
 
     def __len__(self) -> int:
-        return len(self._answers)
+        return len(self._weights)
+
+    def add(self, states: Floats, values: Floats, solved: Solved) -> None:
+        """Store the duals of lanes that were solved with their details."""
+        usable = solved.feasible & np.isfinite(solved.bound)
+        answer, terms = self._shape.unpack(solved.details), self._terms(states, values)
+        weights = np.hstack([np.maximum(answer.duals, 0), np.minimum(answer.duals, 0), answer.bound[:, None]])
+        weights[:, -1] -= (weights[:, :-1] * terms[:, :-1]).sum(axis=1)
+        weights = np.concatenate([weights[usable], self._weights])
+        marks = (weights @ self._mixer).view(np.int64) >> 12  # equal for duals that differ only by rounding
+        kept = np.sort(np.unique(marks, return_index=True)[1])[: max(ENTRIES, len(usable))]
+        self._weights = weights[kept]
+        if not self._exact:
+            self._answers = np.concatenate([solved.details[usable], self._answers])[kept]
+
+    def cuts(self, states: Floats, values: Floats) -> tuple[Floats, Floats]:
+        """Each lane's bound and slope by its best stored dual. The bound is -inf if that dual is infeasible for it."""
+        bounds = self._terms(states, values) @ self._weights.T
+        best, rows = bounds.argmax(axis=1), self._shape.rows
+        if self._exact:
+            bound, duals = bounds[np.arange(len(best)), best], self._weights[best]
+            slope = -self._family.matrix("technology", values).transposed_times(duals[:, :rows] + duals[:, rows:-1])
+        else:
+            lanes, stored = self._family.lanes(states, values), self._shape.unpack(self._answers[best])
+            candidate = Candidate(stored.point, stored.duals, stored.cut, np.zeros(len(best)), np.zeros(len(best)))
+            with np.errstate(invalid="ignore"):
+                answer = Answer.of(lanes, candidate, certify(lanes, candidate, Accuracy(0.0, 0.0)))
+            bound, slope = answer.bound, answer.slope
+        side_cost, side_slope = self._family.side_cost(states, values)
+        return self._family.scaling.cost * bound + side_cost, self._family.scaling.cost * slope + side_slope
+
+    def _terms(self, states: Floats, values: Floats) -> Floats:
+        terms = np.hstack([*self._family.sides(states, values), np.ones((len(states), 1))])
+        terms[np.isinf(terms)] = 0
+        return terms

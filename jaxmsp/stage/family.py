@@ -76,10 +76,17 @@ class Family:
 
     def lanes(self, states: Floats, values: Floats) -> Lane:
         """The scaled LPs of a batch."""
-        cost, lower, upper, row_lower, row_upper = (self.section(name, values) for name in VECTORS)
-        matrix, technology = (host.at(values) for host in self._matrices)
-        shift = technology.times(states)
-        return Lane(cost, lower, upper, row_lower - shift, row_upper - shift, matrix, technology)
+        cost, lower, upper = (self.section(name, values) for name in VECTORS[:3])
+        matrices = self.matrix("recourse", values), self.matrix("technology", values)
+        return Lane(cost, lower, upper, *self.sides(states, values), *matrices)
+
+    def sides(self, states: Floats, values: Floats) -> tuple[Floats, Floats]:
+        """The lower and upper side of each lane's rows, less the incoming state's part."""
+        shift = self.matrix("technology", values).times(states)
+        return self.section("row_lower", values) - shift, self.section("row_upper", values) - shift
+
+    def matrix(self, name: str, values: Floats) -> HostMatrix:
+        return self._matrices[name].at(values)
 
     def side_cost(self, states: Floats, values: Floats) -> tuple[Any, Any]:
         """The cost that no decision changes, and its slope in the incoming state; both unscaled."""
@@ -118,11 +125,11 @@ class Family:
         }
 
     @cached_property
-    def _matrices(self) -> list[HostMatrix]:
-        return [
-            HostMatrix.of(*self.patterns[name], self.base[self.sections[name]], self.source[self.sections[name]])
-            for name in ("recourse", "technology")
-        ]
+    def _matrices(self) -> dict[str, HostMatrix]:
+        return {
+            name: HostMatrix.of(*pattern, self.base[self.sections[name]], self.source[self.sections[name]])
+            for name, pattern in self.patterns.items()
+        }
 
     def _lay_out(self, programs: list[Program]) -> None:
         rows, columns, _, incoming = self.shape

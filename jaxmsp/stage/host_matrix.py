@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -34,7 +34,9 @@ class HostMatrix:
         return HostMatrix(fixed, transposed, rows[varies], columns[varies], source[varies], np.empty((0, varies.sum())))
 
     def at(self, values: Floats) -> HostMatrix:
-        return replace(self, entries=values[:, self.source])
+        return HostMatrix(
+            self.fixed, self.fixed_transposed, self.rows, self.columns, self.source, values[:, self.source]
+        )
 
     def times(self, vectors: Floats) -> Floats:
         return self._product(self.fixed, self.rows, self.columns, vectors)

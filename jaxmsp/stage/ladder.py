@@ -108,7 +108,7 @@ class Ladder:
     def write_lp(self, member: int, state: Floats, values: Floats) -> str:
         return write_lp(self.nodes[member], self.family, self.highs.careful(member, state, values))
 
-    def in_model_units(self, packed: Floats, states: Floats, values: Floats, details: bool = False) -> Solved:
+    def _in_model_units(self, packed: Floats, states: Floats, values: Floats, details: bool) -> Solved:
         family, answer = self.family, self.family.shape.unpack(packed)
         feasible, (_, columns, cost) = answer.solved != Verdict.INFEASIBLE, family.scaling
         side_cost, side_slope = family.side_cost(states, values)
@@ -145,7 +145,7 @@ class Ladder:
                     f"many orders of magnitude. {self.write_lp(members[lane], states[lane], values[lane])}"
                 )
             self.workshop.counts["inexact"] += int(packed[lane, 0] == Verdict.INEXACT)
-        solved = self.in_model_units(packed, states, values, details)
+        solved = self._in_model_units(packed, states, values, details)
         solved.bound[solved.feasible & ~proves] = -np.inf
         return solved
 

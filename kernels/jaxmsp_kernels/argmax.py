@@ -1,4 +1,4 @@
-"""The position of the largest entry, for one vector and for all lanes against all stored duals."""
+"""The position of the largest entry, in a way that vectorises on a CPU too."""
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -24,14 +24,6 @@ def position(key: Array, size: int) -> Array:
 def argmax(values: Array) -> Array:
     """The position of a largest entry along the last axis, up to the last bits of the values."""
     return position(ordered_keys(values).max(axis=-1), values.shape[-1])
-
-
-def best_duals(duals: Array, offsets: Array, rhs: Array) -> Array:
-    """For each lane of `rhs` (lanes, rows), the entry of `duals` (entries, rows) that gives the tightest bound.
-
-    `offsets` (entries,) is -inf where an entry is empty.
-    """
-    return argmax(rhs @ duals.T + offsets[None, :])
 
 
 def _position_mask(size: int) -> int:

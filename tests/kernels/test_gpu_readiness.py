@@ -9,7 +9,6 @@ import pytest
 import jaxmsp as msp
 from jaxmsp.stage.backend import Backend
 from jaxmsp_kernels.answers import Shape
-from jaxmsp_kernels.argmax import best_duals
 from jaxmsp_kernels.regions import settling_region
 from lanes import Stage
 from random_models import lake, random_model
@@ -34,8 +33,7 @@ def test_the_backward_step_lowers_for_cuda(kernel, precision):
     assert_stays_on_the_gpu(*ladder.kernel.program(*lanes, ladder.accuracy(1e-7)))
 
 
-def test_the_small_kernels_lower_for_cuda():
-    assert_stays_on_the_gpu(jax.jit(best_duals), (np.zeros((8, 3)), np.zeros(8), np.zeros((5, 3))))
+def test_the_search_of_regions_lowers_for_cuda():
     assert_stays_on_the_gpu(jax.jit(settling_region), (np.zeros((4, 2, 4)), np.int32(3), np.zeros((3, 9))))
 
 
@@ -51,7 +49,7 @@ def test_the_backward_step_makes_no_hidden_transfer(kernel):
 def test_batches_are_chunked_to_the_device_memory():
     stage = Stage(random_model(0))
     ladder, (states, outcomes) = stage.ladder("simplex", lock_step=True), stage.draw(40)
-    ladder.workshop.placement.memory = 300_000
+    ladder.workshop.placement.memory = 200_000
     lanes = np.zeros(40, int), states, stage.stages.values(1, outcomes)
     assert 1 < len(ladder.kernel.program(*lanes, ladder.accuracy(1e-7))[1][-1]) < 40
     assert ladder.solve(*lanes).bound == pytest.approx(stage.true_values(states, outcomes), rel=1e-6, abs=1e-6)
