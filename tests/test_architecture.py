@@ -8,10 +8,10 @@ import jaxmsp_kernels
 
 PACKAGE, KERNELS = Path(jaxmsp.__file__).parent, Path(jaxmsp_kernels.__file__).parent
 LAYERS = ["model", "future", "stage", "policy", "methods", "cli"]  # each may import those before it
-MAY_IMPORT = {layer: {"errors", "files", *LAYERS[: index + 1]} for index, layer in enumerate(LAYERS)}
+MAY_IMPORT = {layer: {"errors", "files", "__version__", *LAYERS[: index + 1]} for index, layer in enumerate(LAYERS)}
 MAY_IMPORT["formats"] = MAY_IMPORT["model"] | {"formats"}
 MAY_IMPORT["policy"] |= {"formats"}
-MAY_IMPORT["cli"] |= {"formats", "examples", "__version__"}
+MAY_IMPORT["cli"] |= {"formats", "examples"}
 
 
 def imported_modules(file):

@@ -27,6 +27,7 @@ from jaxmsp.stage.cases import Branches
 
 MANY_STATES = 10  # from here a two-stage model gets a trust region and a cut for each outcome, unless told otherwise
 AUTOMATIC_PARTS = 500
+BOUND_EVERY = 10  # iterations, while a trust region is far from done
 FEWEST_PATHS = 30  # behind an estimate
 DISAGREEMENT = 0.01  # between a stalled bound and the policy's cost, which shows that training is not over
 STALLED, STUCK = Stalling(), Stalling(tolerance=1e-9, iterations=300)
@@ -70,7 +71,7 @@ class Loop(CuttingPlanes):
         self._scheme, self._calculation, self._costs = scheme, CutCalculation(self.passes), Growing()
         self._size = tree_size(problem) if is_small(problem) else np.inf
         self._tree: WholeTree | None = None  # the evaluation of the policy as it stands, if there is one
-        self._evaluated_at, self._exhausted = 0, False
+        self._iterations, self._evaluated_at, self._exhausted = 0, 0, False
         # Where a sampled pass would solve much of the tree anyway, every pass takes all of it.
         shallow = two_stage or self._size <= 4 * self.passes.cases.first_case[-1]
         self._always_whole = scheme.learns_from_whole_tree and shallow
@@ -90,7 +91,8 @@ class Loop(CuttingPlanes):
         else:
             self._sampled_pass()
         self._tree = None
-        self.begin()
+        if self._region is None or self._bound_matters(self._region):
+            self.begin()
         due = self._always_whole or self._lanes() - self._evaluated_at >= self._size
         if due or self.task.closes(self.lower, self.upper):
             self._evaluate()
@@ -122,6 +124,11 @@ class Loop(CuttingPlanes):
         predicted = self.branches.weights[0] * (self.first.cost[0] + self.first.future[0])
         self._region.update(self.first.onward[0][1].states[0], predicted, self._tree.value)
         self.upper = self._region.value
+
+    def _bound_matters(self, region: TrustRegion) -> bool:
+        """The bound costs a solve outside the box. It cannot close the gap while the box alone promises more."""
+        self._iterations += 1
+        return self._iterations % BOUND_EVERY == 1 or not region.promised > 10 * self.task.gap * abs(region.value)
 
     def _begin_inside(self, box: Any) -> None:
         future = self.stages.futures[self._first_node]
@@ -163,6 +170,7 @@ class Loop(CuttingPlanes):
 
     def finish(self, hurried: bool) -> None:
         if self._region and self._region.centre is not None:
+            self.begin()
             self._begin_inside((self._region.centre,) * 2)
             self.stages.futures[self._first_node].box = (self._region.centre,) * 2  # the policy starts from the best
         elif self._tree is None and self._size < np.inf and not hurried:

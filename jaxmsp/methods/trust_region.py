@@ -10,6 +10,7 @@ import numpy as np
 from jaxmsp.model.program import Floats
 
 FIRST_RADIUS = 0.1  # of the first decision's largest entry, scaled
+PATIENCE = 3  # steps that lose, after which the box shrinks
 WIDEST = 1e12
 ENOUGH, GOOD = 1e-4, 0.5  # shares of the predicted gain that move the box, and that widen it
 
@@ -19,6 +20,7 @@ class TrustRegion:
         """`units` is the size of each state."""
         self._units = units
         self.centre: Floats | None = None
+        self.promised = np.inf  # what the cuts expected the last step to gain
         self.changed = False  # whether the last step moved or widened the box
         self.value, self._radius, self._poor_steps = np.inf, 0.0, 0
 
@@ -35,6 +37,7 @@ class TrustRegion:
                 self._radius = FIRST_RADIUS * max(np.abs(point / self._units).max(), 1.0)
             return
         promised, gained, self.changed = self.value - predicted, self.value - value, False
+        self.promised = promised
         if gained > 0 and gained >= ENOUGH * promised:
             at_edge = np.abs((point - self.centre) / self._units).max() >= 0.99 * self._radius
             self._radius *= 2 if at_edge and gained >= GOOD * promised else 1
@@ -44,5 +47,5 @@ class TrustRegion:
             self.changed = self._radius < WIDEST
         elif np.isfinite(value) and gained < 0:
             self._poor_steps += 1
-            if -gained > 3 * promised or (self._poor_steps >= 3 and -gained > promised):
-                self._radius, self._poor_steps = self._radius / min(-gained / promised, 4), 0
+            if -gained > 3 * promised or self._poor_steps >= PATIENCE:
+                self._radius, self._poor_steps = self._radius / np.clip(-gained / promised, 2, 4), 0
