@@ -6,15 +6,10 @@ python benchmarks/msd_production.py
 from __future__ import annotations
 
 import argparse
-import resource
-import sys
 
 import jaxmsp as msp
+from harness import peak_megabytes
 from jaxmsp.examples.production import make_model
-
-
-def peak_megabytes() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
 
 
 def main() -> None:

@@ -9,12 +9,11 @@ SDLP's proximal problems count as LPs, and both methods run briefly beforehand s
 from __future__ import annotations
 
 import argparse
-import os
 import time
 from collections.abc import Iterator
-from pathlib import Path
 
 import jaxmsp as msp
+from harness import read
 from jaxmsp.future.risk import measures_by_node
 from jaxmsp.methods.passes import Passes
 from jaxmsp.methods.task import Method, Task
@@ -51,10 +50,7 @@ def main() -> None:
     parser.add_argument("--sddp-iterations", type=int, default=32)
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
-    file = next(Path(os.environ.get("JAXMSP_INSTANCES", "."), "sof").glob(f"{options.model}.sof.json*"), None)
-    if file is None:
-        parser.error(f"JAXMSP_INSTANCES names no folder with sof/{options.model}.sof.json in it")
-    model = msp.read(file)
+    model = read(options.model)
     if not is_small(model.problem):
         parser.error(f"the tree of {options.model} is too large to be evaluated whole")
 

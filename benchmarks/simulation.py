@@ -6,9 +6,6 @@ JAXMSP_INSTANCES=FOLDER python benchmarks/simulation.py
 from __future__ import annotations
 
 import argparse
-import os
-import resource
-import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -16,6 +13,7 @@ from multiprocessing import get_context
 from pathlib import Path
 
 import jaxmsp as msp
+from harness import locate, peak_megabytes
 from jaxmsp.policy.policy import Policy
 
 
@@ -34,14 +32,12 @@ def compare_backends(model: msp.Model, saved: Path, paths: int) -> None:
     print(f"The default backend is {seconds['highs'] / seconds['auto']:.1f} times as fast.")
 
 
-def peak_megabytes(file: Path, saved: Path, counts: list[int]) -> list[float]:
+def peaks_by_paths(file: Path, saved: Path, counts: list[int]) -> list[float]:
     """The process's peak so far, after an estimate on each number of paths."""
     policy, peaks = Policy.load(saved, msp.read(file)), []
     for paths in counts:
         policy.estimate(paths)
-        peaks.append(
-            resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
-        )
+        peaks.append(peak_megabytes())
     return peaks
 
 
@@ -55,16 +51,14 @@ def main() -> None:
     parser.add_argument("--paths", type=int, default=10_000, help="for the comparison of backends")
     parser.add_argument("--memory-paths", type=int, nargs="+", default=[10_000, 30_000, 100_000])
     options = parser.parse_args()
-    if "JAXMSP_INSTANCES" not in os.environ:
-        parser.error("set JAXMSP_INSTANCES to the folder that holds sof/brazil-12.sof.json.gz")
-    file, counts = Path(os.environ["JAXMSP_INSTANCES"], "sof", "brazil-12.sof.json.gz"), sorted(options.memory_paths)
+    file, counts = locate("brazil-12"), sorted(options.memory_paths)
 
     with tempfile.TemporaryDirectory() as folder:
         saved = Path(folder, "brazil-12.policy")
         # A process for each task, so that the peak of training does not hide that of simulating.
         with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as fresh:
             fresh.submit(train, file, saved, options.iterations).result()
-            peaks = fresh.submit(peak_megabytes, file, saved, counts).result()
+            peaks = fresh.submit(peaks_by_paths, file, saved, counts).result()
         compare_backends(msp.read(file), saved, options.paths)
     for paths, peak in zip(counts, peaks):
         print(f"Peak memory with {paths:>9,} paths: {peak:,.0f} MB")

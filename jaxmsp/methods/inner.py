@@ -13,10 +13,10 @@ from scipy.sparse import linalg
 from jaxmsp.errors import InputError
 from jaxmsp.future.risk import Expectation, RiskMeasure, measures_by_node
 from jaxmsp.methods.passes import Passes, Visit
-from jaxmsp.model.derived import state_box
 from jaxmsp.model.order import backward_levels
 from jaxmsp.model.problem import Node
 from jaxmsp.model.program import Floats, Ints
+from jaxmsp.model.ranges import state_box
 from jaxmsp.policy.policy import Policy
 from jaxmsp.stage.cases import Branches, Cases
 from jaxmsp.stage.upper_stages import UpperStages

@@ -6,25 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxmsp.model.derived import joined, least, most, outcome_box
-from jaxmsp.model.noise import Continuous
-from jaxmsp.model.problem import Node
+from jaxmsp.model.derived import joined
 from jaxmsp.model.program import Affine, Entries, Floats, Program
-
-Box = tuple[Floats, Floats]
-
-
-def feature_box(node: Node) -> Box:
-    """`outcome_box`, narrowed to the support of each continuous value and to the range of each product."""
-    lower, upper = outcome_box(node)
-    for block in node.noise.blocks:
-        if isinstance(block, Continuous):
-            with np.errstate(all="ignore"):
-                ends = np.ravel(block.quantile(np.array([0.0, 1.0])))
-            lower[block.columns], upper[block.columns] = np.where(np.isnan(ends), [-np.inf, np.inf], ends)
-    for feature, (left, right) in enumerate(node.program.products, node.noise.size):
-        lower[feature], upper[feature] = _product((lower[left], upper[left]), (lower[right], upper[right]))
-    return lower, upper
+from jaxmsp.model.ranges import Box, least, most, product
 
 
 def relaxed(program: Program, box: Box) -> Program:
@@ -43,7 +27,7 @@ def relaxed(program: Program, box: Box) -> Program:
 
     cost = extremes(program.cost, np.arange(len(lower)))[0]
     loose = ~np.isfinite(cost)
-    loose_costs = _product((least(program.cost, box), most(program.cost, box)), (lower, upper))[0][loose]
+    loose_costs = product((least(program.cost, box), most(program.cost, box)), (lower, upper))[0][loose]
 
     rows, columns, count = program.recourse.rows, program.recourse.columns, len(program.constraints)
     low, high = extremes(program.recourse.values, columns)
@@ -102,10 +86,3 @@ def reached_through(program: Program, before: Program) -> Program:
             joined(program.recourse.values, np.concatenate([before.recourse.values.base, zeros + 1, zeros - 1])),
         ),
     )
-
-
-def _product(first: Box, second: Box) -> Box:
-    """The range of a product. Zero times an infinite limit is zero, since the values themselves are finite."""
-    with np.errstate(invalid="ignore"):
-        corners = np.array([np.where((a == 0) | (b == 0), 0, a * b) for a in first for b in second])
-    return corners.min(axis=0), corners.max(axis=0)

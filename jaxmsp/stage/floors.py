@@ -12,10 +12,11 @@ from scipy.sparse import csgraph, linalg
 
 from jaxmsp.errors import InputError
 from jaxmsp.future.cuts import Cuts
-from jaxmsp.model.derived import least, most, with_free_state
-from jaxmsp.model.problem import Node, Problem
+from jaxmsp.model.derived import with_free_state
+from jaxmsp.model.problem import Problem
 from jaxmsp.model.program import Affine, Floats, Program
-from jaxmsp.model.relaxation import Box, feature_box, reached_through, relaxed
+from jaxmsp.model.ranges import Box, feature_box, state_box
+from jaxmsp.model.relaxation import reached_through, relaxed
 from jaxmsp.model.sampling import ENUMERATED_BY_DEFAULT
 from jaxmsp.stage.careful import Verdict
 from jaxmsp.stage.family import Family
@@ -65,7 +66,7 @@ class _Reach:
     def __init__(self, problem: Problem) -> None:
         self._problem, self._arrivals = problem, problem.weights.T.tocsr()
         self._reached = np.append(problem.depths >= 0, True)
-        self.declared = [*map(_declared_box, problem.nodes), (problem.initial, problem.initial)]
+        self.declared = [*map(state_box, problem.nodes), (problem.initial, problem.initial)]
 
     @cached_property
     def tightened(self) -> list[Box]:
@@ -107,11 +108,6 @@ class _Reach:
 
     def _relaxed(self, number: int, boxes: list[Box]) -> Program:
         return relaxed(self._free(number, boxes), feature_box(self._problem.nodes[number]))
-
-
-def _declared_box(node: Node) -> Box:
-    box, program = feature_box(node), node.program
-    return least(program.lower, box)[program.outgoing], most(program.upper, box)[program.outgoing]
 
 
 def _least_value(program: Program, outcomes: Floats) -> float:

@@ -68,7 +68,7 @@ class KernelRung:
         return answers
 
     def program(self, members: Ints, states: Floats, values: Floats, accuracy: Accuracy) -> tuple[Any, tuple]:
-        """The jitted step that would solve the first chunk of these lanes, with its arguments, for inspection and export."""
+        """The jitted step and its arguments for the first chunk of these lanes, for inspection and export."""
         plan, rows, requests = self._prepare(members, states, values, accuracy)
         return self._placement.jitted(plan), (self._shared, self._memory(plan), self._batch(rows, requests[:rows])[0])
 

@@ -10,8 +10,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxmsp.model.derived import outcome_box
 from jaxmsp.model.program import Floats, Ints
+from jaxmsp.model.ranges import feature_box
 from jaxmsp.stage import regions
 from jaxmsp.stage.device import power_above
 from jaxmsp.stage.ladder import Solved
@@ -31,7 +31,7 @@ class Stream:
         family = self._ladder.family
         fixed_duals = not (family.varies("cost") or family.varies("recourse") or self._node.program.products)
         self._has_regions = fixed_duals and family.shape.rows * noise.size <= MOST_TERMS
-        self._box = outcome_box(self._node)
+        self._box = feature_box(self._node)
         self._bases: list[regions.Basis] = []
         self.last_infeasible = np.zeros(noise.size)  # the outcome that `mean` last found infeasible
 
