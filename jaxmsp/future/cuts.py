@@ -27,7 +27,6 @@ class Cuts:
         self.states, self.parts, self.select = states, parts, select
         self.version = 0  # changes with the active rows
         self.epoch = 0  # changes when a row stops being valid, which outdates every copy of one
-        self.idle = 0  # offers of cuts that were no improvement
         self.box: tuple[Floats, Floats] | None = None  # while set, the outgoing state must stay in here
         self.clear()
 
@@ -76,8 +75,6 @@ class Cuts:
         better = np.flatnonzero(heights - IMPROVEMENT * np.abs(heights) > known)
         if len(better):
             known[better], highest[better] = heights[better], self._keep(point, better, heights[better], slopes[better])
-        else:
-            self.idle += 1
         if len(better) or (self.select and not np.isin(highest, self._highest.array).all()):  # a dropped cut returns
             self.points.extend(point[None])
             self._heights.extend(known[None])

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxmsp.errors import InputError
 from jaxmsp.methods.cutting_planes import CuttingPlanes
+from jaxmsp.methods.forward import LONGEST_PATH
 from jaxmsp.methods.inner import Inner
 from jaxmsp.methods.passes import Lanes, Visit
 from jaxmsp.methods.result import Progress
@@ -20,7 +21,6 @@ from jaxmsp.stage.cases import Branches
 
 SETTLED = 0.1  # a path in a cycle ends where its discounted gap is less than this share of the root's
 GROWTH, MOST_PATHS = 0.4, 256  # a point's value ages as later hulls improve, so a few wide passes beat many narrow
-LONGEST_PATH = 10_000
 GOLDEN_RATIO = (1 + 5**0.5) / 2
 STUCK = 200  # iterations in which neither bound moves
 
@@ -55,6 +55,7 @@ class GapGuided(CuttingPlanes):
             self._started = True
             self._inner.sweep()
             self.begin()
+        self.chase_strays()
         for visit in reversed(self._forward()):
             self.passes.cut(visit, *self.passes.expand(visit))
             self._inner.learn(visit)
@@ -67,7 +68,7 @@ class GapGuided(CuttingPlanes):
         """Follow the policy of the cuts through the outcomes with the widest weighted gap (equation 3.13)."""
         fronts = self._widest(self.passes.root, np.ones(1), self.branches, self.first)
         for visit, discounts in fronts:
-            if len(fronts) < LONGEST_PATH:
+            if not self.problem.cycles or len(fronts) < LONGEST_PATH + len(self.problem.nodes):
                 fronts += self._widest(visit, discounts, *self.passes.expand(visit))
         return [visit for visit, _ in fronts]
 

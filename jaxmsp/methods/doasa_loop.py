@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from jaxmsp.errors import InputError
+from jaxmsp.errors import InputError, JaxmspError
 from jaxmsp.future.growing import Growing
 from jaxmsp.methods.backward import CutCalculation
 from jaxmsp.methods.cutting_planes import CuttingPlanes, branch_counts
@@ -28,6 +28,7 @@ from jaxmsp.stage.cases import Branches
 MANY_STATES = 10  # from here a two-stage model gets a trust region and a cut for each outcome, unless told otherwise
 AUTOMATIC_PARTS = 500
 BOUND_EVERY = 10  # iterations, while a trust region is far from done
+ROUNDING_GAP = 1e-3  # the most that steep penalties can make of rounding errors
 FEWEST_PATHS = 30  # behind an estimate
 DISAGREEMENT = 0.01  # between a stalled bound and the policy's cost, which shows that training is not over
 STALLED, STUCK = Stalling(), Stalling(tolerance=1e-9, iterations=300)
@@ -87,14 +88,16 @@ class Loop(CuttingPlanes):
             self.begin()
             self._evaluate()
         if self._tree and self._scheme.learns_from_whole_tree:
-            self._exhausted = not self._tree.add_cuts() and not self._is_groping()
+            changed = self._tree.add_cuts()
+            self._exhausted = not (self.chase_strays() or changed or (self._region and self._region.changed))
         else:
             self._sampled_pass()
+            self.chase_strays()
         self._tree = None
         if self._region is None or self._bound_matters(self._region):
             self.begin()
         due = self._always_whole or self._lanes() - self._evaluated_at >= self._size
-        if due or self.task.closes(self.lower, self.upper):
+        if due or self.within(self.task.gap):
             self._evaluate()
 
     def _sampled_pass(self) -> None:
@@ -136,19 +139,16 @@ class Loop(CuttingPlanes):
         self.begin()
         future.box = None
 
-    def _is_groping(self) -> bool:
-        """Whether a box holds the states, which may move or widen although no cut is new."""
-        region_binds = self._region is not None and self._region.changed
-        return region_binds or any(ladder.reaching for ladder in self.stages.ladders)
-
     def _lanes(self) -> int:
         return self.task.workshop.counts.total()
 
     def own_stop(self, history: Sequence[Progress], patient: bool) -> Stop | None:
+        if self._exhausted and self.within(ROUNDING_GAP):
+            return Stop("converged", "No cut can improve the policy on any path: the gap left is rounding error.")
         if self._exhausted:
-            reason = "No cut can improve the policy on any path: what is left of the gap is rounding error."
-            return Stop(
-                "converged", reason if np.isfinite(self.upper) else f"{reason} The policy is not feasible everywhere."
+            raise JaxmspError(
+                "No cut can improve the policy, yet the gap is open. The model's data span too many orders of "
+                "magnitude: tighten its largest bounds and penalties."
             )
         if patient:
             return None
@@ -164,7 +164,7 @@ class Loop(CuttingPlanes):
     def _cost_disagrees(self) -> bool:
         """Whether recent paths failed, or cost significantly more than the bound allows."""
         if self.estimate is None:
-            return not np.isfinite(self._costs.array[-FEWEST_PATHS:]).all()
+            return bool(np.isinf(self._costs.array[-FEWEST_PATHS:]).any())
         least = self.problem.sign * self.estimate.mean - self.estimate.half_width
         return least > self.lower + DISAGREEMENT * abs(self.lower)
 

@@ -16,6 +16,7 @@ from jaxmsp.errors import JaxmspError, NoOptimumError
 from jaxmsp.model.extensive import ExtensiveForm, extensive_form
 from jaxmsp.model.problem import Problem
 from jaxmsp.model.program import Floats
+from jaxmsp.stage.scaling import VALUE_HEADROOM, smallest_kind
 
 SCALING_PASSES = 6
 LARGEST_COST = 1e12  # after scaling; HiGHS's dual simplex gives up on much larger ones
@@ -112,7 +113,10 @@ def _equilibrate(matrix: sparse.csc_array) -> tuple[Floats, Floats]:
 def _typical(values: Floats) -> float:
     """A power of two near the lower quartile of the finite nonzero sizes: big-M data must not set the scale."""
     sizes = np.abs(values[np.isfinite(values) & (values != 0)])
-    return float(np.exp2(np.log2(np.quantile(sizes, 0.25, method="lower")).round())) if len(sizes) else 1.0
+    if len(sizes) == 0:
+        return 1.0
+    quartile = np.quantile(sizes, 0.25, method="lower")
+    return float(np.exp2(np.log2(min(quartile, VALUE_HEADROOM * smallest_kind(sizes))).round()))
 
 
 def _load(form: ExtensiveForm) -> highspy.Highs:

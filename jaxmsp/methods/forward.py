@@ -10,6 +10,8 @@ import numpy as np
 from jaxmsp.methods.passes import Passes, Visit
 from jaxmsp.model.program import Floats, Ints
 
+LONGEST_PATH = 500  # steps beyond one for each node, after which a pass through a cycle is cut short
+
 
 class Step(NamedTuple):
     visit: Visit
@@ -25,22 +27,27 @@ class Step(NamedTuple):
 
 class Trace(NamedTuple):
     steps: list[Step]  # in the order of time
-    costs: Floats  # of each path, if the pass drew whole independent paths
+    costs: Floats  # of each path, if the pass drew independent paths; NaN for one that was cut short
 
 
 Thinning = Callable[[Visit], Visit]
 
 
-def follow(passes: Passes, paths: int, rng: np.random.Generator, branch: Thinning | None = None) -> Trace:
-    """Sample paths from the root and follow the policy along them.
+def follow(
+    passes: Passes, paths: int, rng: np.random.Generator, branch: Thinning | None = None, start: Visit | None = None
+) -> Trace:
+    """Sample paths from the root, or from one `start`, and follow the policy along them.
 
     `branch` may replace the states that were reached by others, to go on from. In a cycle a path ends with the
     probability that its node's weights lack; elsewhere that shortfall discounts its costs.
     """
     cases, endless = passes.cases, bool(passes.stages.problem.cycles)
     steps, costs = [], np.zeros(paths)
-    fronts = [(passes.root.only(np.zeros(paths, int)), np.arange(paths), np.ones(paths))]
+    fronts = [((start or passes.root).only(np.zeros(paths, int)), np.arange(paths), np.ones(paths))]
     for visit, path, discount in fronts:
+        if endless and len(steps) > LONGEST_PATH + cases.root:
+            costs[path] = np.nan
+            continue
         mass, taken = cases.mass(visit.nodes), cases.case_at(visit.nodes, rng.random(len(path)))
         if visit.nodes[0] != cases.root:
             steps.append(Step(visit, taken))

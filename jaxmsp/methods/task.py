@@ -53,10 +53,6 @@ class Task:
         """A constant below the cost-to-go of each of these nodes."""
         return future_floors(problem, nodes) if self.future_bound is None else np.full(len(nodes), self.future_bound)
 
-    def closes(self, lower: float, upper: float) -> bool:
-        """Whether two bounds are within the gap. An optimum of 0 has no relative gap, so rounding counts too."""
-        return bool(np.isfinite(upper - lower)) and upper - lower <= self.gap * min(abs(lower), abs(upper)) + 1e-11
-
 
 class Trainer(ABC):
     """One run of a method. All values are for a minimum."""
@@ -66,6 +62,7 @@ class Trainer(ABC):
     estimate: Estimate | None = None  # of the policy's cost as training has seen it, in the model's own sense
     final_estimate: Estimate | None = None  # out of sample; if `finish` sets it, the policy is not simulated again
     replications: Any = None  # a dataclass that reports on independent runs, where there were several
+    rounding = 0.0  # a difference between the bounds that means nothing, even if the optimum is 0
     sampled = False  # whether the problem that was trained on is a sample of the given one
     first_stage: dict[str, float] | None = None
 
@@ -73,6 +70,11 @@ class Trainer(ABC):
     def objective(self) -> float:
         """The figure to report; infinite while there is none."""
         return self.lower
+
+    def within(self, gap: float) -> bool:
+        """Whether both bounds are known, and within this relative gap."""
+        allowed = gap * min(abs(self.lower), abs(self.upper)) + self.rounding
+        return bool(np.isfinite([self.lower, self.upper]).all() and self.upper - self.lower <= allowed)
 
     @abstractmethod
     def iterate(self) -> None: ...

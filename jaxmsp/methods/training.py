@@ -26,6 +26,7 @@ from jaxmsp.stage.runtime import COMPILER
 from jaxmsp.stage.threads import cores, one_blas_thread
 
 LOG = logging.getLogger("jaxmsp")
+CROSSING = 1e-5  # relative; more than the lanes' tolerances can add up to
 DEFAULT_PATHS = 2000  # for the estimate of a policy that converged without a proof
 INTERRUPTED = Stop("interrupted", "Ctrl-C stopped the run. The bounds so far hold, but prove no more than they say.")
 
@@ -129,8 +130,14 @@ class Training:
 
     def _proof(self) -> Stop | None:
         trainer = self._trainer
-        if not self.task.closes(trainer.lower, trainer.upper):
+        if not trainer.within(self.task.gap):
             return None
+        if trainer.lower - trainer.upper > CROSSING * abs(trainer.upper) + 1e3 * trainer.rounding:
+            bounds = " and ".join(f"{self.task.given.sign * bound:.10g}" for bound in (trainer.lower, trainer.upper))
+            raise JaxmspError(
+                f"The bounds {bounds} have crossed, so one is wrong. Check any future bound, Lipschitz constant or "
+                "risk measure of your own. Otherwise the model's data span too many orders of magnitude."
+            )
         within = f"The bounds are within the gap of {self.task.gap:g}, which proves"
         if trainer.sampled:
             return Stop("converged", f"{within} the optimum of the sample, and not that of the model as given.")

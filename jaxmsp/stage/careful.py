@@ -146,7 +146,7 @@ class CarefulLane:
             highs = new_highs(*self.lp, **options)
             highs.run()
             if highs.getModelStatus() == Status.kUnbounded and best.solved == Verdict.FAILED:
-                best = self._blank(Verdict.UNBOUNDED)
+                return self._blank(Verdict.UNBOUNDED)  # a box round the state will show whether it is
             for point, duals in self._refinements(highs):
                 candidate = candidates(point[None], duals[None], self.cuts, np.ones(1))
                 proof = certify(self.lane, candidate, accuracy)

@@ -11,10 +11,11 @@ from scipy import sparse
 
 from jaxmsp.model.program import Affine, Entries, Floats, Ints, Program
 from jaxmsp.stage.host_matrix import DENSE_ENTRIES, HostMatrix
-from jaxmsp.stage.scaling import find_scaling
+from jaxmsp.stage.scaling import Scaling, cost_unit, find_scaling
 from jaxmsp_kernels.answers import Shape
 from jaxmsp_kernels.lanes import Lane
 
+SPREAD = 2**7  # where programs differ by more, the small ones decide the units, so that tolerances cannot hide them
 VECTORS = ("cost", "lower", "upper", "row_lower", "row_upper")
 
 
@@ -30,8 +31,11 @@ class Family:
     The columns are reordered to end in the links: the outgoing states, then the parts and total of the cost-to-go.
     """
 
-    def __init__(self, typical: Mapping[Program, Floats], parts: int, incoming_size: Floats) -> None:
-        """`typical` holds some outcomes of each program, and `incoming_size` the size of a usual incoming state."""
+    def __init__(
+        self, typical: Mapping[Program, Floats], parts: int, incoming_size: Floats, unit: float | None = None
+    ) -> None:
+        """`typical` holds some outcomes of each program, and `incoming_size` the size of a usual incoming state.
+        `unit` replaces the unit of cost that the programs themselves suggest."""
         first = next(iter(typical))
         own, states = len(first.variables), len(first.states)
         self.shape = Shape(max(len(first.constraints), 1), own + parts + 1, states + parts + 1, len(first.incoming))
@@ -53,8 +57,9 @@ class Family:
         self._maps = {program: self._value_map(program, varies, *flat[program]) for program in typical}
 
         sizes = _finite_size(base)
-        sizes[varies] = np.max([_finite_size(self._unscaled(p, w)).mean(axis=0) for p, w in typical.items()], axis=0)
-        factors = self._scale(sizes, incoming_size)
+        each = np.array([_finite_size(self._unscaled(p, w)).mean(axis=0) for p, w in typical.items()])
+        sizes[varies] = np.minimum(each.max(axis=0), SPREAD * np.where(each > 0, each, np.inf).min(axis=0))
+        factors = self._scale(sizes, unit)
         self.base, self._factors = base * factors, factors[varies]
         self.base[self.sections["cost"].stop - 1] = 1
 
@@ -183,17 +188,18 @@ class Family:
         base, slope = self._maps[program]
         return base + (slope @ program.features(outcomes).T).T
 
-    def _scale(self, sizes: Floats, incoming_size: Floats) -> Floats:
+    def _scale(self, sizes: Floats, unit: float | None) -> Floats:
         """Choose the scaling from the size of each datum, and return each datum's factor."""
         size = {name: sizes[section] for name, section in self.sections.items()}
         (_, rows, columns), (_, state_rows, states) = self.patterns.values()
         sides = np.maximum(size["row_lower"], size["row_upper"])
-        shifts = np.bincount(state_rows, size["technology"] * incoming_size[states], self.shape.rows)
+        shifts = np.bincount(state_rows, size["technology"] * self.incoming_size[states], self.shape.rows)
         bounds = np.maximum(size["lower"], size["upper"])
-        self.scaling = find_scaling(
-            rows, columns, size["recourse"], np.where(sides > 0, sides, shifts), bounds, size["cost"]
-        )
-        row, column, cost = self.scaling
+        row, column = find_scaling(rows, columns, size["recourse"], np.where(sides > 0, sides, shifts), bounds)
+        state_costs = size["incoming_cost"] * np.where(self.incoming_size > 0, self.incoming_size, 1)
+        self.own_cost_unit = cost_unit(np.concatenate([size["cost"] * column, state_costs]))
+        cost = unit or self.own_cost_unit or 1.0
+        self.scaling = Scaling(row, column, cost)
         column[self.outgoing.stop :] = cost
         vectors = column / cost, 1 / column, 1 / column, row, row
         return np.concatenate(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -70,7 +70,8 @@ class Ladder:
         distinct = {future: index for index, future in enumerate(dict.fromkeys(futures))}
         self._distinct, self._owner = list(distinct), np.array([distinct[future] for future in futures])
         self.reaching = False  # whether a lane of the last batch was unbounded
-        self._reach: dict[int, tuple[float, int]] = {}  # by member, with its future's `idle` when it last grew
+        self.strays: dict[int, Floats] = {}  # by member: where its last unbounded lane went, for a method to cut there
+        self.reach: dict[int, float] = defaultdict(lambda: FIRST_REACH)  # a method widens it when such a cut is idle
 
     @cached_property
     def kernel(self) -> KernelRung:
@@ -169,19 +170,14 @@ class Ladder:
         return packed
 
     def _within_reach(self, member: int, state: Floats, values: Floats, packed: Floats) -> Floats:
-        """Solve a lane that is unbounded under today's cuts, with its outgoing state near a feasible one.
-
-        The reach grows whenever a cut fails to improve the future, for then the box is what holds the state.
-        """
-        family, future = self.family, self.futures[member]
-        reach, idle = self._reach.get(member, (FIRST_REACH, future.idle))
-        reach *= 10 if future.idle > idle else 1
-        self._reach[member] = reach, future.idle
+        """Solve a lane that is unbounded under today's cuts, with its outgoing state near a feasible one."""
+        family, reach = self.family, self.reach[member]
         scale, boxed = family.scaling.columns[family.outgoing], values[None].copy()
         centre = family.shape.unpack(packed[None]).point[0, family.outgoing]
         family.confine(boxed, [0], (centre - reach) * scale, (centre + reach) * scale)
         answer: Answer = self.highs.careful(member, state, boxed[0]).solve(self.accuracy(EXACT))
         if answer.solved != Verdict.UNBOUNDED and reach <= LAST_REACH:
+            self.strays[member] = answer.point[0, family.outgoing] * scale
             return answer.packed()[0]
         names = column_names(self.nodes[member], family)
         if answer.solved == Verdict.UNBOUNDED:

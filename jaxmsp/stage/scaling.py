@@ -8,10 +8,14 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from jaxmsp.model.program import Floats, Ints
+from jaxmsp.model.program import Bools, Floats, Ints
 
 PASSES = 12
 AS_GOOD_AS_INFINITE = 1e15
+LOOSE = 1e3  # a bound this far beyond every right-hand side only stands for "no limit"
+WIDE_GAP = 1e3  # between one size and the next, which parts ordinary data from penalties
+RESIDUE = 1e-14  # beside the median, a size this small is left over from rounding
+VALUE_HEADROOM, COST_HEADROOM = 2**6, 2**10  # how far the unit may lie above the smallest kind of data
 
 
 class Scaling(NamedTuple):
@@ -22,11 +26,11 @@ class Scaling(NamedTuple):
     cost: float  # and so is a cost
 
 
-def find_scaling(rows: Ints, columns: Ints, entries: Floats, sides: Floats, bounds: Floats, costs: Floats) -> Scaling:
-    """From the sizes of the matrix entries, each row's right-hand side, each column's bounds and each cost.
+def find_scaling(rows: Ints, columns: Ints, entries: Floats, sides: Floats, bounds: Floats) -> tuple[Floats, Floats]:
+    """The scales of rows and columns, from the sizes of the entries, of each row's side and of each column's bounds.
 
     The matrix is balanced by geometric means. That leaves one free factor in each of its connected parts, which is
-    set so that the part's median right-hand side or bound is 1. Medians ignore a stray penalty or "big M".
+    set so that the part's typical right-hand side or bound is 1.
     """
     m, n, present = len(sides), len(bounds), entries > 0
     rows, columns, logs = rows[present], columns[present], np.log2(entries[present])
@@ -39,21 +43,39 @@ def find_scaling(rows: Ints, columns: Ints, entries: Floats, sides: Floats, boun
     _, part = csgraph.connected_components(
         sparse.coo_array((np.ones(len(rows)), (rows, m + columns)), (m + n, m + n)), False
     )
-    sizes = np.concatenate([sides, bounds])
-    known = (sizes > 0) & (sizes < AS_GOOD_AS_INFINITE)
-    size_logs = np.log2(sizes[known]) + np.concatenate([row_logs, -column_logs])[known]
-    shift = _lower_medians(size_logs, part[known], part.max() + 1)[part]
-    row_scale, column_scale = 2 ** np.round(row_logs - shift[:m]), 2 ** np.round(column_logs + shift[m:])
-    cost_logs = np.log2((costs * column_scale)[costs > 0])
-    return Scaling(
-        row_scale, column_scale, float(2 ** np.round(_lower_medians(cost_logs, np.zeros(len(cost_logs), int), 1)[0]))
-    )
+    sizes = np.concatenate([sides * 2**row_logs, bounds / 2**column_logs])
+    known = np.flatnonzero((sizes > 0) & (np.concatenate([sides, bounds]) < AS_GOOD_AS_INFINITE))
+    known = known[np.argsort(part[known], kind="stable")]
+    units = np.full(part.max() + 1, _value_unit(sizes[known], known < m))
+    for own in np.split(known, np.flatnonzero(np.diff(part[known])) + 1) if len(known) else ():
+        units[part[own[0]]] = _value_unit(sizes[own], own < m)
+    return 2 ** np.round(row_logs) / units[part[:m]], 2 ** np.round(column_logs) * units[part[m:]]
 
 
-def _lower_medians(values: Floats, groups: Ints, count: int) -> Floats:
-    """The median of each group, and for an empty group that of all values."""
-    if len(values) == 0:
-        return np.zeros(count)
-    sizes = np.bincount(groups, minlength=count)
-    middles = np.cumsum(sizes) - sizes + (sizes - 1) // 2
-    return np.where(sizes > 0, values[np.lexsort((values, groups))][middles], np.sort(values)[(len(values) - 1) // 2])
+def cost_unit(costs: Floats) -> float | None:
+    """The typical one of these sizes; None if all are 0."""
+    costs = costs[costs > 0]
+    return _power_of_two(min(_median(costs), COST_HEADROOM * smallest_kind(costs))) if len(costs) else None
+
+
+def _value_unit(sizes: Floats, is_side: Bools) -> float:
+    if not is_side.any():
+        return _power_of_two(_median(sizes)) if len(sizes) else 1.0
+    tight = sizes[sizes <= LOOSE * sizes[is_side].max()]
+    return _power_of_two(min(_median(tight), VALUE_HEADROOM * smallest_kind(sizes[is_side])))
+
+
+def smallest_kind(sizes: Floats) -> float:
+    """The median of the sizes below the first wide gap. Tolerances are absolute, so even where penalties or "big M"
+    data are the majority, the unit must stay close enough to the ordinary data for those to count."""
+    ordered = np.sort(sizes[sizes > RESIDUE * _median(sizes)])
+    gaps = np.flatnonzero(ordered[1:] > WIDE_GAP * ordered[:-1])
+    return _median(ordered[: gaps[0] + 1] if len(gaps) else ordered)
+
+
+def _median(sizes: Floats) -> float:
+    return float(np.sort(sizes)[(len(sizes) - 1) // 2])
+
+
+def _power_of_two(size: float) -> float:
+    return 2.0 ** round(np.log2(size))

@@ -19,6 +19,7 @@ from jaxmsp.stage.runtime import find_devices
 from jaxmsp_kernels.certificates import EXACT
 
 LOOSEST = 1e-6
+UNIT_SPREAD = 2**14
 TYPICAL_OUTCOMES = 16  # of a program, from which its scaling is chosen
 
 
@@ -60,18 +61,29 @@ class Stages:
         for number in np.argsort(depths, kind="stable").tolist():
             key = family_key(problem.nodes[number].program, self.futures[number].parts), problem.depths[number] < 0
             families[key][depths[number]].append(number)
-        incoming_sizes = dict.fromkeys(problem.first, np.abs(problem.initial))
-        for by_depth in families.values():
-            numbers = [number for level in by_depth.values() for number in level]
-            nodes = [problem.nodes[number] for number in numbers]
-            size = incoming_sizes.get(numbers[0], np.zeros(len(nodes[0].program.incoming)))
-            family = Family(_typical_outcomes(nodes), self.futures[numbers[0]].parts, size)
-            outgoing_size = family.scaling.columns[family.outgoing]
-            incoming_sizes |= {successor: outgoing_size for node in nodes for successor in node.successors}
+        grouped = [[number for level in by_depth.values() for number in level] for by_depth in families.values()]
+        for family, by_depth in zip(self._families(grouped), families.values()):
             for level in by_depth.values():
                 self.ladder_of[level], self.member_of[level] = len(self.ladders), np.arange(len(level))
                 members = [problem.nodes[number] for number in level], [self.futures[number] for number in level]
                 self.ladders.append(Ladder(family, *members, workshop))
+
+    def _families(self, grouped: list[list[int]]) -> list[Family]:
+        """A family for each group of nodes. Cuts carry costs from one to another, so their units stay within reach."""
+        problem, families, arguments = self.problem, [], []
+        incoming_sizes = dict.fromkeys(problem.first, np.abs(problem.initial))
+        for numbers in grouped:
+            nodes = [problem.nodes[number] for number in numbers]
+            size = incoming_sizes.get(numbers[0], np.zeros(len(nodes[0].program.incoming)))
+            arguments.append((_typical_outcomes(nodes), self.futures[numbers[0]].parts, size))
+            families.append(family := Family(*arguments[-1]))
+            outgoing_size = family.scaling.columns[family.outgoing]
+            incoming_sizes |= {successor: outgoing_size for node in nodes for successor in node.successors}
+        self.cost_unit = min((family.own_cost_unit for family in families if family.own_cost_unit), default=1.0)
+        units = [min(family.own_cost_unit or self.cost_unit, UNIT_SPREAD * self.cost_unit) for family in families]
+        return [
+            f if f.scaling.cost == unit else Family(*given, unit) for f, given, unit in zip(families, arguments, units)
+        ]
 
     def ladder(self, node: int) -> Ladder:
         return self.ladders[self.ladder_of[node]]

@@ -37,7 +37,7 @@ def certify(lane: Lane, candidate: Candidate, accuracy: Accuracy) -> Certificate
     activity = lane.matrix.times(point)
     violation = xp.maximum(lane.row_lower - activity, activity - lane.row_upper)
     allowed = FEASIBILITY * accuracy.gap * (1 + xp.abs(activity))
-    allowed += 100 * ROUNDING * xp.abs(point).max(axis=-1, keepdims=True)
+    allowed += 10 * ROUNDING * xp.abs(point).max(axis=-1, keepdims=True)
     penalty = (xp.abs(duals) * xp.maximum(violation, 0)).sum(axis=-1)
     gap = xp.abs((lane.cost * point).sum(axis=-1) + penalty - bound) + xp.maximum(candidate.shortfall, 0)
     closed = gap <= accuracy.gap * (accuracy.unit + xp.abs(bound)) + ROUNDING * size

@@ -8,6 +8,7 @@ from scipy import stats
 
 import jaxmsp as msp
 from jaxmsp.methods.extensive_form import extensive_optimum
+from random_models import LAKE_OPTIMUM
 
 BACKENDS = ["auto", "highs"]
 
@@ -145,3 +146,84 @@ def test_a_cycle_without_a_floor_asks_for_one():
     with pytest.raises(msp.InputError, match="future_bound"):
         msp.solve(model, backend="highs")
     assert msp.solve(model, future_bound=0, iterations=40, backend="highs").objective == pytest.approx(4 / 3, rel=1e-4)
+
+
+def loose_lake(limit=None, penalty=None, prices=(20, 35, 30, 60), most_gas=None):
+    """The lake, with a `limit` that never binds, or with a `penalty` on slack that is never used."""
+
+    def build(stage, t):
+        level = stage.state("level", initial=70, lower=0, upper=120)
+        release, spill, idle = (stage.variable(name, lower=0, upper=limit) for name in ("release", "spill", "idle"))
+        gas = stage.variable("gas", lower=0, upper=most_gas or limit)
+        slack = stage.variable("slack", shape=4, lower=0, upper=None if penalty else 0)
+        rain = stage.random("rain", msp.Discrete([10, 45, 90]))
+        stage.constraint(level.outgoing == level.incoming + rain - release - spill - idle + slack[0] - slack[1])
+        stage.constraint(release + gas + slack[2] - slack[3] == 80)
+        stage.cost(prices[t] * gas + (penalty or 0) * slack.sum())
+
+    return msp.Model(msp.LinearGraph(4), build)
+
+
+@pytest.mark.parametrize("options", [{"limit": 1e9}, {"limit": 1e12}, {"penalty": 1e9}, {"penalty": 1e12}], ids=str)
+@pytest.mark.parametrize(("method", "backend"), [("auto", "auto"), ("auto", "highs"), ("extensive", "highs")])
+def test_huge_data_in_the_majority_do_not_hide_the_ordinary_ones(method, backend, options):
+    result = msp.solve(loose_lake(**options), method, backend=backend, gap=1e-6)
+    assert (result.status, result.objective) == ("optimal", pytest.approx(LAKE_OPTIMUM, rel=2e-6))
+
+
+def test_loose_bounds_do_not_hide_infeasibility():
+    with pytest.raises(msp.NoOptimumError, match="gas <= 10"):
+        msp.solve(loose_lake(limit=1e9, most_gas=10), backend="highs")
+
+
+def test_the_gap_does_not_depend_on_the_unit_of_money():
+    result = msp.solve(loose_lake(prices=(20e-15, 35e-15, 30e-15, 60e-15)), "bounds", backend="highs")
+    assert (result.lower_bound, result.upper_bound) == pytest.approx((1e-15 * LAKE_OPTIMUM,) * 2, rel=1e-4, abs=0)
+
+
+def test_stages_of_one_shape_may_differ_in_scale():
+    def build(stage, t):
+        buy = stage.variable("buy", lower=0)
+        stage.constraint(buy >= stage.random("demand", msp.Discrete([[0.01, 0.02], [1e8, 2e8]][t])))
+        stage.cost([1000, 1e-8][t] * buy)
+
+    assert msp.solve(msp.Model(msp.LinearGraph(2), build), backend="highs").objective == pytest.approx(16.5)
+
+
+def test_a_tiny_gain_without_limit_is_unbounded():
+    def build(stage, t):
+        units, work = stage.state("units", initial=0, lower=0), stage.variable("work", lower=1)
+        stage.cost(1000 * work - 1e-6 * t * units.incoming)
+
+    with pytest.raises(msp.NoOptimumError, match="unbounded"):
+        msp.solve(msp.Model(msp.LinearGraph(2), build), backend="highs")
+
+
+def test_a_rare_unbounded_lane_does_not_make_the_model_unbounded():
+    def build(stage, t):
+        stock = stage.state("stock", initial=0, lower=0)
+        buy, excess = stage.variable("buy", lower=0), stage.variable("excess", lower=0)
+        price = stage.random("price", msp.Discrete([-1, 2, 3], [0.02, 0.5, 0.48]))
+        stage.constraint(stock.outgoing == stock.incoming + buy - 5)
+        stage.constraint(excess >= stock.incoming - 500)
+        stage.cost((price if t < 2 else 2) * buy + 5 * excess)
+
+    model = msp.Model(msp.LinearGraph(3), build)
+    assert msp.solve(model, "doasa", backend="highs").objective == pytest.approx(extensive_optimum(model.problem))
+
+
+def test_an_iteration_in_a_barely_discounted_cycle_ends():
+    def build(stage, _):
+        stage.cost(stage.state("level", initial=1, lower=1, upper=2).outgoing)
+
+    result = msp.solve(msp.Model(msp.LinearGraph(1, discount=1 - 1e-7, loop=0), build), iterations=1, backend="highs")
+    assert result.objective == pytest.approx(1e7)
+    assert result.lp_solves["highs"] < 5000
+
+
+def test_a_future_bound_that_is_too_high_is_caught_when_the_bounds_cross():
+    def build(stage, _):
+        stage.cost(stage.state("level", initial=1, lower=1, upper=2).outgoing)
+
+    with pytest.raises(msp.JaxmspError, match="crossed"):
+        msp.solve(msp.Model(msp.LinearGraph(1, discount=0.5, loop=0), build), "bounds", future_bound=9, backend="highs")
