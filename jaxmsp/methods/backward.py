@@ -40,7 +40,7 @@ class CutCalculation:
             for number in set(nodes.tolist()) if solved.details.size else ():
                 if (node := self._stages.problem.nodes[number]).noise.count > 1:
                     if number not in self._pools:
-                        self._pools[number] = DualPool(ladder, node.program)
+                        self._pools[number] = DualPool(ladder.family, node.program)
                     mine = slice(None) if len(ladder.nodes) == 1 else nodes == number
                     values = self._cases.values(ladder, cases[chosen[mine]])
                     self._pools[number].add(states[chosen[mine]], values, solved.only(mine))

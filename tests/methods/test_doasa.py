@@ -53,6 +53,13 @@ def test_stored_duals_stand_in_for_the_outcomes_that_are_not_solved():
     assert result.objective == pytest.approx(LAKE_OPTIMUM)
 
 
+def test_sampled_outcomes_converge_when_costs_are_random():
+    model = random_model(1, randomness=("cost", "matrix"))
+    result = msp.solve(model, msp.DOASA(outcomes=1), backend="highs", gap=1e-6, iterations=300)
+    assert result.lp_solves["pool"] > 0
+    assert_brackets(result, extensive_optimum(model.problem))
+
+
 def test_a_fixed_scenario_can_stall_short_of_the_optimum_and_that_is_not_convergence():
     results = [msp.solve(lake(), msp.DOASA(scenarios=1, outcomes=3), seed=s, backend="highs") for s in range(4)]
     worst = min(results, key=lambda result: result.objective)
