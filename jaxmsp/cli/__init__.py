@@ -7,6 +7,8 @@ that `--help` and `--version` load neither JAX nor SciPy.
 from __future__ import annotations
 
 import argparse
+import atexit
+import gc
 import os
 import re
 import sys
@@ -21,10 +23,13 @@ from jaxmsp.cli.exits import Exit
 from jaxmsp.errors import JaxmspError, JaxmspWarning, NoOptimumError
 
 COMMANDS = (solve, simulate, convert, bench, examples)
+OBJECTS_BETWEEN_COLLECTIONS = 200_000  # with Python's default, collecting takes a fifth of a small model's run
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command and return its exit code."""
+    gc.set_threshold(OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
     streams.escape_what_cannot_be_encoded()
     try:
         code = _run(sys.argv[1:] if arguments is None else arguments)
