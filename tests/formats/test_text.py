@@ -30,7 +30,7 @@ def test_latin_1_and_line_ends_change_nothing(end):
 @pytest.mark.parametrize(
     ("data", "cause"),
     [
-        (gzip.compress(TEXT.encode())[:-9], "gzip data is damaged"),
+        (gzip.compress(TEXT.encode(), mtime=0)[:-9], "gzip data is damaged"),
         (TEXT.encode("utf-16")[:-1], "UTF-16-LE text is damaged"),
         (b"PK\x03\x04 and so on", "zip archive"),
         (b"some\x00binary", "not a text file"),
