@@ -55,7 +55,7 @@ class GapGuided(CuttingPlanes):
             self._started = True
             self._inner.sweep()
             self.begin()
-        self.chase_strays()
+        self.strays.chase()
         for visit in reversed(self._forward()):
             self.passes.cut(visit, *self.passes.expand(visit))
             self._inner.learn(visit)

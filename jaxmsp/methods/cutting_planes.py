@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from jaxmsp.errors import InputError
-from jaxmsp.methods.forward import follow
-from jaxmsp.methods.passes import Passes, Visit
+from jaxmsp.methods.passes import Passes
+from jaxmsp.methods.strays import Strays
 from jaxmsp.methods.task import Task, Trainer
 from jaxmsp.model.problem import Problem
 from jaxmsp.policy.policy import Policy
@@ -32,7 +32,6 @@ def branch_counts(problem: Problem) -> list[int]:
 class CuttingPlanes(Trainer):
     def __init__(self, task: Task, multi: bool = False) -> None:
         self.task, self.problem, self.rng = task, task.finite, task.rng()
-        self._chasing = np.random.default_rng(0)  # so that a method that samples nothing needs no seed
         self.sampled = self.problem is not task.given
         parts = [count if count > 1 else 0 for count in branch_counts(self.problem)] if multi else None
         if parts and max(parts) > MOST_PARTS:
@@ -43,6 +42,7 @@ class CuttingPlanes(Trainer):
         self.stages = Stages(self.problem, task.workshop, first_cuts(self.problem, parts))
         self.rounding = ROUNDING * self.stages.cost_unit
         self.passes = Passes(Cases(self.stages, averaged=task.risk_neutral and not multi), task.risk)
+        self.strays = Strays(self.passes)
         if looping := [number for cycle in self.problem.cycles for number in cycle.tolist()]:
             for number, floor in zip(looping, task.floors(self.problem, looping)):
                 self.stages.futures[number].add_floor(floor)
@@ -51,20 +51,6 @@ class CuttingPlanes(Trainer):
         """Solve the first nodes, which gives the bound and the first stage's decision."""
         self.branches, self.first, self.first_stage = self.passes.begin()
         self.lower = max(self.lower, float(self.passes.average(self.passes.root, self.branches, self.first.bound)[0]))
-
-    def chase_strays(self) -> bool:
-        """Cut along a path from each state that an unbounded lane was held at, however rare its outcome. If that
-        teaches nothing, only the box holds the state, and it widens. Were there any such states?"""
-        found = [(ladder, *stray) for ladder in self.stages.ladders if ladder.strays for stray in ladder.strays.items()]
-        for ladder, member, state in found:
-            del ladder.strays[member]
-            start = Visit(np.array([self.problem.numbers[ladder.nodes[member].name]]), state[None])
-            learnt = False
-            for step in reversed(follow(self.passes, 1, self._chasing, start=start).steps):
-                branches, lanes = self.passes.expand(step.visit)
-                learnt |= self.passes.cut(step.visit, branches, lanes) or not np.isfinite(lanes.bound).all()
-            ladder.reach[member] *= 1 if learnt else 10
-        return bool(found)
 
     def policy(self) -> Policy:
         return Policy(self.task.given, self.stages)

@@ -89,10 +89,10 @@ class Loop(CuttingPlanes):
             self._evaluate()
         if self._tree and self._scheme.learns_from_whole_tree:
             changed = self._tree.add_cuts()
-            self._exhausted = not (self.chase_strays() or changed or (self._region and self._region.changed))
+            self._exhausted = not (self.strays.chase() or changed or (self._region and self._region.changed))
         else:
             self._sampled_pass()
-            self.chase_strays()
+            self.strays.chase()
         self._tree = None
         if self._region is None or self._bound_matters(self._region):
             self.begin()
@@ -152,6 +152,8 @@ class Loop(CuttingPlanes):
             )
         if patient:
             return None
+        if len(history) >= STUCK.iterations and history[-1].objective is None:
+            return Stop("stopped", f"After {len(history):,} iterations some stage is still unbounded under its cuts.")
         if not self._scheme.can_converge:
             reason = (
                 "The bound stalled on the fixed scenarios. Others are never visited, so it may be far from the optimum."

@@ -70,8 +70,8 @@ class Ladder:
         distinct = {future: index for index, future in enumerate(dict.fromkeys(futures))}
         self._distinct, self._owner = list(distinct), np.array([distinct[future] for future in futures])
         self.reaching = False  # whether a lane of the last batch was unbounded
-        self.strays: dict[int, Floats] = {}  # by member: where its last unbounded lane went, for a method to cut there
-        self.reach: dict[int, float] = defaultdict(lambda: FIRST_REACH)  # a method widens it when such a cut is idle
+        self.strays: dict[int, tuple[Floats, Floats]] = {}  # by member: its last unbounded lane's states, in and out
+        self.reach: dict[int, float] = defaultdict(lambda: FIRST_REACH)  # a method widens it when a cut there is idle
 
     @cached_property
     def kernel(self) -> KernelRung:
@@ -177,7 +177,7 @@ class Ladder:
         family.confine(boxed, [0], (centre - reach) * scale, (centre + reach) * scale)
         answer: Answer = self.highs.careful(member, state, boxed[0]).solve(self.accuracy(EXACT))
         if answer.solved != Verdict.UNBOUNDED and reach <= LAST_REACH:
-            self.strays[member] = answer.point[0, family.outgoing] * scale
+            self.strays[member] = state, answer.point[0, family.outgoing] * scale
             return answer.packed()[0]
         names = column_names(self.nodes[member], family)
         if answer.solved == Verdict.UNBOUNDED:

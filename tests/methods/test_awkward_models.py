@@ -199,17 +199,28 @@ def test_a_tiny_gain_without_limit_is_unbounded():
         msp.solve(msp.Model(msp.LinearGraph(2), build), backend="highs")
 
 
-def test_a_rare_unbounded_lane_does_not_make_the_model_unbounded():
+def hoarding(stages):
+    """Now and then goods are paid to be taken, and only the next stage says how many are too many."""
+
     def build(stage, t):
         stock = stage.state("stock", initial=0, lower=0)
         buy, excess = stage.variable("buy", lower=0), stage.variable("excess", lower=0)
         price = stage.random("price", msp.Discrete([-1, 2, 3], [0.02, 0.5, 0.48]))
         stage.constraint(stock.outgoing == stock.incoming + buy - 5)
         stage.constraint(excess >= stock.incoming - 500)
-        stage.cost((price if t < 2 else 2) * buy + 5 * excess)
+        stage.cost((price if t < stages - 1 else 2) * buy + 5 * excess)
 
-    model = msp.Model(msp.LinearGraph(3), build)
+    return msp.Model(msp.LinearGraph(stages), build)
+
+
+def test_a_rare_unbounded_lane_does_not_make_the_model_unbounded():
+    model = hoarding(3)
     assert msp.solve(model, "doasa", backend="highs").objective == pytest.approx(extensive_optimum(model.problem))
+
+
+def test_a_chain_of_unbounded_stages_has_a_bound_within_three_iterations():
+    model = hoarding(7)
+    assert msp.solve(model, iterations=3, backend="highs").lower_bound <= extensive_optimum(model.problem)
 
 
 def test_an_iteration_in_a_barely_discounted_cycle_ends():
