@@ -79,7 +79,9 @@ class GapGuided(CuttingPlanes):
         upper = self._inner.lanes(visit, branches)
         gaps, onward = upper - lanes.bound, np.concatenate([own for own, _ in lanes.onward])
         discounts = (discounts * self.passes.cases.mass(visit.nodes))[branches.parents]
-        weighted = self.passes.weights(visit, branches, upper) * np.minimum(gaps, 1e200)
+        # A cut needs a bound from every branch, so until then the risk measure may give none of them a weight of 0.
+        weights = self.passes.weights(visit, branches, np.where(np.isinf(gaps), np.inf, upper))
+        weighted = weights * np.minimum(gaps, 1e200)
         least = SETTLED * (self.upper - self.lower) if self.problem.cycles else 0.0
         if not np.isfinite(least):
             least = SETTLED * gaps.max() if np.isfinite(gaps.max()) else 0.0
@@ -142,7 +144,6 @@ def _spread(gaps: Floats, branches: Branches, count: int) -> Ints:
     totals = np.add.reduceat(gaps, branches.starts[:-1])[branches.parents]
     edges = np.cumsum(gaps / np.where(totals > 0, totals, 1))
     others = np.arange(count - 1)
-    levels = (others + (others * GOLDEN_RATIO + 0.5) % 1) / max(
-        count - 1, 1
-    )  # no rhythm for the branches to fall in with
+    jitter = (others * GOLDEN_RATIO + 0.5) % 1  # no rhythm for the branches to fall in with
+    levels = (others + jitter) / max(count - 1, 1)
     return np.append(np.searchsorted(edges, levels * edges[-1], side="right"), gaps.argmax())

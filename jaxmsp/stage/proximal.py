@@ -26,6 +26,7 @@ from jaxmsp_kernels.lanes import Lane
 from jaxmsp_kernels.proximal import jaxmsp_proximal, jaxmsp_proximals
 
 CONVERGED = 1e-6  # the kernel's relative error up to which a feasible point is taken
+QP_CURVATURE = 1e-9  # that HiGHS adds to every column; its default of 1e-7 shows in the multipliers
 LARGEST_DENSE = 1_000_000  # rows times (rows + columns); a larger stage goes to HiGHS
 
 
@@ -137,7 +138,8 @@ class Proximal:
 
     def _by_highs(self, problem: CarefulLane, curvature: Floats) -> _Found | None:
         rows, columns, _, _ = self._family.shape
-        highs = new_highs(*problem.lp, solver="choose", qp_iteration_limit=50 * (rows + columns + len(problem.cuts)))
+        limit = 50 * (rows + columns + len(problem.cuts))
+        highs = new_highs(*problem.lp, solver="choose", qp_iteration_limit=limit, qp_regularization_value=QP_CURVATURE)
         curved: Ints = np.flatnonzero(curvature)
         starts = np.searchsorted(curved, np.arange(columns + 1)).astype(np.int32)
         triangular = int(highspy.HessianFormat.kTriangular)

@@ -23,7 +23,7 @@ def test_the_record_obeys_the_model(lake_policy):
     before = np.c_[np.full(300, 70), level[:, :-1]]
     assert list(simulation) == ["level", "release", "spill", "gas", "rain"]
     assert level == pytest.approx(before + simulation["rain"] - simulation["release"] - simulation["spill"])
-    assert simulation.costs == pytest.approx(simulation["gas"] * [20, 35, 30, 60])
+    assert simulation.costs == pytest.approx(simulation["gas"] * [20, 35, 30, 60], rel=1e-12, abs=1e-9)
     assert simulation.totals == pytest.approx(simulation.costs.sum(axis=1))
     assert simulation.nodes[7].tolist() == [0, 1, 2, 3]
 

@@ -17,13 +17,13 @@ def test_a_checked_run_is_the_same_run_and_dropped_cuts_raise_no_alarm():
     assert checked.verify.max_error < 1e-7
 
 
-@pytest.mark.parametrize("spoiled", ["bound", "slope"])
-def test_a_wrong_kernel_is_caught(monkeypatch, spoiled):
+@pytest.mark.parametrize(("spoiled", "factor"), [("bound", 1.02), ("slope", 1.5)])
+def test_a_wrong_kernel_is_caught(monkeypatch, spoiled, factor):
     honest = KernelRung.solve
 
     def wrong(self, *lanes):
         packed = honest(self, *lanes)
-        getattr(self._family.shape.unpack(packed), spoiled)[:] *= 1.5
+        getattr(self._family.shape.unpack(packed), spoiled)[:] *= factor
         return packed
 
     monkeypatch.setattr(KernelRung, "solve", wrong)
