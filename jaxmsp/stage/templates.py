@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxmsp.model.program import Ints
 from jaxmsp.stage.family import VECTORS, Family
+from jaxmsp.stage.ordering import elimination
 from jaxmsp_kernels.gathers import Gathers
 from jaxmsp_kernels.lanes import Template, Varying
 from jaxmsp_kernels.matrices import Dense, Matrix, Sparse
@@ -28,18 +28,9 @@ def _matrix(family: Family, name: str, dense: bool, kernel: str = "") -> Matrix:
     base, source = family.base[family.sections[name]], family.source[family.sections[name]]
     if not dense:
         indices: tuple[Any, Any] = rows.astype(np.int32), columns.astype(np.int32)
-        pairs = _pairs(columns) if kernel == "ipm" else None
+        order = elimination(shape, rows, columns, family.shape.links) if kernel == "ipm" else None
         gathers = (Gathers.of(rows, columns, shape[0]), Gathers.of(columns, rows, shape[1])) if kernel == "pdhg" else ()
-        return Sparse(_varying(base, source), *indices, shape, pairs, gathers)
+        return Sparse(_varying(base, source), *indices, shape, order, gathers)
     dense_base, dense_source = np.zeros(shape), np.full(shape, -1)
     dense_base[rows, columns], dense_source[rows, columns] = base, source
     return Dense(_varying(dense_base, dense_source))
-
-
-def _pairs(columns: Ints) -> Any:
-    """All ordered pairs of entries that share a column."""
-    order, sizes = np.argsort(columns, kind="stable"), np.bincount(columns)
-    partners = sizes[columns]
-    left = np.repeat(np.arange(len(columns)), partners)
-    rank = np.arange(len(left)) - np.repeat(np.cumsum(partners) - partners, partners)
-    return np.stack([left, order[(np.cumsum(sizes) - sizes)[columns[left]] + rank]]).astype(np.int32)

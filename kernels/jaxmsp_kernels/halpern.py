@@ -36,11 +36,10 @@ class Operator(NamedTuple):
 
     def transposed_times(self, dual: Array) -> Array:
         slots, links, _ = self.normals.shape
-        product, pull = (
-            self.by_column.times(self.column_weights, dual),
-            (self.normals * dual[-slots:, None]).sum(axis=0),
-        )
-        return product + jnp.pad(pull, ((len(product) - links, 0), (0, 0)))
+        product = self.by_column.times(self.column_weights, dual)
+        pull = (self.normals * dual[-slots:, None]).sum(axis=0)
+        # Adding the padded pull instead would keep XLA from vectorising the product.
+        return lax.dynamic_update_slice(product, product[-links:] + pull, (len(product) - links, 0))
 
     def step_sizes(self) -> Pair:
         sizes = jax.tree.map(jnp.abs, self[2:])

@@ -16,3 +16,8 @@ def place(array: Array, index: Array, value: Array) -> Array:
 def take(array: Array, indices: Array) -> Array:
     """The slices at many indices of the first axis. A negative index gives some slice, for the caller to mask."""
     return array.at[indices].get(mode="clip", wrap_negative_indices=False)
+
+
+def add_at(array: Array, indices: Array, values: Array) -> Array:
+    """`array` with `values` added at many indices of its first axis, which may repeat."""
+    return array.at[indices].add(values, mode="promise_in_bounds", wrap_negative_indices=False)

@@ -15,8 +15,9 @@ from jax import Array, lax
 from jaxmsp_kernels.certificates import Accuracy
 from jaxmsp_kernels.cholesky import Factor
 from jaxmsp_kernels.cuts import on_columns
+from jaxmsp_kernels.elimination import SparseFactor
 from jaxmsp_kernels.lanes import Candidate, Lane, with_dtype
-from jaxmsp_kernels.matrices import Dense, Matrix
+from jaxmsp_kernels.matrices import Dense, Matrix, Sparse
 
 MOST_ITERATIONS = 120
 PATIENCE = 15  # iterations without a better iterate, after which rounding errors have taken over
@@ -208,8 +209,9 @@ def _newton(program: Program, point: Point, residuals: Residuals) -> Callable[[A
     index = jnp.arange(len(diagonal))
     compliance = jnp.where((index >= link.start) & (index < columns), 0, program.free / diagonal)
     through_links = block.half_solve(program.free[link, None] * program.matrix.columns_from(link.start).T)
-    normal = program.matrix.gram(compliance[:columns]) + Dense(through_links.T).gram(jnp.ones(links, diagonal.dtype))
-    factor = Factor.of(normal + jnp.diag(compliance[columns:] + regularisation / 100))
+    factor = _normal_factor(
+        program.matrix, compliance[:columns], through_links, compliance[columns:] + regularisation / 100
+    )
 
     def yielding(force: Array) -> Array:
         return lax.dynamic_update_slice(compliance * force, block.solve((program.free * force)[link]), (link.start,))
@@ -231,3 +233,10 @@ def _newton(program: Program, point: Point, residuals: Residuals) -> Callable[[A
         return step._replace(slacks=step.slacks + give * step.multipliers)
 
     return direction
+
+
+def _normal_factor(matrix: Matrix, weights: Array, through_links: Array, diagonal: Array) -> Factor | SparseFactor:
+    if isinstance(matrix, Sparse):
+        return SparseFactor.of(matrix, weights, through_links, diagonal)
+    linked = Dense(through_links.T).gram(jnp.ones(len(through_links), weights.dtype))
+    return Factor.of(matrix.gram(weights) + linked + jnp.diag(diagonal))

@@ -46,7 +46,7 @@ class Sparse:
     rows: Array
     columns: Array
     shape: tuple[int, int] = field(metadata={"static": True})
-    pairs: Array | None = None  # (2, pairs): all pairs of entries that share a column; only `gram` needs them
+    elimination: Any = None  # of its normal equations; only the interior-point kernel needs it
     gathers: tuple[Gathers, ...] = ()  # by row and by column; only PDHG needs them
 
     def times(self, vector: Array) -> Array:
@@ -58,13 +58,6 @@ class Sparse:
     def columns_from(self, first: int) -> Array:
         block = jnp.zeros((self.shape[0], self.shape[1] - first), self.values.dtype)
         return block.at[self.rows, self.columns - first].add(self.values, mode="drop", wrap_negative_indices=False)
-
-    def gram(self, weights: Array) -> Array:
-        assert self.pairs is not None
-        left, right = self.pairs
-        terms = take(self.values * take(weights, self.columns), left) * take(self.values, right)
-        empty = jnp.zeros((self.shape[0], self.shape[0]), self.values.dtype)
-        return empty.at[take(self.rows, left), take(self.rows, right)].add(terms)
 
 
 Matrix = Dense | Sparse
