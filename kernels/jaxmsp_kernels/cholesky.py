@@ -12,11 +12,6 @@ from jaxmsp_kernels.matrices import Dense
 LARGEST_BY_HAND = 40  # up to here a loop in the kernel is faster than a call to LAPACK
 
 
-def rounding_error(diagonal: Array) -> Array:
-    """Of each pivot of a matrix with this diagonal."""
-    return (16 + len(diagonal)) * float(jnp.finfo(diagonal.dtype).eps) * diagonal
-
-
 class Factor(NamedTuple):
     """For a small matrix M = LL', the inverse of L. For a large one, L."""
 
@@ -24,8 +19,8 @@ class Factor(NamedTuple):
 
     @staticmethod
     def of(matrix: Array) -> "Factor":
-        size = len(matrix)
-        shift = rounding_error((matrix * jnp.eye(size, dtype=matrix.dtype)).sum(axis=0))
+        size, epsilon = len(matrix), float(jnp.finfo(matrix.dtype).eps)
+        shift = (16 + size) * epsilon * (matrix * jnp.eye(size, dtype=matrix.dtype)).sum(axis=0)
         matrix += jnp.diag(shift)  # this keeps every pivot above its rounding error
         if size > LARGEST_BY_HAND:
             return Factor(lax.linalg.cholesky(matrix, symmetrize_input=False))

@@ -9,9 +9,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmsp_kernels.cholesky import Factor, rounding_error
+from jaxmsp_kernels.cholesky import Factor
 from jaxmsp_kernels.indexing import add_at, take
 from jaxmsp_kernels.matrices import Dense, Sparse
+
+SHIFT = 8  # rounding errors, added to the diagonal to keep pivots positive; many more would stall the last iterations
 
 
 class Round(NamedTuple):
@@ -44,7 +46,7 @@ class SparseFactor(NamedTuple):
         terms = take(matrix.values * take(weights, matrix.columns), left) * take(matrix.values, right)
         length = sum(len(round_.rows) + len(round_.below) for round_ in plan.rounds) + size**2
         triangle = add_at(jnp.zeros(length, terms.dtype), places, terms)
-        shift = rounding_error(diagonal + take(triangle, plan.diagonal))
+        shift = SHIFT * float(jnp.finfo(terms.dtype).eps) * (diagonal + take(triangle, plan.diagonal))
         triangle = add_at(triangle, plan.diagonal, diagonal + shift)
 
         pivots, multipliers, end = [], [], 0

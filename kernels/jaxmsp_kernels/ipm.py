@@ -198,7 +198,8 @@ def _newton(program: Program, point: Point, residuals: Residuals) -> Callable[[A
     regularisation, softness = REGULARISATION[point.v.dtype.name]
     columns, links = program.columns, len(program.normals)
     link = slice(columns - links, columns)
-    give = softness * (jnp.arange(len(point.slacks)) >= 2 * len(point.v)).astype(point.v.dtype)
+    is_cut = jnp.arange(len(point.slacks)) >= 2 * len(point.v)
+    give = jnp.where(is_cut, softness / (1 + point.multipliers), 0)  # a feasibility cut may need a huge multiplier
     softened = point.slacks + give * point.multipliers
     weights = point.multipliers / softened
     below, above, on_cuts = program.split(weights)

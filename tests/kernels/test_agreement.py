@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 
+import jaxmsp as msp
+from jaxmsp.methods.bench import Specimen
 from lanes import Stage
 from random_models import random_model
 
@@ -59,6 +61,15 @@ def test_lanes_in_lock_step_as_on_a_gpu(backend):
 def test_float32_iterations_reach_a_float64_certificate(backend):
     stage = Stage(random_model(0))
     check(stage, stage.ladder(backend, precision="float32"), share=0.95)
+
+
+@pytest.mark.parametrize("name", ["fxm-3-6", "storm"])
+def test_the_interior_point_kernel_finishes_large_stages_without_an_interior(instances, name):
+    specimen = Specimen.of(msp.read(instances / "smps" / name), 15, msp.Samples(30))
+    for _ in range(8):
+        row = specimen.measure(msp.Backend("ipm"), 8, 1e-9)
+        assert row.fallback_share == 0
+        assert row.error < 1e-6
 
 
 def test_pdhg_cuts_are_valid_at_a_loose_accuracy():

@@ -33,6 +33,22 @@ def test_the_backward_step_lowers_for_cuda(kernel, precision):
     assert_stays_on_the_gpu(*ladder.kernel.program(*lanes, ladder.accuracy(1e-7)))
 
 
+def test_the_sparse_interior_point_step_runs_in_lock_step_and_lowers_for_cuda():
+    def build(stage, t):
+        stock, made = stage.state("stock", initial=0, lower=0, upper=5), stage.variable("made", shape=81, lower=0)
+        demand = stage.random("demand", msp.Discrete([1, 3]))
+        stage.constraint(made[1:] + made[:-1] >= demand * np.linspace(1, 2, 80))
+        stage.constraint(stock.outgoing == stock.incoming + made[0] - 1)
+        stage.cost((1 + t) * made.sum())
+
+    stage = Stage(msp.Model(msp.LinearGraph(3), build))
+    ladder, (states, outcomes) = stage.ladder("ipm", True), stage.draw(8)
+    assert stage.solve(ladder, states, outcomes).bound == pytest.approx(stage.true_values(states, outcomes))
+    assert ladder.workshop.counts["ipm"] == 8
+    lanes = np.zeros(8, int), states, stage.stages.values(1, outcomes)
+    assert_stays_on_the_gpu(*ladder.kernel.program(*lanes, ladder.accuracy(1e-7)))
+
+
 def test_the_search_of_regions_lowers_for_cuda():
     assert_stays_on_the_gpu(jax.jit(settling_region), (np.zeros((4, 2, 4)), np.int32(3), np.zeros((3, 9))))
 

@@ -5,9 +5,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
 
+from jaxmsp.stage.ordering import elimination
 from jaxmsp_kernels.argmax import argmax
 from jaxmsp_kernels.cholesky import Factor
+from jaxmsp_kernels.elimination import SparseFactor
 from jaxmsp_kernels.gathers import Gathers
+from jaxmsp_kernels.matrices import Sparse
 
 
 @pytest.fixture(autouse=True)
@@ -37,6 +40,26 @@ def test_a_singular_matrix_gives_a_solution_and_no_overflow(size):
     matrix = root @ root.T
     found = Factor.of(jax.numpy.array(matrix)).solve(jax.numpy.array(root[:, 0]))
     assert matrix @ np.asarray(found) == pytest.approx(root[:, 0], rel=1e-6)
+
+
+@pytest.mark.parametrize(("rows", "density", "rounds"), [(150, 0.008, 2), (50, 0.5, 0), (60, 0.0, 1)])
+def test_a_sparse_factor_solves_like_the_dense_equations(rows, density, rounds):
+    rng, links = np.random.default_rng(rows), 3
+    matrix = sparse.random_array((rows, 2 * rows), density=density, rng=rng, format="coo")
+    plan = elimination(matrix.shape, matrix.row, matrix.col, links)
+    weights, diagonal, vector = rng.random(2 * rows), rng.random(rows), rng.normal(size=rows)
+    dense = matrix.toarray()
+    through_links = rng.normal(size=(links, links)) @ dense[:, -links:].T
+
+    def solve(matrix):
+        return SparseFactor.of(matrix, *jax.device_put((weights, through_links, diagonal))).solve(
+            jax.device_put(vector)
+        )
+
+    found = jax.jit(solve)(Sparse(matrix.data, matrix.row, matrix.col, matrix.shape, plan))
+    normal = dense * weights @ dense.T + through_links.T @ through_links + np.diag(diagonal)
+    assert len(plan.rounds) >= rounds
+    assert np.asarray(found) == pytest.approx(np.linalg.solve(normal, vector), rel=1e-9)
 
 
 def test_gathers_multiply_like_the_sparse_matrix():
