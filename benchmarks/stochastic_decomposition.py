@@ -1,22 +1,18 @@
-"""Zhou (2012), section 3.4, beside the published figures; and the argmax beside a loop over observations.
-
-JAXMSP_INSTANCES names the folder of public models, with `smps/` in it.
-"""
+"""Zhou (2012), section 3.4, beside the published figures; and the argmax beside a loop over observations."""
 
 from __future__ import annotations
 
 import argparse
-import os
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 import jaxmsp as msp
+from harness import read
 from jaxmsp.methods.sd import SD, SDR
 from jaxmsp.stage.dual_table import DualTable
 from jaxmsp.stage.runtime import own_process
@@ -120,21 +116,20 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="2 replications of a twentieth of the iterations")
     parser.add_argument("--models", nargs="*", choices=names, default=names, help="with none, only the argmax")
+    parser.add_argument("--replications", type=int, help="instead of 20")
     options = parser.parse_args()
-    folder = Path(os.environ.get("JAXMSP_INSTANCES", "")) / "smps"
-    if not folder.is_dir():
-        parser.error("JAXMSP_INSTANCES must name the folder of public models, with smps/ in it.")
     own_process()
     effort = QUICK if options.quick else FULL
+    effort = replace(effort, replications=options.replications or effort.replications)
 
     print(f"| Model | Method | Iterations | Value, {effort.replications} runs | ± | Published | Seconds | Published |")
     print("|---" * 8 + "|")
     for experiment in EXPERIMENTS:
         if experiment.model in options.models:
-            replicate(msp.read(folder / experiment.model), experiment, effort)
+            replicate(read(experiment.model), experiment, effort)
     print("\nValues are exact or out of sample. Seconds are those of training, for one run.")
     print("* Sample estimates, below the optimum of 447.3243.\n")
-    print(argmax_ratio(msp.read(folder / "ssn"), 400 if options.quick else 2400))
+    print(argmax_ratio(read("ssn"), 400 if options.quick else 2400))
 
 
 if __name__ == "__main__":

@@ -42,7 +42,7 @@ def follow(
     probability that its node's weights lack; elsewhere that shortfall discounts its costs.
     """
     cases, endless = passes.cases, bool(passes.stages.problem.cycles)
-    steps, costs = [], np.zeros(paths)
+    steps, costs = list[Step](), np.zeros(paths)
     fronts = [((start or passes.root).only(np.zeros(paths, int)), np.arange(paths), np.ones(paths))]
     for visit, path, discount in fronts:
         if endless and len(steps) > LONGEST_PATH + cases.root:

@@ -90,12 +90,13 @@ class DualTable:
         self._table[: len(self.counts), entry] = self._features.array @ ab
 
     def argmax(self, states: Floats, observations: Ints) -> Ints:
-        """The dual with the highest bound at each state for each of these observations, as (states, observations)."""
+        """The dual with the highest bound, as (states, observations). The observations ascend."""
         winners, shifts = np.empty((len(states), len(observations)), int), states @ self._g.array.T
         step = max(CACHED_ENTRIES // len(self), 1)
         for start in range(0, len(observations), step):
             chunk = observations[start : start + step]
-            fixed = self._table[chunk, : len(self)]
+            unbroken = chunk[-1] - chunk[0] == len(chunk) - 1  # then a view saves a copy
+            fixed = self._table[slice(chunk[0], chunk[-1] + 1) if unbroken else chunk, : len(self)]
             for lane, state in enumerate(states):
                 bounds = fixed + shifts[lane]
                 if len(self._state_of):

@@ -20,7 +20,7 @@ def elimination(shape: tuple[int, int], rows: Ints, columns: Ints, links: int) -
     """For the matrix with entries at these positions."""
     count, linked = shape[0], np.isin(np.arange(shape[0]), rows[columns >= shape[1] - links])
     pattern = sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape)
-    graph, left, rounds = pattern @ pattern.T, np.arange(count), []
+    graph, left, rounds = pattern @ pattern.T, np.arange(count), list[tuple[Ints, Ints, Ints]]()
     while len(rounds) < MOST_ROUNDS and len(left) > LARGEST_BY_HAND:
         chosen = _independent_rows(graph, linked[left])
         if chosen.sum() < LEAST_GAIN * len(left):
