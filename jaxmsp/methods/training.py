@@ -165,7 +165,7 @@ class Training:
         if task.future_bound is not None:
             yield "The bound from the cuts holds only if the future bound that you gave does."
         if task.workshop.backend.name == "auto" and counts["highs"] > counts["fallback"] and trainer.policy():
-            yield "Stages too large for the simplex kernel went to HiGHS on all cores, which is faster for them here."
+            yield "Stages too large for the simplex kernel to gain much on a CPU went to HiGHS on all cores."
         if counts["inexact"]:
             yield f"{counts['inexact']:,} lanes could not be solved to full accuracy. Their cuts are valid, but weaker."
 

@@ -89,8 +89,10 @@ class DualTable:
             stored.array[entry] = new
         self._table[: len(self.counts), entry] = self._features.array @ ab
 
+    @np.errstate()  # which restores the size of the buffer
     def argmax(self, states: Floats, observations: Ints) -> Ints:
         """The dual with the highest bound, as (states, observations). The observations ascend."""
+        np.setbufsize(16)  # with a larger one, NumPy copies the rows into it before it adds to them
         winners, shifts = np.empty((len(states), len(observations)), int), states @ self._g.array.T
         step = max(CACHED_ENTRIES // len(self), 1)
         for start in range(0, len(observations), step):
