@@ -159,7 +159,8 @@ class Cuts:
         numbers = np.arange(len(self.rows), len(self.rows) + len(functions))
         self._append(rows, functions)
         elsewhere = self.points.array @ slopes.T + rows[:, -1]
-        at, cut = np.nonzero(elsewhere > self._heights.array[:, functions])
+        known = self._heights.array[:, functions] if self.parts else self._heights.array
+        at, cut = np.divmod(np.flatnonzero(elsewhere > known), len(functions))
         self._heights.array[at, functions[cut]], self._highest.array[at, functions[cut]] = (
             elsewhere[at, cut],
             numbers[cut],
@@ -170,7 +171,8 @@ class Cuts:
     def _highest_at(self, point: Floats) -> tuple[Floats, Ints]:
         """The height of each function at `point`, and the row that gives it."""
         rows, owners = self.rows.array, self.owners.array
-        heights = np.where(owners == FIXED, -np.inf, rows[:, -1] - rows[:, : self.states] @ point)
+        heights = rows @ np.concatenate([-point, np.zeros(self.parts + 1), [1]])
+        heights[owners == FIXED] = -np.inf
         if not self.parts:
             highest = heights.argmax(axis=0, keepdims=True)
         else:

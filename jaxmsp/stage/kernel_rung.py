@@ -44,13 +44,25 @@ class KernelRung:
         if self._lane_bytes(self._plan) > LARGEST_DENSE:
             raise InputError(f"A stage of {shape.rows:,} rows is too large for the {kernel} kernel. Use pdhg or highs.")
         self._memories: dict[tuple, Any] = {}
-        self._shared = Shared(placement.copy(template(family, kernel, dense)), None, None)  # type: ignore[arg-type]
+        fixed, no, self._yes = placement.copy((template(family, kernel, dense), np.array(False), np.array(True)))
+        self._shared = Shared(fixed, None, None, retrying=no)  # type: ignore[arg-type]
         self._accuracy: Accuracy | None = None
         self._programs: dict[tuple, Any] = {}
 
     def solve(self, members: Ints, states: Floats, values: Floats, accuracy: Accuracy) -> Floats:
-        """The packed answer of each lane."""
+        """The packed answer of each lane. The simplex kernel, which builds on stored bases, gets a second try."""
         plan, rows, requests = self._prepare(members, states, values, accuracy)
+        answers = self._run(plan, self._shared, rows, requests)
+        if plan.kernel == "simplex" and len(failed := np.flatnonzero(answers[:, 0] == 0)):
+            answers[failed] = self._run(plan, self._shared._replace(retrying=self._yes), rows, requests[failed])
+        return answers
+
+    def program(self, members: Ints, states: Floats, values: Floats, accuracy: Accuracy) -> tuple[Any, tuple]:
+        """The jitted step and its arguments for the first chunk of these lanes, for inspection and export."""
+        plan, rows, requests = self._prepare(members, states, values, accuracy)
+        return self._placement.jitted(plan), (self._shared, self._memory(plan), self._batch(rows, requests[:rows])[0])
+
+    def _run(self, plan: Plan, shared: Shared, rows: int, requests: Floats) -> Floats:
         program, chunk = self._compiled(plan, rows, requests), rows * len(self._placement.devices)
         answers = np.empty((len(requests), plan.shape.answer_size))
 
@@ -60,17 +72,12 @@ class KernelRung:
                 own = slice(start, min(start + chunk, share.stop))
                 batch, places = self._batch(rows, requests[own])
                 with jax.enable_x64():
-                    packed, self._memories[key] = program(self._shared, self._memory(plan, thread), batch)
+                    packed, self._memories[key] = program(shared, self._memory(plan, thread), batch)
                 answers[own] = self._placement.fetch(packed)[places]
 
         lanes_for_a_thread = SIMPLEX_LANES_FOR_A_THREAD if plan.kernel == "simplex" else 2 * plan.width
         on_all_cores(work, len(requests), len(requests) // lanes_for_a_thread if self._placement.in_place else 1)
         return answers
-
-    def program(self, members: Ints, states: Floats, values: Floats, accuracy: Accuracy) -> tuple[Any, tuple]:
-        """The jitted step and its arguments for the first chunk of these lanes, for inspection and export."""
-        plan, rows, requests = self._prepare(members, states, values, accuracy)
-        return self._placement.jitted(plan), (self._shared, self._memory(plan), self._batch(rows, requests[:rows])[0])
 
     def _prepare(self, members: Ints, states: Floats, values: Floats, accuracy: Accuracy) -> tuple[Plan, int, Floats]:
         """Update what the device holds. Returns the plan, the rows of a device's batch, and the requests."""

@@ -76,6 +76,7 @@ class Shared(NamedTuple):
     template: Template
     cuts: Array
     accuracy: Any
+    retrying: Any  # whether these lanes have failed once
 
 
 class Request(NamedTuple):

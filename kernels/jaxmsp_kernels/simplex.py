@@ -15,12 +15,12 @@ from jaxmsp_kernels.basis import AT_LOWER, AT_UPPER, OLDEST_INVERSE, Basis
 from jaxmsp_kernels.certificates import ROUNDING
 from jaxmsp_kernels.cuts import most_violated
 from jaxmsp_kernels.indexing import pick, place, take
-from jaxmsp_kernels.lanes import Candidate, Lane, Request, with_dtype
+from jaxmsp_kernels.lanes import Candidate, Lane, Request, Shared, with_dtype
 from jaxmsp_kernels.matrices import Dense
 
 
 class Tolerances(NamedTuple):
-    primal: float
+    primal: Array | float
     dual: float
     pivot: float
     rounding: float
@@ -29,6 +29,7 @@ class Tolerances(NamedTuple):
 
 DOUBLE = Tolerances(primal=1e-10, dual=1e-9, pivot=1e-9, rounding=ROUNDING, far=1e7)
 SINGLE = Tolerances(primal=1e-4, dual=1e-4, pivot=1e-4, rounding=1e-6, far=1e3)
+RETRY_PRIMAL = 3e-9  # nearly parallel cuts can make rounding errors above the usual tolerance, and then pivots cycle
 
 
 class Iterate(NamedTuple):
@@ -41,17 +42,20 @@ class Iterate(NamedTuple):
     going: Array
 
 
-def solve(
-    lane: Lane, cuts: Array, request: Request, start: Basis, stale: Array, single: bool
-) -> tuple[Candidate, Basis]:
-    """Solve from `start`, whose inverse is for another matrix if `stale`. With `single`, pivot in float32 first."""
-    rough_pivots = jnp.int32(0)
+def solve(lane: Lane, shared: Shared, request: Request, start: Basis, single: bool) -> tuple[Candidate, Basis]:
+    """Solve from `start`. With `single`, pivot in float32 first.
+
+    The inverse is rebuilt if it may be another matrix's, or may be why the lane has failed.
+    """
+    cuts, rough_pivots = shared.cuts, jnp.int32(0)
+    stale = shared.retrying | (shared.template.matrix.values.source is not None)
     if single:
         rough_start = start._replace(inverse=start.inverse.astype(jnp.float32))
         rough = _pivot_to_optimum(with_dtype(lane, jnp.float32), cuts, request, rough_start, stale, SINGLE)
         start = rough.basis._replace(inverse=start.inverse)
         rough_pivots, stale = rough.pivots, stale | (rough.pivots > 0)
-    end = _pivot_to_optimum(lane, cuts, request, start, stale, DOUBLE)
+    tolerances = DOUBLE._replace(primal=jnp.where(shared.retrying, RETRY_PRIMAL, DOUBLE.primal))
+    end = _pivot_to_optimum(lane, cuts, request, start, stale, tolerances)
     rows, columns = lane.matrix.values.shape
     duals = jnp.where(end.basis.places >= 0, 0, end.reduced)[columns:]
     cut = Dense(end.basis.slots).transposed_times(jnp.maximum(duals[rows:], 0))

@@ -35,14 +35,12 @@ def backward_step(plan: Plan, shared: Shared, memory: Any, batch: Array) -> tupl
 
 
 def _simplex(plan: Plan, shared: Shared, memory: pool.Pool, batch: Array, answers: Array) -> tuple[Array, pool.Pool]:
-    stale = jnp.bool_(shared.template.matrix.values.source is not None)
-
     def solve(stored: pool.Pool, row: Array) -> tuple[Array, pool.Lesson]:
         request = Request.unpack(row, plan.shape.incoming)
         lane = shared.template.lane(request.state, request.values)
         entry, promised = pool.best_entry(stored, lane, request.tag)
         start = pool.basis_of(stored, entry, promised > -jnp.inf)
-        candidate, basis = simplex.solve(lane, shared.cuts, request, start, stale, plan.single)
+        candidate, basis = simplex.solve(lane, shared, request, start, plan.single)
         proof = certify(lane, candidate, shared.accuracy)
         lesson = pool.lesson(stored, (entry, promised), lane, request.tag, basis, proof, candidate.iterations)
         return Answer.of(lane, candidate, proof).packed(), lesson

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import jaxmsp as msp
+from jaxmsp.examples import load
 from jaxmsp.methods.bench import Specimen
 from lanes import Stage
 from random_models import random_model
@@ -79,6 +80,12 @@ def test_pdhg_cuts_are_valid_at_a_loose_accuracy():
     solved, true = stage.solve(ladder, states, outcomes), stage.true_values(states, outcomes)
     assert (solved.bound <= true + 1e-8 * (1 + np.abs(true))).all()
     assert 1e-6 < ((true - solved.bound) / (1 + np.abs(true))).max() < 0.05
+
+
+def test_nearly_parallel_cuts_send_no_lane_to_highs():
+    result = msp.solve(load("hydrothermal"), iterations=100)
+    assert result.lp_solves["simplex"] > 50_000
+    assert result.fallbacks == 0
 
 
 def test_the_pool_settles_a_lane_that_it_has_seen():
