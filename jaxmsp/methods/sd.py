@@ -43,6 +43,9 @@ class SD(SequentialMethod):
     def start(self, task: Task) -> Decomposition:
         return Decomposition(task, self)
 
+    def resamples(self, counts: Ints) -> bool:
+        return False
+
     def counted(self, counts: Ints, rng: np.random.Generator) -> Ints:
         """How often each observation counts in this iteration's cuts."""
         return counts
@@ -63,8 +66,11 @@ class SDR(SD):
         if not (isinstance(self.start_at, Integral) and self.start_at >= 1):
             raise InputError(f"start_at must be a whole number of at least 1, not {self.start_at!r}.")
 
+    def resamples(self, counts: Ints) -> bool:
+        return bool(counts.sum() >= self.start_at)
+
     def counted(self, counts: Ints, rng: np.random.Generator) -> Ints:
-        kept = rng.binomial(counts, self.keep) if counts.sum() >= self.start_at else counts
+        kept = rng.binomial(counts, self.keep) if self.resamples(counts) else counts
         return kept if kept.any() else counts
 
 
@@ -84,6 +90,7 @@ class Decomposition(Sequential):
         for run in self.runs:
             run.update_cuts(self.settings.counted(run.table.counts, self.rng))
             run.test_incumbent()
+            run.update_decision(self.settings.resamples(run.table.counts))
         step = self._master(self.runs, np.array([run.incumbent.state for run in self.runs]))
         for lane, run in enumerate(self.runs):
             run.propose(step, lane)
@@ -100,10 +107,10 @@ class Decomposition(Sequential):
         return IterationLimit(MOST_ITERATIONS)(history)
 
     def publish(self) -> None:
-        """The decision is the mean of the incumbents, which by convexity costs no more than they do on average."""
+        """The decision is the mean of the runs', which by convexity costs no more than they do on average."""
         cuts = self.runs[0].cuts
         self.set_future(self.two.first, cuts[:, 0], cuts[:, 1:])
-        self.pin(self.two.first, np.mean([run.incumbent.state for run in self.runs], axis=0))
+        self.pin(self.two.first, np.mean([run.decision for run in self.runs], axis=0))
 
     def finish(self, hurried: bool) -> None:
         lowers: list[float] = []

@@ -17,6 +17,7 @@ from jaxmsp.stage.proximal import Step, cut_rows
 REALISED = 0.2  # q: the share of its predicted decrease that a candidate must keep to become the incumbent
 LEAST_WEIGHT, MOST_WEIGHT = 1.0, 2.0**20  # of the proximal term, scaled
 SHRINK, GROW = 0.5, 1.05  # failures are common, and doubling after each would freeze the incumbent far too early
+RECENCY = 4  # the n-th incumbent weighs about n^3 in the mean
 
 
 class Point(NamedTuple):
@@ -44,6 +45,7 @@ class Run:
         self.feasibility = np.empty((0, 1 + stages.states))  # affine functions that must be at most 0
         self.weight = LEAST_WEIGHT
         self.predicted = 0.0  # the candidate's value less the incumbent's, before the last observation
+        self.decision, self.averaged = np.zeros(stages.states), 0  # the state to report: a mean of so many incumbents
 
     def value(self, point: Point) -> float:
         """f_k: the first stage's cost plus the highest cut."""
@@ -80,6 +82,12 @@ class Run:
         else:
             self.weight = min(GROW * self.weight, MOST_WEIGHT)
 
+    def update_decision(self, resampled: bool) -> None:
+        """Re-sampled cuts make the incumbent wander about the optimum, so the recent ones are averaged."""
+        self.averaged = self.averaged + 1 if resampled else 1
+        share = RECENCY / (self.averaged + RECENCY - 1)
+        self.decision = (1 - share) * self.decision + share * self.incumbent.state
+
     def master_rows(self, cuts: Floats) -> Floats:
         """These cuts, then the feasibility cuts, as the master problem takes them."""
         both = np.vstack([cuts, self.feasibility])
@@ -99,6 +107,7 @@ class Run:
 
     def exclude(self, state: Floats, violation: float, slope: Floats) -> None:
         self.feasibility = np.vstack([self.feasibility, np.append(violation - slope @ state, slope)])
+        self.averaged = 0  # the incumbents in the mean need not meet this cut
 
     def memory(self) -> dict[str, Any]:
         points = np.array([np.append(point.cost, point.state) for point in (self.candidate, self.incumbent)])
@@ -111,4 +120,4 @@ class Run:
             setattr(self, name, memory[name])
 
 
-_SAVED = ("cuts", "anchors", "multipliers", "feasibility", "weight", "predicted")
+_SAVED = ("cuts", "anchors", "multipliers", "feasibility", "weight", "predicted", "decision", "averaged")

@@ -132,6 +132,12 @@ def test_resampling_averages_over_the_kept_observations():
     assert run.cuts_at(land[None], kept)[0] @ [1, *land] == pytest.approx(expected)
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_the_noise_of_resampling_stays_out_of_the_decision(instances, seed):
+    result = msp.solve(msp.read(instances / "smps" / "baa99"), "sdr", iterations=1000, seed=seed)
+    assert result.objective == pytest.approx(-238.7782985, rel=0.004)
+
+
 def test_the_lower_estimate_is_the_optimum_of_the_sample():
     run = trained(SD(), 30).runs[0]
     outcomes, counts = sample(run)
