@@ -11,9 +11,10 @@ import jaxmsp as msp
 from harness import peak_megabytes, read
 
 
-def run(name: str, iterations: int, paths: int, samples: int | None = None) -> tuple[np.ndarray, float]:
-    """The seconds of each iteration but the first, which compiles, and the peak memory."""
-    result = msp.solve(read(name), msp.SDDP(paths=paths), iterations=iterations, samples=samples)
+def run(name: str, iterations: int, paths: int | None, samples: int | None = None) -> tuple[np.ndarray, float]:
+    """The seconds of each iteration but the first, which compiles, and the peak memory. No `paths` is the default."""
+    method = msp.SDDP(paths=paths) if paths else "auto"
+    result = msp.solve(read(name), method, iterations=iterations, samples=samples)
     return np.diff([progress.seconds for progress in result.history]), peak_megabytes()
 
 
@@ -32,8 +33,10 @@ def main() -> None:
         (few, less), (many, more) = (apart(*arguments) for arguments in runs)
         memory = f"{more / less:.1f} times the memory ({more:.0f} MB)"
         print(f"10 times the {what}: {many.mean() / few.mean():.1f} times an iteration's time, {memory}", flush=True)
-    seconds = apart("brazil-12", 2020, 2)[0]
-    print(f"iteration 2,000: {np.median(seconds[1980:]) / np.median(seconds[180:220]):.1f} times iteration 200")
+    for paths in (2, None):
+        seconds = apart("brazil-12", 2020, paths)[0]
+        early, late = np.median(seconds[180:220]), np.median(seconds[1980:])
+        print(f"iteration 2,000, {paths or 'default'} paths: {late / early:.1f} times iteration 200 ({early:.3f} s)")
 
 
 if __name__ == "__main__":

@@ -8,11 +8,12 @@ new cut changes no shape. An empty place holds 0'z >= -1.
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmsp_kernels.argmax import argmax
+from jaxmsp_kernels.argmax import ordered_keys, position
 from jaxmsp_kernels.indexing import pick, take
 from jaxmsp_kernels.lanes import Request
 
 BLOCK = 64
+UNROLLED_LINKS = 24  # up to here a written-out sum fuses with the search into one vectorised loop
 
 
 def empty_cut(links: int) -> Array:
@@ -22,15 +23,20 @@ def empty_cut(links: int) -> Array:
 def most_violated(cuts: Array, request: Request, links: Array, rounding: float) -> tuple[Array, Array]:
     """The lane's cut that `links` misses by the most, and by how much. Each cut is forgiven `rounding` times |a|."""
 
-    def scan(index: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
-        block = pick(cuts, index).astype(links.dtype)
-        misses = block[-1] - rounding * jnp.abs(block[-1]) - links @ block[:-1]
-        return jnp.maximum(misses, best[0]), jnp.where(misses > best[0], index, best[1])
+    def misses(some: Array) -> Array:
+        some = some.astype(links.dtype)
+        few = len(links) <= UNROLLED_LINKS
+        pull = sum(link * row for link, row in zip(links, some)) if few else links @ some[:-1]
+        return some[-1] - rounding * jnp.abs(some[-1]) - pull
 
-    nothing = jnp.full(BLOCK, -jnp.inf, links.dtype), jnp.zeros(BLOCK, jnp.int32)
-    misses, blocks = lax.fori_loop(request.first_block, request.first_block + request.blocks, scan, nothing)
-    worst = argmax(misses)
-    return pick(pick(cuts, pick(blocks, worst)), worst, axis=1), pick(misses, worst)
+    def scan(index: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
+        key = ordered_keys(misses(pick(cuts, index))).max()
+        return jnp.maximum(key, best[0]), jnp.where(key > best[0], index, best[1])
+
+    nothing = ordered_keys(jnp.full(1, -jnp.inf, links.dtype))[0], request.first_block
+    key, block = lax.fori_loop(request.first_block, request.first_block + request.blocks, scan, nothing)
+    cut = pick(pick(cuts, block), position(key, BLOCK), axis=1)
+    return cut, misses(cut)
 
 
 def window(cuts: Array, request: Request, size: int) -> Array:
