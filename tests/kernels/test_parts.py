@@ -8,8 +8,10 @@ from scipy import sparse
 from jaxmsp.stage.ordering import elimination
 from jaxmsp_kernels.argmax import argmax
 from jaxmsp_kernels.cholesky import Factor
+from jaxmsp_kernels.cuts import BLOCK, UNROLLED_LINKS, most_violated
 from jaxmsp_kernels.elimination import SparseFactor
 from jaxmsp_kernels.gathers import Gathers
+from jaxmsp_kernels.lanes import Request
 from jaxmsp_kernels.matrices import Sparse
 
 
@@ -24,6 +26,20 @@ def _double_precision():
 def test_argmax_finds_a_largest_value(values):
     with jax.enable_x64():
         assert values[int(argmax(jax.numpy.array(values)))] == pytest.approx(max(values), rel=1e-14, abs=0)
+
+
+@pytest.mark.parametrize("links", [3, UNROLLED_LINKS + 1])
+@pytest.mark.parametrize("height", [0, -100])
+def test_the_most_violated_cut_is_found_among_the_lanes_own_blocks(links, height):
+    rng = np.random.default_rng(links)
+    blocks, point = rng.normal(size=(5, links + 1, BLOCK)), rng.normal(size=links)
+    blocks[1:4, -1] += height
+    blocks[[0, 4], -1] += 100
+    own = np.hstack(blocks[1:4]).T
+    misses = own[:, -1] - own[:, :-1] @ point
+    request = Request.unpack(jax.numpy.array([1.0, 3, 0]), 0)
+    cut, miss = most_violated(jax.numpy.array(blocks), request, jax.numpy.array(point), 0)
+    assert cut.tolist() == own[misses.argmax()].tolist() and float(miss) == pytest.approx(misses.max(), rel=1e-13)
 
 
 @pytest.mark.parametrize("size", [5, 60])
