@@ -16,6 +16,7 @@ from jaxmsp.model.problem import Node
 from jaxmsp.model.program import Bools, Floats, Ints
 from jaxmsp.stage.backend import Backend
 from jaxmsp.stage.careful import Verdict
+from jaxmsp.stage.deadline import Deadline
 from jaxmsp.stage.describe import column_names, situation, write_lp
 from jaxmsp.stage.device import Placement
 from jaxmsp.stage.family import Family
@@ -27,6 +28,7 @@ from jaxmsp_kernels.certificates import EXACT, Accuracy
 
 RUNGS = ("pool", "simplex", "ipm", "pdhg", "highs")
 CHUNK_NUMBERS = 2_000_000  # of answers held at once
+SLOW_CHUNK = 512  # lanes that any solver but the simplex kernel takes between two looks at the deadline
 FIRST_REACH, LAST_REACH = 10.0, 1e9  # scaled: how far a state may go while its stage is unbounded
 
 
@@ -54,6 +56,7 @@ class Workshop:
     placement: Placement
     counts: Counter[str] = field(default_factory=Counter)  # lanes by rung, and "fallback" and "inexact"
     gap: float = EXACT  # to which PDHG solves; the other rungs are always exact
+    deadline: Deadline = field(default_factory=Deadline)
 
     @cached_property
     def verifier(self) -> Verifier | None:
@@ -85,6 +88,8 @@ class Ladder:
     def solve(self, members: Ints, states: Floats, values: Floats, details: bool = False) -> Solved:
         """Solve a lane for each row of the arguments. `values` come from `Family.values`."""
         size = max(CHUNK_NUMBERS // self.family.shape.answer_size, 64)
+        if self.solver != "simplex" and not self.workshop.placement.lock_step:
+            size = min(size, SLOW_CHUNK)
         if len(members) <= size:
             return self._solve_chunk(members, states, values, details)
         chunks = (slice(start, start + size) for start in range(0, len(members), size))
@@ -123,6 +128,7 @@ class Ladder:
         )
 
     def _solve_chunk(self, members: Ints, states: Floats, values: Floats, details: bool) -> Solved:
+        self.workshop.deadline.check()
         owners, proves = self._owner[members], np.ones(len(members), bool)
         for owner in np.unique(owners) if len(self._distinct) > 1 else (0,):
             future = self._distinct[owner]
