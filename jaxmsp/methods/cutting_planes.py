@@ -11,11 +11,14 @@ from jaxmsp.methods.passes import Passes
 from jaxmsp.methods.strays import Strays
 from jaxmsp.methods.task import Task, Trainer
 from jaxmsp.model.problem import Problem
+from jaxmsp.model.program import Floats
 from jaxmsp.policy.policy import Policy
 from jaxmsp.stage.cases import Cases
+from jaxmsp.stage.floors import interval_floors, solved_floors
 from jaxmsp.stage.stages import Stages, first_cuts
 
 ROUNDING = 1e-11  # of a typical cost
+LOOSEST_FLOOR = 1e10  # typical costs; beside a lower one the costs of a stage would be lost in rounding
 MOST_PARTS = 2000  # each cut is a dense row with an entry for every part
 
 
@@ -41,11 +44,36 @@ class CuttingPlanes(Trainer):
             )
         self.stages = Stages(self.problem, task.workshop, first_cuts(self.problem, parts))
         self.rounding = ROUNDING * self.stages.cost_unit
-        self.passes = Passes(Cases(self.stages, averaged=task.risk_neutral and not multi), task.risk)
-        self.strays = Strays(self.passes)
-        if looping := [number for cycle in self.problem.cycles for number in cycle.tolist()]:
+        cases = Cases(self.stages, averaged=task.risk_neutral and not multi)
+        self.passes = Passes(cases, task.risk, task.future_bound)
+        self.strays = Strays(self.passes, self._add_missing_floors)
+        self._add_floors(interval_floors(self.problem))
+        looping = [number for cycle in self.problem.cycles for number in cycle.tolist()]
+        if looping:
             for number, floor in zip(looping, task.floors(self.problem, looping)):
                 self.stages.futures[number].add_floor(floor)
+
+    def _add_floors(self, floors: Floats) -> None:
+        """Give each node that has no floor yet its own of these, unless that is too low to be of use."""
+        useful = (np.abs(floors) <= LOOSEST_FLOOR * self.stages.cost_unit) & (self.problem.depths >= 0)
+        for number in np.flatnonzero(useful).tolist():
+            future = self.stages.futures[number]
+            if not future.bounded or len(future.arrays()["floors"]) == 0:
+                future.add_floor(floors[number])
+
+    def _add_missing_floors(self) -> None:
+        """For when a stage turns out unbounded: the floors that take LPs to derive, and failing those the user's."""
+        self._add_floors(solved_floors(self.problem, -LOOSEST_FLOOR * self.stages.cost_unit))
+        if self.task.future_bound is not None:
+            self._add_floors(np.full(len(self.problem.nodes), self.task.future_bound))
+
+    def uses_future_bound(self) -> bool:
+        given, derived = self.task.future_bound, interval_floors(self.problem)
+        return any(
+            floor != given and given in future.arrays()["floors"][:, 0]
+            for number, (future, floor) in enumerate(zip(self.stages.futures, derived))
+            if not self.problem.is_last(number)
+        )
 
     def begin(self) -> None:
         """Solve the first nodes, which gives the bound and the first stage's decision."""

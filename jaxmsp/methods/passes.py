@@ -10,6 +10,7 @@ import numpy as np
 from jaxmsp.errors import NoOptimumError
 from jaxmsp.future.cuts import Cuts
 from jaxmsp.future.risk import Expectation, RiskMeasure, risk_weights
+from jaxmsp.methods.future_bound import refuse_if_beaten
 from jaxmsp.model.program import Bools, Floats, Ints
 from jaxmsp.stage.cases import Branches, Cases
 from jaxmsp.stage.diagnosis import Dead, careful_lane, explain
@@ -47,8 +48,8 @@ class Lanes(NamedTuple):
 
 
 class Passes:
-    def __init__(self, cases: Cases, risk: Sequence[RiskMeasure]) -> None:
-        self.cases, self.stages, self.risk = cases, cases.stages, risk
+    def __init__(self, cases: Cases, risk: Sequence[RiskMeasure], future_bound: float | None = None) -> None:
+        self.cases, self.stages, self.risk, self._future_bound = cases, cases.stages, risk, future_bound
         self._averse = np.array([not isinstance(measure, Expectation) for measure in risk])
         self.root = Visit(np.array([cases.root]), self.stages.problem.initial[None])
 
@@ -72,7 +73,10 @@ class Passes:
     def expand(self, visit: Visit) -> tuple[Branches, Lanes]:
         """Solve every case that can follow the visit."""
         branches = self.cases.branches(visit.nodes)
-        return branches, self.solve(branches.cases, visit.states[branches.parents])
+        lanes = self.solve(branches.cases, visit.states[branches.parents])
+        if self._future_bound is not None and not lanes.onward and lanes.feasible.all():
+            self.check_future_bound(visit, self.average(visit, branches, lanes.cost))
+        return branches, lanes
 
     def begin(self) -> tuple[Branches, Lanes, dict[str, float] | None]:
         """Expand the root, with the first stage's decision if it is not random. An infeasible lane ends the run."""
@@ -102,6 +106,11 @@ class Passes:
     def average(self, visit: Visit, branches: Branches, costs: Floats) -> Floats:
         """The risk-adjusted mean of the costs that follow each entry of the visit."""
         return np.add.reduceat(self.weights(visit, branches, costs) * costs, branches.starts[:-1])
+
+    def check_future_bound(self, visit: Visit, values: Floats) -> None:
+        """Refuse the user's future bound if it lies above these values, which a policy achieves from the visit on."""
+        if self._future_bound is not None:
+            refuse_if_beaten(self.stages.problem, self._future_bound, self.stages.cost_unit, visit.nodes, values)
 
     def cut(self, visit: Visit, branches: Branches, lanes: Lanes) -> bool:
         """Give each visited node the cut that its successors' lanes make. Did any future change?"""

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import fields, replace
+from dataclasses import fields
+from functools import partial
 from importlib import import_module
 from numbers import Integral, Real
 from os import PathLike
@@ -12,12 +13,13 @@ from typing import Any, Literal
 
 from jaxmsp.errors import InputError, NoOptimumError
 from jaxmsp.future.risk import RiskMeasure, measures_by_node
+from jaxmsp.methods.future_bound import refuse_crossed_bounds
 from jaxmsp.methods.result import Progress, Result
 from jaxmsp.methods.stopping import BoundReached, Callback, IterationLimit, Rule, TimeLimit
 from jaxmsp.methods.task import Method, Task
 from jaxmsp.methods.training import Training
+from jaxmsp.methods.verdicts import verdict
 from jaxmsp.model.builder import Model
-from jaxmsp.model.derived import without_costs
 from jaxmsp.model.sampling import Samples
 from jaxmsp.stage import hosts
 from jaxmsp.stage.backend import Backend
@@ -37,7 +39,6 @@ METHODS = {
     "msd": "msd.MSD",
     "extensive": "extensive.Extensive",
 }
-FEASIBILITY_ITERATIONS = 200  # spent on telling an unbounded model from one that is infeasible elsewhere
 
 Stopper = Rule | Callable[[Progress], object]
 
@@ -101,13 +102,13 @@ def solve(
     rules += [] if iterations is None else [IterationLimit(iterations)]
     rules += [] if time_limit is None else [TimeLimit(time_limit)]
 
-    training = Training(task, settings, output, resume)
+    observers = [progress] if progress else []
+    if future_bound is not None and settings.has_bound:
+        observers.insert(0, partial(refuse_crossed_bounds, problem.sign, future_bound))
     try:
-        return training.run(rules, [progress] if progress else [])
+        return Training(task, settings, output, resume).run(rules, observers)
     except NoOptimumError as error:
-        if error.status == "unbounded" and settings.gives_policy:
-            _check_feasibility(task)
-        raise
+        raise verdict(task, settings, error) from None
 
 
 def method_named(name: str, **settings: Any) -> Method:
@@ -125,12 +126,3 @@ def _check(kind: type, least: float, **options: Any) -> None:
         if value is not None and not (isinstance(value, kind) and least <= value < math.inf):  # type: ignore[operator]
             wanted = ("a whole number" if kind is Integral else "a number") + f" of at least {least}" * (least >= 0)
             raise InputError(f"{name} must be {wanted}, not {value!r}.")
-
-
-def _check_feasibility(task: Task) -> None:
-    """Raise the diagnosis of an infeasible model, by solving it without costs."""
-    programs = {node.program: without_costs(node.program) for node in task.finite.nodes}
-    nodes = tuple(replace(node, program=programs[node.program]) for node in task.finite.nodes)
-    solve(
-        Model.of(replace(task.finite, nodes=nodes)), samples="all", backend="highs", iterations=FEASIBILITY_ITERATIONS
-    )

@@ -2,19 +2,32 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
+from jaxmsp.errors import JaxmspError, NoOptimumError
 from jaxmsp.methods.forward import follow
 from jaxmsp.methods.passes import Passes, Visit
+from jaxmsp.methods.recession import Recession
+from jaxmsp.model.program import Floats, Ints
+from jaxmsp.stage.describe import situation
 
 MOST_CUTS = 100  # for one node, before training goes on
 FAR = 1e5  # a box this wide suggests an unbounded model, so it widens once an iteration, and only after many paths
+FARTHEST = 1e17  # HiGHS takes a bound not much wider for none
 MANY_PATHS = 64
+RAY_COLUMNS, FAR_RAY_COLUMNS = 2_000, 200_000  # of the LP that seeks a ray, before and after the box is far
+RAYS_AT_ONCE = 8  # outcomes from which a ray is sought, before cutting goes on
 
 
 class Strays:
-    def __init__(self, passes: Passes) -> None:
+    def __init__(self, passes: Passes, add_floors: Callable[[], None]) -> None:
+        """`add_floors` is called once, when the first stray is met."""
         self._passes, self._stages = passes, passes.stages
+        self._add_floors: Callable[[], None] | None = add_floors
+        self._recession = Recession(self._stages.problem, passes.risk)
+        self._searched: set[tuple[int, bytes, int]] = set()  # for a ray: the node, kind of outcome and effort
         self._rng = np.random.default_rng(0)  # so that a method that samples nothing needs no seed
 
     def chase(self) -> bool:
@@ -24,6 +37,9 @@ class Strays:
         """
         problem = self._stages.problem
         found = [problem.numbers[ladder.nodes[m].name] for ladder in self._stages.ladders for m in ladder.strays]
+        if found and self._add_floors:
+            self._add_floors()
+            self._add_floors = None
         waiting_below = 0
         for node in sorted(found, key=problem.depths.__getitem__, reverse=True):
             if problem.depths[node] < waiting_below and not problem.cycles:
@@ -35,7 +51,8 @@ class Strays:
     def _settle(self, node: int) -> bool:
         """Cut at a node's strays until all its outcomes are bounded. Are they?
 
-        If a whole pass from a stray teaches nothing, only the box holds the state, and it widens.
+        If a whole pass from a stray teaches nothing, only the box holds the state, and it widens. However wide it
+        gets, only a ray shows that the node is unbounded.
         """
         passes, ladder, member = self._passes, self._stages.ladder(node), self._stages.member_of[node]
         cases = np.arange(*passes.cases.first_case[node : node + 2])
@@ -44,15 +61,49 @@ class Strays:
             stray = Visit(np.array([node]), outgoing[None])
             if not passes.cut(stray, *passes.expand(stray)):
                 far = ladder.reach[member] >= FAR
+                self._seek_ray(node, cases, incoming, FAR_RAY_COLUMNS if far else RAY_COLUMNS)
                 learnt, bounded = self._pass_from(stray, MANY_PATHS if far else 1)
                 if bounded and not learnt:
-                    ladder.reach[member] *= 10
+                    self._widen(node, outgoing)
                 if not bounded or (far and not learnt):
                     return False
+            ladder.strays.pop(member, None)
             passes.solve(cases, np.tile(incoming, (len(cases), 1)))
             if member not in ladder.strays:
                 return True
         return False
+
+    def _seek_ray(self, node: int, cases: Ints, state: Floats, columns: int) -> None:
+        """Raise NoOptimumError if a lane that is unbounded under the cuts has a ray that later stages can follow."""
+        ladder, member, own = self._stages.ladder(node), self._stages.member_of[node], self._stages.problem.nodes[node]
+        lanes, searches = self._passes.solve(cases, np.tile(state, (len(cases), 1))), 0
+        for case in cases[lanes.feasible & np.isinf(lanes.bound)]:
+            outcome = self._passes.cases.outcome(case)
+            search = node, self._recession.kind(node, outcome), columns
+            if search in self._searched:
+                continue
+            self._searched.add(search)
+            if variable := self._recession.ray_from_lane(node, outcome, columns):
+                written = ladder.write_lp(member, state, self._stages.values(node, outcome[None])[0])
+                when = situation(" when ", own.program.randoms, outcome)
+                raise NoOptimumError(
+                    "unbounded",
+                    f"The objective is unbounded at node {own.name}{when}: "
+                    f"{variable} can improve it without limit, and no later cost or constraint stops that. {written}",
+                )
+            searches += 1
+            if searches == RAYS_AT_ONCE:
+                return
+
+    def _widen(self, node: int, stray: Floats) -> None:
+        stages = self._stages
+        reach, member, own = stages.ladder(node).reach, stages.member_of[node], stages.problem.nodes[node]
+        if reach[member] >= FARTHEST:
+            raise JaxmspError(
+                f"The objective still improves at node {own.name}{situation(' with ', own.program.states, stray)}, "
+                "but no ray proves the model unbounded. Give the states finite bounds."
+            )
+        reach[member] *= 10
 
     def _pass_from(self, stray: Visit, paths: int) -> tuple[bool, bool]:
         """One forward and one backward pass. Did any future change, and did every lane give a bound?"""

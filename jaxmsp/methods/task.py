@@ -66,6 +66,10 @@ class Trainer(ABC):
     sampled = False  # whether the problem that was trained on is a sample of the given one
     first_stage: dict[str, float] | None = None
 
+    def uses_future_bound(self) -> bool:
+        """Whether the cuts rest on the user's future bound, if there is one."""
+        return self.policy() is not None
+
     @property
     def objective(self) -> float:
         """The figure to report; infinite while there is none."""

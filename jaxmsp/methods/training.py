@@ -162,8 +162,10 @@ class Training:
             yield f"The objective is that of a sample of {size:,} outcomes a node (--samples), so it bounds nothing."
         if earlier := self._checkpoints.earlier_iterations:
             yield f"The run went on from a saved policy, which had {earlier:,} iterations behind it."
-        if task.future_bound is not None:
+        if task.future_bound is not None and trainer.uses_future_bound():
             yield "The bound from the cuts holds only if the future bound that you gave does."
+        elif task.future_bound is not None:
+            yield "The future bound that you gave was not needed, and nothing rests on it."
         if task.workshop.backend.name == "auto" and counts["highs"] > counts["fallback"] and trainer.policy():
             yield "Stages too large for the simplex kernel to gain much on a CPU went to HiGHS on all cores."
         if counts["inexact"]:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxmsp.errors import InputError, NoOptimumError
+from jaxmsp.errors import InputError
 from jaxmsp.model.noise import Table
 from jaxmsp.model.problem import Problem
 from jaxmsp.model.program import Floats
@@ -68,6 +68,4 @@ class TwoStage:
         """The second stage's lanes, and their duals."""
         ladder = self.stages.ladder(self.second)
         solved = self.stages.solve(self.second, states, outcomes, details=True)
-        if ladder.reaching:
-            raise NoOptimumError("unbounded", f"The objective is unbounded at node {ladder.nodes[0].name}.")
         return solved, ladder.duals(solved)

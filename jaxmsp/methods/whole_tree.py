@@ -55,6 +55,7 @@ class WholeTree:
             for own, entries, child in level.children:
                 costs[own] += child.values[entries]
             level.values = passes.average(level.visit, level.branches, costs)
+            passes.check_future_bound(level.visit, level.values)
 
     @property
     def value(self) -> float:

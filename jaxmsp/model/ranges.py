@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
-from jaxmsp.model.noise import Continuous, Table
+from jaxmsp.model.noise import Continuous, Noise, Table
 from jaxmsp.model.problem import Node
 from jaxmsp.model.program import Affine, Floats
 
@@ -27,15 +29,32 @@ def feature_box(node: Node) -> Box:
     return lower, upper
 
 
+def total_mass(noise: Noise) -> float:
+    """The sum of the probabilities, which is 1 unless the user asked to keep others."""
+    return math.prod(float(block.probabilities.sum()) for block in noise.blocks if isinstance(block, Table))
+
+
 def least(data: Affine, box: Box) -> Floats:
     """A lower limit on each entry over the features in `box`."""
-    slope = data.slope.tocoo()
-    terms = slope.data * np.where(slope.data > 0, box[0][slope.col], np.where(slope.data < 0, box[1][slope.col], 0))
-    return data.base + np.bincount(slope.row, terms, len(data.base))
+    return _at_corner(data, box[0], box[1])
 
 
 def most(data: Affine, box: Box) -> Floats:
-    return -least(Affine(-data.base, -data.slope), box)
+    return _at_corner(data, box[1], box[0])
+
+
+def _at_corner(data: Affine, if_rising: Floats, if_falling: Floats) -> Floats:
+    """Each entry, with each feature at the value that goes with the sign of its slope."""
+    slopes, features = data.slope.data, data.slope.indices
+    if len(slopes) == 0:
+        return data.base.copy()
+    terms = slopes * np.where(slopes > 0, if_rising[features], np.where(slopes < 0, if_falling[features], 0))
+    entries = np.repeat(np.arange(len(data.base)), np.diff(data.slope.indptr))
+    return data.base + np.bincount(entries, terms, len(data.base))
+
+
+def span(data: Affine, box: Box) -> Box:
+    return least(data, box), most(data, box)
 
 
 def state_box(node: Node) -> Box:

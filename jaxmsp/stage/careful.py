@@ -13,6 +13,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from jaxmsp.model.program import Bools, Floats
+from jaxmsp.stage.cones import Cone
 from jaxmsp.stage.highs import Status, candidates, new_highs
 from jaxmsp_kernels.answers import Answer
 from jaxmsp_kernels.certificates import Accuracy, certify, lagrangian_bound
@@ -114,15 +115,11 @@ class CarefulLane:
         )
         return Violation(point, soft @ (more - less), np.array(solution.row_dual))
 
-    def runaway_column(self) -> int:
-        """In an unbounded lane, the column that gains the most along a ray of length at most 1."""
-        cost, lower, upper, matrix, row_lower, row_upper = self.lp
-        bounds = np.where(np.isinf(lower), -1.0, 0), np.where(np.isinf(upper), 1.0, 0)
-        highs = new_highs(
-            cost, *bounds, matrix, *(np.where(np.isinf(side), side, 0) for side in (row_lower, row_upper))
-        )
-        highs.run()
-        return int((cost * highs.getSolution().col_value).argmin())
+    def runaway_column(self) -> int | None:
+        """The column that gains the most along a checked ray; None if no ray is found."""
+        cost = self.lp[0]
+        ray = Cone(*self.lp[1:]).ray(cost)
+        return None if ray is None else int((cost * ray).argmin())
 
     @cached_property
     def lp(self) -> tuple[Floats, Floats, Floats, sparse.csr_array, Floats, Floats]:

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxmsp.model.program import Floats
-from jaxmsp.stage.careful import CarefulLane
+from jaxmsp.stage.careful import BARELY_INFEASIBLE, CarefulLane
 from jaxmsp.stage.describe import column_names, listing, situation, write_lp
+from jaxmsp.stage.floors import is_always_infeasible
 from jaxmsp.stage.stages import Stages
 
 INVOLVED = 1e-7  # the multiplier, in a proof of infeasibility whose largest is 1, from which a constraint counts
@@ -28,14 +30,27 @@ def careful_lane(stages: Stages, dead: Dead) -> CarefulLane:
 
 
 def explain(stages: Stages, dead: Dead, verdict: str) -> str:
-    """Follow the feasibility cuts that kill a lane to the later lane whose own constraints conflict."""
-    for steps in range(len(stages.problem.nodes) + 100, 0, -1):  # in a cycle the chain may have no end
+    """Follow the feasibility cuts that kill a lane to the later lane whose own constraints conflict.
+
+    A lane on the way is blamed itself if no state that can enter it would help.
+    """
+    last_step = len(stages.problem.nodes) + 100  # in a cycle the chain may have no end
+    for step in range(last_step + 1):
         family, future, lane = stages.ladder(dead.node).family, stages.futures[dead.node], careful_lane(stages, dead)
+        alone = _with_feasibility_cuts(lane, [])
+        if _violation(alone) > BARELY_INFEASIBLE and (
+            step == 0 or is_always_infeasible(stages.problem, dead.node, dead.outcome)
+        ):
+            lane = alone
         violation = lane.least_violation()
         duals = np.zeros(len(lane.lp[-1])) if violation is None else violation.duals
         on_cuts = duals[family.shape.rows :]
-        origin = future.origins.get(future.active()[on_cuts.argmax()]) if on_cuts.max() > INVOLVED else None
-        if origin is None or steps == 1:
+        involved = np.flatnonzero(on_cuts > INVOLVED).tolist()
+        if not involved:
+            break
+        deepest = max(involved, key=lambda cut: (_violation(_with_feasibility_cuts(lane, [cut])), on_cuts[cut]))
+        origin = future.origins.get(future.active()[deepest])
+        if origin is None or step == last_step:
             break
         dead = origin
     node = stages.problem.nodes[dead.node]
@@ -46,6 +61,18 @@ def explain(stages: Stages, dead: Dead, verdict: str) -> str:
         f"Node {node.name} is infeasible{where}, {verdict}.\n"
         f"Conflicting constraints: {listing(_conflict(stages, dead.node, lane, duals))}. {write_lp(node, family, lane)}"
     )
+
+
+def _with_feasibility_cuts(lane: CarefulLane, kept: list[int]) -> CarefulLane:
+    """The lane with only these of its feasibility cuts."""
+    keep = lane.cuts[:, lane.states : -1].any(axis=1)
+    keep[kept] = True
+    return replace(lane, cuts=lane.cuts[keep])
+
+
+def _violation(lane: CarefulLane) -> float:
+    violation = lane.least_violation()
+    return np.inf if violation is None else float(np.abs(violation.misses).sum())
 
 
 def _conflict(stages: Stages, number: int, lane: CarefulLane, duals: Floats) -> list[str]:

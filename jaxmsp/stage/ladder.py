@@ -29,7 +29,7 @@ from jaxmsp_kernels.certificates import EXACT, Accuracy
 RUNGS = ("pool", "simplex", "ipm", "pdhg", "highs")
 CHUNK_NUMBERS = 2_000_000  # of answers held at once
 SLOW_CHUNK = 512  # lanes that any solver but the simplex kernel takes between two looks at the deadline
-FIRST_REACH, LAST_REACH = 10.0, 1e9  # scaled: how far a state may go while its stage is unbounded
+FIRST_REACH = 10.0  # scaled: how far a state may go while its stage is unbounded
 
 
 class Solved(NamedTuple):
@@ -72,7 +72,6 @@ class Ladder:
         self.solver = workshop.backend.solver_for(family.shape, outcomes, workshop.placement.platform)
         distinct = {future: index for index, future in enumerate(dict.fromkeys(futures))}
         self._distinct, self._owner = list(distinct), np.array([distinct[future] for future in futures])
-        self.reaching = False  # whether a lane of the last batch was unbounded
         self.strays: dict[int, tuple[Floats, Floats]] = {}  # by member: its last unbounded lane's states, in and out
         self.reach: dict[int, float] = defaultdict(lambda: FIRST_REACH)  # a method widens it when a cut there is idle
 
@@ -139,7 +138,6 @@ class Ladder:
                 self.family.confine(values, np.flatnonzero(owners == owner), *future.box)
 
         packed = self._descend(members, states, values)
-        self.reaching = bool((packed[:, 0] == Verdict.UNBOUNDED).any())
         for lane in np.flatnonzero(packed[:, 0] != Verdict.SOLVED):
             if packed[lane, 0] == Verdict.UNBOUNDED:
                 packed[lane], proves[lane] = (
@@ -176,24 +174,22 @@ class Ladder:
         return packed
 
     def _within_reach(self, member: int, state: Floats, values: Floats, packed: Floats) -> Floats:
-        """Solve a lane that is unbounded under today's cuts, with its outgoing state near a feasible one."""
-        family, reach = self.family, self.reach[member]
-        scale, boxed = family.scaling.columns[family.outgoing], values[None].copy()
-        centre = family.shape.unpack(packed[None]).point[0, family.outgoing]
-        family.confine(boxed, [0], (centre - reach) * scale, (centre + reach) * scale)
-        answer: Answer = self.highs.careful(member, state, boxed[0]).solve(self.accuracy(EXACT))
-        if answer.solved != Verdict.UNBOUNDED and reach <= LAST_REACH:
-            self.strays[member] = state, answer.point[0, family.outgoing] * scale
-            return answer.packed()[0]
-        names = column_names(self.nodes[member], family)
-        if answer.solved == Verdict.UNBOUNDED:
-            cause = (
-                f"{names[self.highs.careful(member, state, boxed[0]).runaway_column()]} can improve it without limit"
-            )
-        else:
-            farthest = family.outgoing.start + np.abs(answer.point[0, family.outgoing]).argmax()
-            value = answer.point[0, farthest] * family.scaling.columns[farthest]
-            cause = f"it still improves as {names[farthest]} passes {value:.3g}, and no later cost offsets that"
-        node = self.nodes[member]
+        """Solve a lane that is unbounded under today's cuts, with its outgoing state near a feasible one.
+
+        Raises NoOptimumError if the lane has a ray that no later stage can see.
+        """
+        family, node, boxed = self.family, self.nodes[member], values[None].copy()
+        if any(weight > 0 for weight in node.successors.values()):
+            scale, reach = family.scaling.columns[family.outgoing], self.reach[member]
+            centre = family.shape.unpack(packed[None]).point[0, family.outgoing]
+            family.confine(boxed, [0], (centre - reach) * scale, (centre + reach) * scale)
+            answer: Answer = self.highs.careful(member, state, boxed[0]).solve(self.accuracy(EXACT))
+            if answer.solved != Verdict.UNBOUNDED:
+                self.strays[member] = state, answer.point[0, family.outgoing] * scale
+                return answer.packed()[0]
+        column = self.highs.careful(member, state, boxed[0]).runaway_column()
+        if column is None:
+            return np.append(Verdict.FAILED, packed[1:])
         where = f"The objective is unbounded at node {node.name}{situation(' with ', node.program.incoming, state)}"
+        cause = f"{column_names(node, family)[column]} can improve it without limit"
         raise NoOptimumError("unbounded", f"{where}: {cause}. {self.write_lp(member, state, values)}")

@@ -74,7 +74,7 @@ def test_a_stage_that_is_unbounded_until_it_has_cuts(backend):
 
 
 def test_an_unbounded_model_names_the_variable():
-    with pytest.raises(msp.NoOptimumError, match="units passes") as caught:
+    with pytest.raises(msp.NoOptimumError, match="units at node 0 can improve it without limit") as caught:
         msp.solve(speculation(0.5), backend="highs")
     assert caught.value.status == "unbounded"
 
