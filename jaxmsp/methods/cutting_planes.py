@@ -47,6 +47,7 @@ class CuttingPlanes(Trainer):
         cases = Cases(self.stages, averaged=task.risk_neutral and not multi)
         self.passes = Passes(cases, task.risk, task.future_bound)
         self.strays = Strays(self.passes, self._add_missing_floors)
+        self._has_all_floors = False
         self._add_floors(interval_floors(self.problem))
         looping = [number for cycle in self.problem.cycles for number in cycle.tolist()]
         if looping:
@@ -62,7 +63,10 @@ class CuttingPlanes(Trainer):
                 future.add_floor(floors[number])
 
     def _add_missing_floors(self) -> None:
-        """For when a stage turns out unbounded: the floors that take LPs to derive, and failing those the user's."""
+        """For when cuts alone give no bound: the floors that take LPs to derive, and failing those the user's."""
+        if self._has_all_floors:
+            return
+        self._has_all_floors = True
         self._add_floors(solved_floors(self.problem, -LOOSEST_FLOOR * self.stages.cost_unit))
         if self.task.future_bound is not None:
             self._add_floors(np.full(len(self.problem.nodes), self.task.future_bound))
@@ -77,6 +81,15 @@ class CuttingPlanes(Trainer):
 
     def begin(self) -> None:
         """Solve the first nodes, which gives the bound and the first stage's decision."""
+        has_trained = self.task.workshop.counts.total() > 0
+        self._solve_first_nodes()
+        if self.lower == -np.inf and has_trained and not self._has_all_floors:
+            confined = any(self.stages.futures[node].box is not None for node in self.problem.first)
+            if not confined:
+                self._add_missing_floors()
+                self._solve_first_nodes()
+
+    def _solve_first_nodes(self) -> None:
         self.branches, self.first, self.first_stage = self.passes.begin()
         self.lower = max(self.lower, float(self.passes.average(self.passes.root, self.branches, self.first.bound)[0]))
 

@@ -23,9 +23,9 @@ RAYS_AT_ONCE = 8  # outcomes from which a ray is sought, before cutting goes on
 
 class Strays:
     def __init__(self, passes: Passes, add_floors: Callable[[], None]) -> None:
-        """`add_floors` is called once, when the first stray is met."""
+        """`add_floors` is called whenever there are strays."""
         self._passes, self._stages = passes, passes.stages
-        self._add_floors: Callable[[], None] | None = add_floors
+        self._add_floors = add_floors
         self._recession = Recession(self._stages.problem, passes.risk)
         self._searched: set[tuple[int, bytes, int]] = set()  # for a ray: the node, kind of outcome and effort
         self._rng = np.random.default_rng(0)  # so that a method that samples nothing needs no seed
@@ -37,9 +37,8 @@ class Strays:
         """
         problem = self._stages.problem
         found = [problem.numbers[ladder.nodes[m].name] for ladder in self._stages.ladders for m in ladder.strays]
-        if found and self._add_floors:
+        if found:
             self._add_floors()
-            self._add_floors = None
         waiting_below = 0
         for node in sorted(found, key=problem.depths.__getitem__, reverse=True):
             if problem.depths[node] < waiting_below and not problem.cycles:

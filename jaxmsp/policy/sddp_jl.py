@@ -98,7 +98,7 @@ def _node_entry(problem: Problem, number: int, future: Cuts) -> Json:
             entry["multi_cuts"] += [cut | {"realization": function + 1} for cut in cuts]
         else:
             entry["single_cuts"] += cuts
-    entry["single_cuts"] += [written(floor, None) for floor in arrays["floors"]]
+    entry["single_cuts"] += [written(floor, points[0] if len(points) else None) for floor in arrays["floors"]]
     return entry
 
 

@@ -65,7 +65,7 @@ def explain(stages: Stages, dead: Dead, verdict: str) -> str:
 
 def _with_feasibility_cuts(lane: CarefulLane, kept: list[int]) -> CarefulLane:
     """The lane with only these of its feasibility cuts."""
-    keep = lane.cuts[:, lane.states : -1].any(axis=1)
+    keep = np.count_nonzero(lane.cuts[:, lane.states : -1], axis=1) > 0
     keep[kept] = True
     return replace(lane, cuts=lane.cuts[keep])
 

@@ -77,6 +77,19 @@ def test_a_floor_that_only_the_rows_give_is_derived_by_lps():
     assert solved_floors(model.problem, -1e9) == pytest.approx([-60, -30, 0])
 
 
+@pytest.mark.parametrize("method", ["cupps", "bounds"])
+def test_a_lattice_has_a_bound_before_all_its_nodes_are_visited(method):
+    def build(stage, _):
+        stock, sold = stage.state("stock", initial=0, lower=0, upper=9), stage.variable("sold", lower=0)
+        stage.constraint(sold <= stage.random("demand", msp.Discrete([4, 10])))
+        stage.constraint(sold <= stock.incoming)
+        stage.cost(stock.outgoing - 3 * sold)
+
+    mixing = np.full((8, 8), 1 / 8)
+    model = msp.Model(msp.MarkovGraph([[1.0], mixing[:1], mixing, mixing]), build)
+    assert -81 <= msp.solve(model, method, iterations=1, backend="highs").lower_bound <= -31.5
+
+
 @pytest.mark.parametrize("graph", ["chain", "markov", "tree"])
 @pytest.mark.parametrize("seed", range(4))
 def test_floors_lie_below_the_cost_to_go_at_any_state(seed, graph):

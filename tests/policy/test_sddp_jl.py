@@ -33,8 +33,9 @@ def cut(intercept, slope, at=None, **more):
 def test_the_intercept_is_the_height_at_the_state_and_a_maximum_is_not_negated():
     document = written(train(examples.load("newsvendor")).policy._stages)
     demands, chances = np.array([40, 60, 80, 100, 140]), np.array([0.1, 0.25, 0.3, 0.25, 0.1])
-    assert len(document[0]["single_cuts"]) > 1
-    for found in document[0]["single_cuts"]:
+    cuts = [found for found in document[0]["single_cuts"] if found["coefficients"]["papers"]]  # a floor is flat
+    assert len(cuts) > 1
+    for found in cuts:
         papers = found["state"]["papers"]
         assert found["intercept"] == pytest.approx(0.25 * papers + 2.25 * chances @ np.minimum(demands, papers))
         assert 0.25 - 1e-9 <= found["coefficients"]["papers"] <= 2.5 + 1e-9
