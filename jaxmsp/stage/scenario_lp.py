@@ -10,7 +10,7 @@ from scipy import sparse
 
 from jaxmsp.model.program import Floats
 from jaxmsp.stage.family import Family
-from jaxmsp.stage.highs import Status, new_highs
+from jaxmsp.stage.highs import ERROR, Status, new_highs
 
 
 class Leg(NamedTuple):
@@ -57,9 +57,9 @@ def solve_scenario(legs: Sequence[Leg], states: Floats) -> list[Foreseen] | None
 
     starts, solutions = legs[0].family.lanes(states, legs[0].values.repeat(len(states), axis=0)), []
     for low, high in zip(starts.row_lower, starts.row_upper):
-        highs.changeRowsBounds(len(low), np.arange(len(low), dtype=np.int32), low, high)
-        highs.run()
-        if highs.getModelStatus() != Status.kOptimal:
+        if highs.changeRowsBounds(len(low), np.arange(len(low), dtype=np.int32), low, high) == ERROR:
+            return None
+        if highs.run() == ERROR or highs.getModelStatus() != Status.kOptimal:
             return None
         solutions.append((highs.getSolution().col_value, highs.getSolution().row_dual))
     points, duals = map(np.array, zip(*solutions))
