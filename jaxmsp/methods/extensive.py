@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
 from jaxmsp.errors import InputError
 from jaxmsp.future.risk import CVaR, Expectation, RiskMeasure, WorstCase
-from jaxmsp.methods.extensive_form import solve_extensive
+from jaxmsp.methods.extensive_form import UNPROVEN, bound_extensive
 from jaxmsp.methods.result import Progress
 from jaxmsp.methods.stopping import Stop
 from jaxmsp.methods.task import Method, Task, Trainer
@@ -27,22 +28,31 @@ class Extensive(Method):
 class _OneSolve(Trainer):
     def __init__(self, task: Task) -> None:
         self._task, self.sampled = task, task.finite is not task.given
+        self._inexact = False
         self._form = extensive_form(
             task.finite, None if task.risk_neutral else [_weight_and_tail(m) for m in task.risk]
         )
 
     def iterate(self) -> None:
         try:
-            solution = solve_extensive(self._form, self._task.time_limit)
+            proven = bound_extensive(self._form, self._task.time_limit, self._task.workshop.deadline.check)
         except TimeoutError:
             return
         self._task.workshop.counts["highs"] += 1
-        self.lower = self.upper = self._task.given.sign * solution.objective
-        if self._form.first_stage is not None:
-            self.first_stage = {name: float(solution.values[column]) for name, column in self._form.first_stage.items()}
+        self.lower, self.upper, self.rounding = proven.lower, proven.upper, proven.rounding
+        self._inexact = proven.verdict != "optimal"
+        if not self._inexact:
+            self.rounding = max(self.rounding, self.upper - self.lower)
+        if self._form.first_stage is not None and self.upper < math.inf:
+            self.first_stage = {name: float(proven.point[column]) for name, column in self._form.first_stage.items()}
 
     def own_stop(self, history: Sequence[Progress], patient: bool) -> Stop:
+        if self._inexact:
+            return Stop("stopped", "No algorithm could bring the bounds closer. They hold, but prove no optimum.")
         return Stop("time_limit", "The time limit came before HiGHS had solved the extensive form.")
+
+    def notes(self) -> list[str]:
+        return [UNPROVEN] if self._inexact else []
 
     def policy(self) -> None:
         return None

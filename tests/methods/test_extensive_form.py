@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import jaxmsp as msp
-from jaxmsp.methods.extensive_form import extensive_optimum, solve_extensive
+from jaxmsp.methods.extensive_form import bound_extensive, extensive_optimum, solve_extensive
 from jaxmsp.model.extensive import extensive_form
 from random_models import LAKE_OPTIMUM, lake, random_model
 
@@ -112,4 +112,4 @@ def test_a_model_without_variables():
 
 def test_time_limit():
     with pytest.raises(TimeoutError):
-        solve_extensive(extensive_form(random_model(0).problem), time_limit=0)
+        bound_extensive(extensive_form(random_model(0).problem), time_limit=0)

@@ -1,0 +1,63 @@
+"""What a point and row duals prove of a sparse LP. Each row and each reduced cost is judged against its own terms."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from jaxmsp.model.program import Floats
+
+ROUNDING = 1e-14  # of the summed sizes of a sum's terms: what float64 data and solutions leave of an exact zero
+GAP = 1e-10  # relative; bounds that are closer prove the optimum
+
+
+class LP(NamedTuple):
+    """min cost'x  subject to  lower <= x <= upper,  row_lower <= matrix x <= row_upper."""
+
+    cost: Floats
+    lower: Floats
+    upper: Floats
+    matrix: sparse.csr_array
+    row_lower: Floats
+    row_upper: Floats
+
+
+class Certificate(NamedTuple):
+    lower: float  # the Lagrangian bound of the duals
+    upper: float  # the point's cost and the price of its rounding; infinite if it misses a row
+    rounding: float  # a difference between the bounds that means nothing
+    activity: Floats  # of each row; on its side if it is within rounding of it
+    reduced: Floats  # the reduced costs; 0 where they are within rounding of it
+
+    @property
+    def optimal(self) -> bool:
+        gap = self.upper - self.lower
+        return bool(np.isfinite(gap) and gap <= GAP * abs(self.upper) + self.rounding)
+
+
+def certify_lp(lp: LP, point: Floats, duals: Floats) -> Certificate:
+    """`point` must lie within its bounds. A reduced cost that is only rounding is charged at the point."""
+    matrix, sizes = lp.matrix.astype(np.longdouble), abs(lp.matrix)
+    exact, room = matrix @ point, ROUNDING * (sizes @ np.abs(point))
+    activity = exact.astype(float)
+    for side in (lp.row_lower, lp.row_upper):
+        activity = np.where(np.abs(exact - side) <= room, side, activity)
+    upper = np.inf
+    if np.all((lp.row_lower <= activity) & (activity <= lp.row_upper)):
+        misses = np.abs(exact - np.clip(exact, lp.row_lower, lp.row_upper))
+        upper = float(lp.cost.astype(np.longdouble) @ point + np.abs(duals) @ misses)
+
+    leftover = lp.cost - matrix.T @ duals
+    negligible = np.abs(leftover) <= ROUNDING * (np.abs(lp.cost) + sizes.T @ np.abs(duals))
+    reduced = np.where(negligible, 0.0, leftover.astype(float))
+    sides = cheapest(duals, lp.row_lower, lp.row_upper, activity)
+    lower = float(duals.astype(np.longdouble) @ sides + leftover @ cheapest(reduced, lp.lower, lp.upper, point))
+    rounding = float(ROUNDING * np.abs(lp.cost) @ np.abs(point) + np.abs(duals) @ room)
+    return Certificate(lower, upper, rounding, activity, reduced)
+
+
+def cheapest(prices: Floats, lower: Floats, upper: Floats, indifferent: Floats) -> Floats:
+    """The end of each range at which its price costs the least."""
+    return np.where(prices > 0, lower, np.where(prices < 0, upper, indifferent))
