@@ -63,7 +63,11 @@ class _Highs(highspy.Highs):
 def new_highs(
     cost: Floats, lower: Floats, upper: Floats, matrix: Any, row_lower: Floats, row_upper: Floats, **options: Any
 ) -> Any:
-    """Raises JaxmspError for data that HiGHS cannot take. Its answers still need a certificate."""
+    """Raises JaxmspError for data that HiGHS cannot take. Its answers still need a certificate.
+
+    HiGHS drops entries of at most `small_matrix_value`, and only a certificate from the LP's own data shows whether
+    they mattered.
+    """
     highs = _Highs()
     cap = {"simplex_iteration_limit": min(10_000 + 100 * (len(cost) + len(row_lower)), 2**31 - 1)}
     for option, value in (OPTIONS | cap | options).items():

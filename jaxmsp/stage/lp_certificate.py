@@ -10,6 +10,7 @@ from scipy import sparse
 from jaxmsp.model.program import Floats
 
 ROUNDING = 1e-14  # of the summed sizes of a sum's terms: what float64 data and solutions leave of an exact zero
+DUAL_NOISE = 1e-8  # of the objective's terms; rounding that huge duals magnify beyond this is charged to the bound
 GAP = 1e-10  # relative; bounds that are closer prove the optimum
 
 
@@ -54,8 +55,12 @@ def certify_lp(lp: LP, point: Floats, duals: Floats) -> Certificate:
     reduced = np.where(negligible, 0.0, leftover.astype(float))
     sides = cheapest(duals, lp.row_lower, lp.row_upper, activity)
     lower = float(duals.astype(np.longdouble) @ sides + leftover @ cheapest(reduced, lp.lower, lp.upper, point))
-    rounding = float(ROUNDING * np.abs(lp.cost) @ np.abs(point) + np.abs(duals) @ room)
-    return Certificate(lower, upper, rounding, activity, reduced)
+    terms, noise = float(np.abs(lp.cost) @ np.abs(point)), float(np.abs(duals) @ room)
+    if terms == 0 and lp.cost.any():  # nothing is paid for, so the cheapest price says what would be a cost
+        terms = float(np.abs(lp.cost[lp.cost != 0]).min() * np.abs(point).max())
+    if noise > DUAL_NOISE * terms:
+        return Certificate(lower - noise, upper, ROUNDING * terms, activity, reduced)
+    return Certificate(lower, upper, ROUNDING * terms + noise, activity, reduced)
 
 
 def cheapest(prices: Floats, lower: Floats, upper: Floats, indifferent: Floats) -> Floats:
