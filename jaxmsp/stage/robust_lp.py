@@ -21,11 +21,11 @@ SCALING_PASSES = 20
 FAR = 1e9  # times what is being corrected; HiGHS's simplex loses its accuracy on larger costs and bounds
 NOISE = 1e-12  # of a correction, whose size is 1
 ATTEMPTS: tuple[tuple[bool, dict[str, Any]], ...] = (  # whether to equilibrate, and HiGHS's options
-    (True, {"presolve": "on"}),
     (True, {}),
     (False, {}),
     (True, {"simplex_strategy": 4}),  # the primal method
     (True, {"solver": "ipm"}),
+    (True, {"presolve": "on"}),  # last, because nothing can interrupt it
 )
 Verdict = Literal["optimal", "inexact", "infeasible", "unbounded"]
 
