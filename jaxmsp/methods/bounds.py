@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from jaxmsp.errors import InputError
+from jaxmsp.future.hull import Hull
 from jaxmsp.methods.cutting_planes import CuttingPlanes
 from jaxmsp.methods.forward import LONGEST_PATH
 from jaxmsp.methods.inner import Inner
@@ -17,6 +18,8 @@ from jaxmsp.methods.result import Progress
 from jaxmsp.methods.stopping import Stop
 from jaxmsp.methods.task import Method, Task
 from jaxmsp.model.program import Floats, Ints
+from jaxmsp.policy.following import move
+from jaxmsp.policy.policy import Policy
 from jaxmsp.stage.cases import Branches
 
 SETTLED = 0.1  # a path in a cycle ends where its discounted gap is less than this share of the root's
@@ -61,6 +64,7 @@ class GapGuided(CuttingPlanes):
             self._inner.learn(visit)
         self._points += self._width()
         self._inner.check_lipschitz()
+        self._inner.widen()
         self.begin()
         self.upper = min(self.upper, self._inner.at_root())
 
@@ -103,7 +107,11 @@ class GapGuided(CuttingPlanes):
             or (before.objective, before.policy_bound) != (now.objective, now.policy_bound)
         ):
             return None
-        advice = "" if np.isfinite(self.upper) else " For an upper bound, bound the states or give --lipschitz."
+        advice = (
+            ""
+            if np.isfinite(self.upper)
+            else " For an upper bound, give the states bounds of their real size, or give --lipschitz."
+        )
         return Stop("converged", f"Neither bound moved in {STUCK} iterations, and the gap is not proven.{advice}")
 
     def notes(self) -> list[str]:
@@ -112,27 +120,30 @@ class GapGuided(CuttingPlanes):
             [f"The policy's bound assumes the Lipschitz constant {given:g}, which no cut contradicts."] if given else []
         )
 
-    def memory(self) -> dict[str, Any]:
-        hulls = self._inner.hulls
-        tables = np.concatenate([hull.table(len(hull)).ravel() for hull in hulls])
-        own = {
-            "hulls": tables,
-            "hull_sizes": np.array([len(hull) for hull in hulls]),
-            "lipschitz": self._settings.lipschitz,
-        }
-        return super().memory() | own
+    def finish(self, hurried: bool) -> None:
+        """Report the first stage's decision that the policy makes."""
+        if self.first_stage is None:
+            return
+        cases, case = self.passes.cases, self.branches.cases[0]
+        nodes, hulls = cases.nodes[[case]], self.policy()._hulls
+        made = move(self.stages, nodes, self.passes.root.states, cases.outcome(case)[None], True, hulls)
+        values = made.decisions[0] + 0.0  # adding 0 turns -0 into 0
+        self.first_stage = dict(zip(self.problem.nodes[nodes[0]].program.variables, values.tolist()))
+
+    def policy(self) -> Policy:
+        """The upper bound is the cost of deciding by the hulls. The cuts may decide far worse where they are flat."""
+        upper = self._inner.functions() if np.isfinite(self.upper) else None
+        return Policy(self.task.given, self.stages, upper=upper)
 
     def resume(self, memory: dict[str, Any]) -> None:
-        """Points that rest on another Lipschitz constant are not taken over."""
+        """Where there are no points, or they rest on another Lipschitz constant, the cuts' states are evaluated."""
         super().resume(memory)
-        if "hulls" not in memory or memory["lipschitz"] not in (None, self._settings.lipschitz):
-            return
-        self._inner.sweep()
-        self._started, tables = True, memory["hulls"]
-        for hull, size in zip(self._inner.hulls, memory["hull_sizes"]):
-            table, tables = np.split(tables, [size * (hull.points.shape[1] + 1)])
-            for row in table.reshape(size, hull.points.shape[1] + 1):
-                hull.add(row[1:], row[0])
+        upper, self._started = memory.get("upper"), True
+        if upper is None or upper.lipschitz not in (None, self._settings.lipschitz):
+            self._inner.sweep([future.points.array for future in self.stages.futures])
+        else:
+            self._inner.hulls[:] = map(Hull.of, upper.tables)
+            self._inner.sweep()
         self.begin()
 
 

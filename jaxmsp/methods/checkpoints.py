@@ -36,7 +36,7 @@ class Checkpoints:
         return self._output is not None and hosts.is_first() and time.perf_counter() >= self._next
 
     def resume(self, path: FilePath) -> None:
-        """Give the trainer the saved cuts, and the saved memory if it is of the same method."""
+        """Give the trainer the saved cuts, and if it is of the same method the memory, with any upper functions."""
         saved = saving.read(path, self._task.given)
         origin, policy = self._resumable(path, saved.origin), self._trainer.policy()
         pairs = zip(self._task.given.nodes, policy._stages.futures, saved.futures) if policy else ()
@@ -49,7 +49,7 @@ class Checkpoints:
             future.restore(old.arrays())  # but not its box, which is for decisions alone
         if origin.method == self._method.name:
             with refusing_damage(path):
-                self._trainer.resume(origin.memory)
+                self._trainer.resume(origin.memory | ({"upper": saved.upper} if saved.upper else {}))
         self.earlier_iterations = origin.iterations
 
     def save(self, iterations: int) -> None:
@@ -67,9 +67,9 @@ class Checkpoints:
         if policy is None:
             return
         name, proven, total = self._method.name, self._method.has_bound, self.earlier_iterations + iterations
-        saving.ORIGINS[policy._stages] = saving.Origin(name, proven, self.data, total, self._trainer.memory())
+        policy._origin = saving.Origin(name, proven, self.data, total, self._trainer.memory(), self._task.risk)
         if self._output is not None:
-            self.failure = _failure_of(partial(saving.save, self._output, self._task.given, policy._stages))
+            self.failure = _failure_of(partial(policy.save, self._output))
             LOG.debug("%s", self.failure or f"saved {self._output} after {total} iterations")
 
     def _resumable(self, path: FilePath, origin: saving.Origin | None) -> saving.Origin:

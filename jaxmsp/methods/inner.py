@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import warnings
+from collections.abc import Mapping, Sequence
 from itertools import product
 from typing import Any
 
@@ -10,18 +11,22 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import linalg
 
-from jaxmsp.errors import InputError
+from jaxmsp.errors import InputError, JaxmspWarning
+from jaxmsp.future.hull import Hull, UpperFunctions
 from jaxmsp.future.risk import Expectation, RiskMeasure, measures_by_node
 from jaxmsp.methods.passes import Passes, Visit
+from jaxmsp.model.boxes import working_boxes
 from jaxmsp.model.order import backward_levels
-from jaxmsp.model.problem import Node
 from jaxmsp.model.program import Floats, Ints
-from jaxmsp.model.ranges import state_box
+from jaxmsp.model.ranges import Box, state_box
+from jaxmsp.policy import fingerprint
 from jaxmsp.policy.policy import Policy
 from jaxmsp.stage.cases import Branches, Cases
 from jaxmsp.stage.upper_stages import UpperStages
 
 MOST_CORNERS = 1024
+MOST_OUTCOMES = 10**7  # of a node; a sweep holds them all at once
+PATIENCE = 3  # passes in a row that must leave the boxes before those widen; a first cut may send one pass far astray
 
 
 def inner_bound(
@@ -30,28 +35,72 @@ def inner_bound(
     """A proven bound on the optimum from the side that cuts cannot give: above a minimum, below a maximum.
 
     It takes one backward sweep over the states at which `policy` has its cuts. It is infinite if those states and the
-    corners of the state box do not hold a feasible policy.
+    corners of the state box do not hold a feasible policy. `risk` is by default the measure that it was trained with.
     """
-    stages = policy._stages
-    if stages.problem is not policy._problem:
+    stages, problem = policy._stages, policy._problem
+    if stages.problem is not problem:
         raise InputError('This policy was trained on a sample, so its states prove nothing. Train with samples="all".')
-    inner = Inner(Passes(Cases(stages, averaged=False), measures_by_node(stages.problem, risk)), lipschitz)
+    for node, depth in zip(problem.nodes, problem.depths):
+        if depth >= 0 and node.noise.count > MOST_OUTCOMES:
+            raise InputError(
+                f"A proven bound needs every outcome, and node {node.name} has a continuous distribution or more than "
+                f"{MOST_OUTCOMES:,} outcomes. A sample proves nothing; policy.estimate gives a statistical bound."
+            )
+    measures = _trained_measures(policy) if risk is None else measures_by_node(problem, risk)
+    inner = Inner(Passes(Cases(stages, averaged=False), measures), lipschitz)
     inner.check_lipschitz()
     inner.sweep([future.points.array for future in stages.futures])
-    return stages.problem.sign * inner.at_root()
+    return problem.sign * inner.at_root()
+
+
+def _trained_measures(policy: Policy) -> Sequence[RiskMeasure]:
+    origin, means = policy._origin, measures_by_node(policy._problem, None)
+    if origin is None:
+        message = "These cuts do not say which risk measure made them, so the bound is of the mean. Give risk=."
+        warnings.warn(message, JaxmspWarning, stacklevel=3)
+        return means
+    if origin.risk is not None:
+        return origin.risk
+    if origin.data() == fingerprint.of_data(policy._problem, means, None):
+        return means
+    raise InputError(
+        "The policy's file does not hold the risk measure that it was trained with: that was a function of your own, "
+        "or an earlier release saved it. Give it as risk=, which is Expectation() for the mean."
+    )
 
 
 class Inner:
+    """Every point's value is at least what one stage under the successors' hulls costs from there. Hulls only improve,
+    so that stays true, and a policy that decides by the hulls costs no more than they say."""
+
     def __init__(self, passes: Passes, lipschitz: float | None) -> None:
         if lipschitz is not None and not 0 < lipschitz < np.inf:
             raise InputError(f"The Lipschitz constant must be a positive number, not {lipschitz!r}.")
         self._passes, self._problem, self._lipschitz = passes, passes.stages.problem, lipschitz
-        self._upper = UpperStages(passes.cases, lipschitz)
-        self.hulls, self._checked = self._upper.hulls, [0] * len(self._problem.nodes)
+        hulls = [Hull(len(node.program.states)) for node in self._problem.nodes]
+        self._upper = UpperStages(passes.stages, hulls, lipschitz)
+        self.hulls, self._checked = self._upper.hulls, [0] * len(hulls)
+        self._sizes = dict(self._upper.sizes)
+        self._boxes = working_boxes(self._problem, self._sizes)
+        self._escapes: list[Visit] = []  # states outside their boxes that got no value
+        self._passes_with_escapes = 0
+
+    def functions(self) -> UpperFunctions:
+        return UpperFunctions([hull.whole() for hull in self.hulls], self._lipschitz)
 
     def lanes(self, visit: Visit, branches: Branches) -> Floats:
         """An upper bound on the value of each branch."""
-        return self._upper.values(branches.cases, visit.states[branches.parents])
+        cases, states = self._passes.cases, visit.states[branches.parents]
+        nodes, values = cases.nodes[branches.cases], np.empty(len(states))
+        streamed = np.isin(nodes, list(cases.streams))
+        if streamed.any():
+            means = self._passes.solve(branches.cases[streamed], states[streamed])
+            values[streamed] = np.where(means.feasible, means.cost, np.inf)
+        listed = np.flatnonzero(~streamed)
+        for _, own in self._passes.stages.by_ladder(nodes[listed]):
+            outcomes = [cases.outcome(case) for case in branches.cases[listed[own]]]
+            values[listed[own]] = self._upper.solve(nodes[listed[own]], states[listed[own]], outcomes).values
+        return values
 
     def values(self, visit: Visit) -> Floats:
         """An upper bound on the cost-to-go at each entry, from the successors' hulls."""
@@ -61,32 +110,51 @@ class Inner:
     def at_root(self) -> float:
         return float(self.values(self._passes.root)[0])
 
-    def learn(self, visit: Visit, lasting: int = 0) -> None:
-        """Add the visit's states to their hulls. The first `lasting` are never dropped."""
-        for entry, (node, state, value) in enumerate(zip(visit.nodes, visit.states, self.values(visit))):
-            if np.isfinite(value):
-                self.hulls[node].add(state, value, entry < lasting)
+    def learn(self, visit: Visit) -> None:
+        """Add states that a pass has reached to their hulls."""
+        self._upper.scale_for(visit.nodes[0], visit.states)
+        for entry in np.flatnonzero(np.isinf(self._add(visit, lasting=False))):
+            (lower, upper), state = self._boxes[visit.nodes[entry]], visit.states[entry]
+            if ((state < lower) | (state > upper)).any():
+                self._escapes.append(visit.only([entry]))
+
+    def widen(self) -> None:
+        """After a pass: if states keep leaving their boxes and get no value there, evaluate boxes that hold them."""
+        escapes, self._escapes = self._escapes, []
+        self._passes_with_escapes = self._passes_with_escapes + 1 if escapes else 0
+        if self._passes_with_escapes == PATIENCE:
+            self._passes_with_escapes = 0
+            if self._cover(escapes):
+                self.sweep()
 
     def sweep(self, states: list[Floats] | None = None) -> None:
-        """Evaluate the corners of each node's state box, and these further `states`, from the last nodes back."""
+        """Evaluate the corners of each node's box, and these further `states`, from the last nodes back."""
         for level, is_cycle in backward_levels(self._problem):
             if is_cycle:
                 self._cap(level)
             level = level[self._passes.cases.degrees[level] > 0]
             for _, own in self._passes.stages.by_ladder(level):
-                points = [corners(self._problem.nodes[node]) for node in level[own]]
+                points = [self._first_points(node) for node in level[own]]
                 more = [states[node] for node in level[own]] if states else []
+                if any(map(len, more)):
+                    self._upper.scale_for(level[own][0], np.concatenate(more))
                 nodes = np.repeat(np.resize(level[own], len(points + more)), [len(part) for part in points + more])
                 if len(nodes):
-                    self.learn(Visit(nodes, np.concatenate(points + more)), lasting=len(nodes))
+                    self._add(Visit(nodes, np.concatenate(points + more)), lasting=True)
 
     def check_lipschitz(self) -> None:
-        """Refuse a constant that a cut contradicts. A feasibility cut is a slope without limit."""
+        """Refuse a constant that a cut contradicts. A feasibility cut contradicts every one."""
         if self._lipschitz is None:
             return
         for number, future in enumerate(self._passes.stages.futures):
+            if future.origins:
+                raise InputError(
+                    f"No Lipschitz constant holds for this model: some states of node "
+                    f"{self._problem.nodes[number].name} leave a later node infeasible, so its cost-to-go is infinite "
+                    "there. Give none, or add slack with a penalty so that every state is feasible."
+                )
             slopes = np.abs(future.rows.array[self._checked[number] :, : future.states])
-            steepest, self._checked[number] = np.inf if future.origins else slopes.max(initial=0), len(future.rows)
+            steepest, self._checked[number] = slopes.max(initial=0), len(future.rows)
             if steepest > self._lipschitz * (1 + 1e-9):
                 raise InputError(
                     f"The Lipschitz constant {self._lipschitz:g} is too small, so it proves no bound: the cost-to-go "
@@ -94,26 +162,52 @@ class Inner:
                     "one, or none if the states are bounded."
                 )
 
+    def _add(self, visit: Visit, lasting: bool) -> Floats:
+        """Add the visit's states that have a finite value to their hulls, and return the values."""
+        values = self.values(visit)
+        for node, state, value in zip(visit.nodes, visit.states, values):
+            if np.isfinite(value):
+                self.hulls[node].add(state, value, lasting)
+        return values
+
+    def _first_points(self, node: int) -> Floats:
+        """The corners of the node's box. A Lipschitz constant spares those of an unbounded state."""
+        points = corners(self._boxes[node])
+        if self._lipschitz is not None and not np.isfinite(state_box(self._problem.nodes[node])).all():
+            return points[:0]
+        return points
+
+    def _cover(self, visits: list[Visit]) -> bool:
+        """Make the boxes wide enough for these states. Did any box change?"""
+        for visit in visits:
+            for name, value in zip(self._problem.nodes[visit.nodes[0]].program.states, visit.states[0]):
+                self._sizes[name] = max(self._sizes[name], abs(value))
+        before, self._boxes = self._boxes, working_boxes(self._problem, self._sizes)
+        return any(not np.array_equal(box, self._boxes[node]) for node, box in before.items())
+
     def _cap(self, cycle: Ints) -> None:
         """Give the nodes of a cycle constants U that one more stage cannot exceed, which makes them upper bounds.
 
         With all hulls of the cycle at 0, the worst lane at the corners bounds one stage: U = worst + weights U.
         """
-        worst = np.empty(len(cycle))
-        boxes = [corners(self._problem.nodes[node]) for node in cycle]
+        worst, kept = np.empty(len(cycle)), [self.hulls[node] for node in cycle]
+        boxes = [corners(self._boxes[node]) for node in cycle]
         for node, points in zip(cycle, boxes):
-            for point in points:
-                self.hulls[node].add(point, 0.0, lasting=True)
+            self.hulls[node] = Hull.of(np.column_stack([np.zeros(len(points)), points]))
         for entry, (node, points) in enumerate(zip(cycle, boxes)):
             visit = Visit(np.full(len(points), node), points)
             worst[entry] = self.values(visit).max() if len(points) else np.inf
-            if not np.isfinite(worst[entry]):
-                raise InputError(
-                    f"An upper bound in a cycle needs bounded states, with every corner of their box feasible. Node "
-                    f"{self._problem.nodes[node].name} lacks that. Bound them and add slack, or use SDDP."
-                )
-        for node, cap in zip(cycle, self._fixed_point(cycle, worst)):
-            self.hulls[node].values[:] = cap
+        for node, hull in zip(cycle, kept):
+            self.hulls[node] = hull
+        if np.isfinite(worst).all():
+            for hull, points, cap in zip(kept, boxes, self._fixed_point(cycle, worst)):
+                for point in points:
+                    hull.add(point, cap, lasting=True)
+        elif not all(map(len, kept)):
+            raise InputError(
+                f"An upper bound in a cycle needs bounded states, with every corner of their box feasible. Node "
+                f"{self._problem.nodes[cycle[worst.argmax()]].name} lacks that. Bound them and add slack, or use SDDP."
+            )
 
     def _fixed_point(self, cycle: Ints, worst: Floats) -> Floats:
         """A risk-averse node may move all its weight to its costliest successor, so those are found in turn."""
@@ -136,10 +230,10 @@ class Inner:
         return caps
 
 
-def corners(node: Node) -> Floats:
-    """The corners of the box of the node's outgoing state; none if it is unbounded or has too many."""
-    lower, upper = state_box(node)
-    if not np.isfinite([lower, upper]).all() or 2 ** int((upper > lower).sum()) > MOST_CORNERS:
+def corners(box: Box) -> Floats:
+    """The corners of a box; none if it has too many."""
+    lower, upper = box
+    if 2 ** int((upper > lower).sum()) > MOST_CORNERS:
         return np.empty((0, len(lower)))
     points = list(product(*(sorted({low, high}) for low, high in zip(lower, upper))))
     return np.array(points).reshape(len(points), len(lower))

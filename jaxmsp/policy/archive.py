@@ -16,7 +16,7 @@ import numpy as np
 from jaxmsp.errors import InputError
 from jaxmsp.files import atomic_write
 
-FORMAT, VERSION = "jaxmsp policy", 1
+FORMAT, VERSION = "jaxmsp policy", 2
 HEADER, DATA = "policy.json", "arrays.bin"
 _TYPE = re.compile(r"bool|u?int(8|16|32|64)|float(32|64)")
 # Whatever a file that is not as described can make the code that reads it raise.
@@ -27,6 +27,7 @@ Arrays = dict[str, np.ndarray]
 
 
 def write(path: FilePath, header: Mapping[str, Any], arrays: Arrays) -> None:
+    """The header may name an earlier `version`, if readers of that one can do all that the file asks."""
     index, offset = {}, 0
     for name, array in arrays.items():
         assert _TYPE.fullmatch(array.dtype.name), f"{name} holds {array.dtype}, and only numbers can be saved"

@@ -13,6 +13,7 @@ from jaxmsp.model.problem import Node, Problem
 from jaxmsp.model.program import Floats
 from jaxmsp.policy import readings
 from jaxmsp.policy.following import move, warn_if_untrained
+from jaxmsp.policy.hull_rule import HullRule
 from jaxmsp.policy.naming import Catalogue, Named
 from jaxmsp.policy.paths import certain_values
 from jaxmsp.stage.describe import listing
@@ -30,7 +31,9 @@ class Decision(Named):
     duals: Named
 
 
-def decide(problem: Problem, stages: Stages, number: int, state: Given, random: Given) -> Decision:
+def decide(
+    problem: Problem, stages: Stages, number: int, state: Given, random: Given, hulls: HullRule | None
+) -> Decision:
     node, future = problem.nodes[number], stages.futures[number]
     program = node.program
     initial = problem.initial if number in problem.first and state is None else np.nan
@@ -43,7 +46,8 @@ def decide(problem: Problem, stages: Stages, number: int, state: Given, random: 
         raise InputError("The batch is empty.")
     states, outcomes = (np.broadcast_to(rows, (count, rows.shape[1])) for rows in (states, outcomes))
 
-    made, batched = move(stages, np.full(count, number), states, outcomes, details=True), many_states or many_outcomes
+    made = move(stages, np.full(count, number), states, outcomes, details=True, hulls=hulls)
+    batched = many_states or many_outcomes
     if not made.solved.feasible.all():
         entry, dead = made.first_dead(problem)
         verdict = f"so entry {entry} of the batch has no decision" if batched else "so there is no decision"

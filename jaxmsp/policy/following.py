@@ -12,6 +12,7 @@ from jaxmsp.errors import JaxmspWarning
 from jaxmsp.future.cuts import FIXED
 from jaxmsp.model.problem import Problem
 from jaxmsp.model.program import Floats, Ints
+from jaxmsp.policy.hull_rule import HullRule
 from jaxmsp.policy.paths import Batch, Step, groups
 from jaxmsp.stage.describe import listing
 from jaxmsp.stage.diagnosis import Dead
@@ -28,6 +29,7 @@ class Move(NamedTuple):
     outcomes: Floats
     solved: Solved
     lanes: Ints  # the lane of each request
+    decisions: Floats  # (lanes, variables); (lanes, 0) unless details were asked for
 
     @property
     def costs(self) -> Floats:
@@ -42,7 +44,9 @@ class Move(NamedTuple):
         return request, Dead(int(self.nodes[lane]), self.states[lane], self.outcomes[lane, :randoms])
 
 
-def move(stages: Stages, nodes: Ints, states: Floats, outcomes: Floats, details: bool) -> Move:
+def move(
+    stages: Stages, nodes: Ints, states: Floats, outcomes: Floats, details: bool, hulls: HullRule | None = None
+) -> Move:
     """Solve requests whose nodes share a ladder. Equal ones are solved once, and like ones side by side."""
     order = np.lexsort((_position(states), _position(outcomes), nodes))
     requests = np.column_stack([nodes, states, outcomes])[order]
@@ -56,14 +60,17 @@ def move(stages: Stages, nodes: Ints, states: Floats, outcomes: Floats, details:
     ]
     ladder = stages.ladder(nodes[0])
     solved = ladder.solve(stages.member_of[nodes], states, np.concatenate(values), details)
-    return Move(ladder, nodes, states, outcomes, solved, lanes)
+    decisions = ladder.decisions(solved) if details else np.empty((len(nodes), 0))
+    if hulls is not None:
+        solved, decisions = hulls.overrule(nodes, states, outcomes, solved, decisions)
+    return Move(ladder, nodes, states, outcomes, solved, lanes, decisions)
 
 
 class Follower:
     """Follows a policy, and remembers the nodes that it came through."""
 
-    def __init__(self, stages: Stages) -> None:
-        self._stages, self._problem = stages, stages.problem
+    def __init__(self, stages: Stages, hulls: HullRule | None = None) -> None:
+        self._stages, self._problem, self._hulls = stages, stages.problem, hulls
         self._visited = np.zeros(len(self._problem.nodes), bool)
         self._widest = max(len(node.program.states) for node in self._problem.nodes)
 
@@ -77,7 +84,7 @@ class Follower:
             for ladder, own in self._stages.by_ladder(step.nodes[going]):
                 part = Step(*(field[going[own]] for field in step))
                 incoming = states[part.paths, : ladder.family.shape.incoming]
-                made = move(self._stages, part.nodes, incoming, part.outcomes, details)
+                made = move(self._stages, part.nodes, incoming, part.outcomes, details, self._hulls)
                 states[part.paths, : made.solved.outgoing.shape[1]] = made.solved.outgoing[made.lanes]
                 alive[part.paths], self._visited[made.nodes] = made.solved.feasible[made.lanes], True
                 yield stage, part, made

@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterable, Mapping
+from functools import cached_property
 from numbers import Integral
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from jaxmsp.errors import InputError
+from jaxmsp.errors import InputError, JaxmspWarning
+from jaxmsp.future.hull import UpperFunctions
+from jaxmsp.future.risk import ROOT, RiskMeasure
 from jaxmsp.model.builder import Model
 from jaxmsp.model.problem import Problem, Scenario
 from jaxmsp.policy import decision, fingerprint, recording, result_file, saving, sddp_jl, series, series_file
 from jaxmsp.policy.estimate import Estimate
 from jaxmsp.policy.following import Follower
+from jaxmsp.policy.hull_rule import HullRule
 from jaxmsp.policy.paths import listed, sampled
 from jaxmsp.policy.simulation import Simulation
 from jaxmsp.stage.backend import Backend
@@ -27,9 +32,29 @@ VALIDATION = "validation"
 class Policy:
     """A decision for every node, state and outcome. All values are in the model's own units and sense."""
 
-    def __init__(self, problem: Problem, stages: Stages) -> None:
+    def __init__(
+        self, problem: Problem, stages: Stages, origin: saving.Origin | None = None, upper: UpperFunctions | None = None
+    ) -> None:
         """`problem` is the model as given; `stages` may have been trained on a sample of it."""
-        self._problem, self._stages = problem, stages
+        self._problem, self._stages, self._origin, self._upper = problem, stages, origin, upper
+
+    @property
+    def risk(self) -> RiskMeasure | dict[object, RiskMeasure] | None:
+        """The risk measure that the policy was trained with, as `solve` takes it.
+
+        It is None if that is not known: for another tool's cuts, or after loading if it was a function of your own.
+        """
+        if self._origin is None or self._origin.risk is None:
+            return None
+        *measures, at_root = self._origin.risk
+        if all(measure == at_root for measure in measures):
+            return at_root
+        labels = [node.name if node.label is None else node.label for node in self._problem.nodes]
+        return dict([(ROOT, at_root), *zip(labels, measures)])
+
+    @cached_property
+    def _hulls(self) -> HullRule | None:
+        return None if self._upper is None else HullRule(self._stages, self._upper)
 
     def decide(
         self, node: object, state: Mapping[str, Any] | None = None, random: Mapping[str, Any] | None = None
@@ -39,12 +64,12 @@ class Policy:
         A first node needs no state, and a random value that is certain need not be given.
         Raises NoOptimumError, with the diagnosis, where no decision is feasible.
         """
-        return decision.decide(self._problem, self._stages, self._problem.number(node), state, random)
+        return decision.decide(self._problem, self._stages, self._problem.number(node), state, random, self._hulls)
 
     def estimate(self, paths: int, seed: int = 0) -> Estimate:
         """The mean total on fresh paths; infinite if one is infeasible. Its memory does not grow with `paths`."""
         check_counts(paths=(paths, 2), seed=(seed, 0))
-        follower, batches = Follower(self._stages), sampled(self._problem, paths, seed)
+        follower, batches = Follower(self._stages, self._hulls), sampled(self._problem, paths, seed)
         estimate = Estimate.of_batches(self._problem.sign * follower.totals(batch) for batch in batches)
         follower.warn_of_untrained_nodes()
         return estimate
@@ -73,20 +98,26 @@ class Policy:
             check_counts(paths=(paths, 1))
             count, batches = paths, sampled(policy._problem, paths, seed, stages)
         names = None if keep is None else [keep] if isinstance(keep, str) else list(keep)
-        return recording.simulate(policy._problem, policy._stages, batches, count, names)
+        return recording.simulate(policy._problem, policy._stages, batches, count, names, policy._hulls)
 
     def save(self, path: FilePath) -> None:
-        saving.save(path, self._problem, self._stages)
+        saving.save(path, self._problem, self._stages, self._origin, self._upper)
 
     @staticmethod
     def load(path: FilePath, model: Model, backend: Backend | str = "auto") -> Policy:
         """A saved policy at work on `model`, which needs the structure, but not the data, that it was trained on."""
         problem = problem_of(model)
-        return Policy(problem, saving.load(path, problem, _workshop(backend)))
+        workshop, saved = _workshop(backend), saving.read(path, problem)
+        return Policy(problem, Stages(problem, workshop, saved.futures), saved.origin, saved.upper)
 
     def write_cuts(self, path: FilePath) -> None:
         """Write the cuts as SDDP.jl's `read_cuts_from_file` takes them."""
         sddp_jl.write_cuts(path, self._stages)
+        if self._upper is not None:
+            message = (
+                "The policy decides by its upper functions, which the file cannot hold. Its cuts may decide worse."
+            )
+            warnings.warn(message, JaxmspWarning, stacklevel=2)
 
     @staticmethod
     def from_cuts(path: FilePath, model: Model, backend: Backend | str = "auto") -> Policy:
@@ -108,7 +139,7 @@ class Policy:
                 f'The policy does not fit the model "{problem.name}". It needs the sense, graph, states, variables '
                 "and number of constraints that it was trained with."
             )
-        return Policy(problem, Stages(problem, self._stages.workshop, self._stages.futures))
+        return Policy(problem, Stages(problem, self._stages.workshop, self._stages.futures), upper=self._upper)
 
     def _scenarios(self, source: Any) -> list[Scenario]:
         if not isinstance(source, str | PathLike):

@@ -24,7 +24,7 @@ def dual_names(program: Program) -> tuple[str, ...]:
 
 def values(made: Move) -> Floats:
     """For each lane: its outgoing states, its variables, and its padded outcome. An infeasible one decides NaN."""
-    decisions = np.hstack([made.solved.outgoing, made.ladder.decisions(made.solved)])
+    decisions = np.hstack([made.solved.outgoing, made.decisions])
     decisions[~made.solved.feasible] = np.nan
     return np.hstack([decisions, made.outcomes]) + 0.0  # adding 0 turns -0 into 0
 

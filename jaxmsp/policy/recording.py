@@ -12,6 +12,7 @@ from jaxmsp.model.problem import Problem
 from jaxmsp.model.program import Floats, Ints
 from jaxmsp.policy import readings
 from jaxmsp.policy.following import Follower
+from jaxmsp.policy.hull_rule import HullRule
 from jaxmsp.policy.naming import Catalogue, unknown
 from jaxmsp.policy.paths import Batch, groups
 from jaxmsp.policy.simulation import ENDED, Record, Simulation
@@ -20,7 +21,12 @@ from jaxmsp.stage.stages import Stages
 
 
 def simulate(
-    problem: Problem, stages: Stages, batches: Iterable[Batch], paths: int, keep: Collection[str] | None
+    problem: Problem,
+    stages: Stages,
+    batches: Iterable[Batch],
+    paths: int,
+    keep: Collection[str] | None,
+    hulls: HullRule | None,
 ) -> Simulation:
     """`keep` names the values and constraints to record; None is all of them."""
     value_names, dual_names = _catalogues(problem, keep)
@@ -29,7 +35,7 @@ def simulate(
     values = _NamedLayers(paths, value_names, map(readings.value_names, programs))
     duals = _NamedLayers(paths, dual_names, (program.constraints for program in programs))
 
-    follower, start, failure = Follower(stages), 0, None
+    follower, start, failure = Follower(stages, hulls), 0, None
     for batch in batches:
         for stage, step, made in follower.moves(batch, details=keep is None or bool(keep)):
             rows = start + step.paths

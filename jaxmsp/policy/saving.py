@@ -6,22 +6,23 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from jaxmsp import __version__
 from jaxmsp.errors import InputError
 from jaxmsp.future.cuts import Cuts
+from jaxmsp.future.hull import UpperFunctions
+from jaxmsp.future.risk import CVaR, Expectation, RiskMeasure, WorstCase
 from jaxmsp.model.problem import Problem
 from jaxmsp.policy import archive, fingerprint
 from jaxmsp.policy.archive import Arrays, FilePath, require
-from jaxmsp.stage.ladder import Workshop
 from jaxmsp.stage.stages import Stages
 
 MOST_PARTS = 10_000  # of a future that is read; in memory each of its cuts has an entry for every part
 _COLUMNS = ("states", "parts", "select", "cuts", "floors", "feasibility", "mixtures", "points", "box")
 _MEMORY = "memory/"
+_MEASURES: dict[str, Callable[..., RiskMeasure]] = {kind.__name__: kind for kind in (Expectation, WorstCase, CVaR)}
 
 
 @dataclass(frozen=True)
@@ -33,19 +34,21 @@ class Origin:
     data: Callable[[], str]  # gives the fingerprint, which only a run that is saved has to pay for
     iterations: int  # with those of the runs that it resumed
     memory: dict[str, Any]  # the method's own: arrays, and values that JSON can hold
+    risk: Sequence[RiskMeasure] | None  # after each node, then the root; None if a file did not hold them
 
 
 class Saved(NamedTuple):
     futures: list[Cuts]  # of each node
     origin: Origin | None  # None if no method of ours made the cuts
+    upper: UpperFunctions | None  # None if the cuts decide
 
 
-ORIGINS: WeakKeyDictionary[Stages, Origin] = WeakKeyDictionary()  # so that a policy saved later can be resumed too
-
-
-def save(path: FilePath, problem: Problem, stages: Stages) -> None:
+def save(
+    path: FilePath, problem: Problem, stages: Stages, origin: Origin | None = None, upper: UpperFunctions | None = None
+) -> None:
     """`problem` is the model as given; `stages` may have been trained on a sample of it."""
     header: dict[str, Any] = {
+        "version": 1 if upper is None else 2,
         "writer": f"jaxmsp {__version__}",
         "model": {"name": problem.name, "sense": problem.sense, "nodes": len(problem.nodes)},
         "structure": fingerprint.of_structure(problem),
@@ -53,20 +56,15 @@ def save(path: FilePath, problem: Problem, stages: Stages) -> None:
         "training": None,
     }
     arrays = _packed(stages.futures)
-    if origin := ORIGINS.get(stages):
+    if upper is not None:
+        header["upper"] = {"lipschitz": upper.lipschitz}
+        arrays["hull_sizes"] = np.array([len(table) for table in upper.tables])
+        arrays["hulls"] = np.concatenate([table.ravel() for table in upper.tables])
+    if origin is not None:
         arrays |= {_MEMORY + name: value for name, value in origin.memory.items() if isinstance(value, np.ndarray)}
         values = {name: value for name, value in origin.memory.items() if not isinstance(value, np.ndarray)}
-        header["training"] = vars(origin) | {"data": origin.data(), "memory": values}
+        header["training"] = vars(origin) | {"data": origin.data(), "memory": values, "risk": _described(origin.risk)}
     archive.write(path, header, arrays)
-
-
-def load(path: FilePath, problem: Problem, workshop: Workshop) -> Stages:
-    """The saved policy at work on `problem`, whose data may differ from those that it was trained on."""
-    futures, origin = read(path, problem)
-    stages = Stages(problem, workshop, futures)
-    if origin:
-        ORIGINS[stages] = origin
-    return stages
 
 
 def read(path: FilePath, problem: Problem) -> Saved:
@@ -78,7 +76,9 @@ def read(path: FilePath, problem: Problem) -> Saved:
                 f'{path}: this is the policy of another model: "{model["name"]:.80}", with {model["nodes"]:,} nodes. '
                 "A policy needs the sense, graph, states, variables and number of constraints that it was trained with."
             )
-        return Saved(_unpacked(arrays, problem), header["training"] and _origin(header["training"], arrays))
+        origin = header["training"] and _origin(header["training"], arrays, problem)
+        upper = _upper_functions(header["upper"], arrays, problem) if header["version"] >= 2 else None
+        return Saved(_unpacked(arrays, problem), origin, upper)
 
 
 def restored(states: int, parts: int, select: bool, arrays: Arrays) -> Cuts:
@@ -141,7 +141,36 @@ def _unpacked(arrays: Arrays, problem: Problem) -> list[Cuts]:
     return [futures[number] for number in numbers]
 
 
-def _origin(training: dict[str, Any], arrays: Arrays) -> Origin:
+def _origin(training: dict[str, Any], arrays: Arrays, problem: Problem) -> Origin:
     memory = {name.removeprefix(_MEMORY): array for name, array in arrays.items() if name.startswith(_MEMORY)}
     method, data, iterations = str(training["method"]), str(training["data"]), int(training["iterations"])
-    return Origin(method, training["proven"] is True, lambda: data, iterations, training["memory"] | memory)
+    risk = None if training.get("risk") is None else _measures(training["risk"], len(problem.nodes) + 1)
+    return Origin(method, training["proven"] is True, lambda: data, iterations, training["memory"] | memory, risk)
+
+
+def _upper_functions(entry: dict[str, Any], arrays: Arrays, problem: Problem) -> UpperFunctions:
+    sizes, numbers, lipschitz = arrays["hull_sizes"], arrays["hulls"].astype(float), entry["lipschitz"]
+    require(lipschitz is None or 0 < lipschitz < math.inf, "the Lipschitz constant is impossible")
+    require(sizes.dtype.kind == "i" and sizes.shape == (len(problem.nodes),), "the hulls are not the model's")
+    require(sizes.min() >= 0 and np.isfinite(numbers).all(), "a hull is impossible")
+    require(not any(problem.is_last(node) for node in np.flatnonzero(sizes).tolist()), "a last node has a hull")
+    shapes = [(size, 1 + len(node.program.states)) for size, node in zip(sizes.tolist(), problem.nodes)]
+    require(numbers.shape == (sum(map(math.prod, shapes)),), "the hulls do not have their sizes")
+    parts = np.split(numbers, np.cumsum([math.prod(shape) for shape in shapes])[:-1])
+    return UpperFunctions([part.reshape(shape) for part, shape in zip(parts, shapes)], lipschitz)
+
+
+def _described(risk: Sequence[RiskMeasure] | None) -> list[dict[str, Any]] | None:
+    """One entry if all measures are the same. A file holds no code, so a user's own function leaves them unknown."""
+    if risk is None or any(type(measure) not in _MEASURES.values() for measure in risk):
+        return None
+    return [{"name": type(measure).__name__, **vars(measure)} for measure in (risk if len(set(risk)) > 1 else risk[:1])]
+
+
+def _measures(entries: list[dict[str, Any]], count: int) -> list[RiskMeasure]:
+    require(len(entries) in (1, count), "the risk measures are not the model's")
+    try:
+        measures = [_MEASURES[entry["name"]](**{k: v for k, v in entry.items() if k != "name"}) for entry in entries]
+    except InputError as error:
+        raise ValueError(error) from None
+    return measures * (count // len(measures))

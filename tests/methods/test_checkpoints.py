@@ -78,8 +78,8 @@ def test_cutting_plane_methods_take_over_each_others_cuts(method):
 
 def test_a_policy_that_is_saved_later_or_again_can_be_resumed():
     model, result = reservoir(), train(reservoir(), gap=1e-9)
-    saving.save("a.policy", model.problem, result.policy._stages)
-    saving.save("b.policy", model.problem, saving.load("a.policy", model.problem, result.policy._stages.workshop))
+    result.policy.save("a.policy")
+    msp.Policy.load("a.policy", model, "highs").save("b.policy")
     assert train(model, iterations=1, resume="b.policy").lower_bound == pytest.approx(result.lower_bound)
 
 

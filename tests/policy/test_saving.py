@@ -16,7 +16,7 @@ LEVELS = np.linspace(0, 120, 25)[:, None]
 
 
 def load(path, model):
-    return saving.load(path, model.problem, open_workshop(msp.Backend("highs")))
+    return msp.Policy.load(path, model, "highs")._stages
 
 
 def active_rows(future):
@@ -97,7 +97,7 @@ def test_no_damage_goes_unnoticed():
 @pytest.mark.parametrize(
     ("change", "complaint"),
     [
-        (lambda header: header.update(version=2), "format version 2.*newer jaxmsp"),
+        (lambda header: header.update(version=3), "format version 3.*newer jaxmsp"),
         (lambda header: header.pop("structure"), "'structure' is missing"),
         (lambda header: header["arrays"]["cuts"].update(shape=[10**15]), "cuts lies outside"),
         (lambda header: header["arrays"]["cuts"].update(shape=[-1]), "impossible shape"),
