@@ -194,11 +194,13 @@ class Inner:
         boxes = [corners(self._boxes[node]) for node in cycle]
         for node, points in zip(cycle, boxes):
             self.hulls[node] = Hull.of(np.column_stack([np.zeros(len(points)), points]))
-        for entry, (node, points) in enumerate(zip(cycle, boxes)):
-            visit = Visit(np.full(len(points), node), points)
-            worst[entry] = self.values(visit).max() if len(points) else np.inf
-        for node, hull in zip(cycle, kept):
-            self.hulls[node] = hull
+        try:
+            for entry, (node, points) in enumerate(zip(cycle, boxes)):
+                visit = Visit(np.full(len(points), node), points)
+                worst[entry] = self.values(visit).max() if len(points) else np.inf
+        finally:  # the hulls at 0 bound nothing, so a run that is cut short must not keep them
+            for node, hull in zip(cycle, kept):
+                self.hulls[node] = hull
         if np.isfinite(worst).all():
             for hull, points, cap in zip(kept, boxes, self._fixed_point(cycle, worst)):
                 for point in points:
