@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 
-from jaxmsp.future.pieces import Pieces
-from jaxmsp.methods.path_learning import Decision
+from jaxmsp.future.minorants import Minorants
+from jaxmsp.methods.incumbent import Decision
 
 Branch = tuple[int, int]  # a node of the graph, and the number of one of its observations
 
@@ -16,8 +16,8 @@ class History:
     """One vertex of the tree: a node of the graph, reached by one sequence of outcomes. Leaves are only counted."""
 
     node: int
-    value: Pieces  # in the incoming state
-    future: Pieces  # in the outgoing state
+    value: Minorants  # in the incoming state
+    future: Minorants  # in the outgoing state
     incumbent: Decision | None = None
     counts: Counter[Branch] = field(default_factory=Counter)  # of what followed
     children: dict[Branch, History] = field(default_factory=dict)

@@ -10,25 +10,16 @@ from typing import Any, ClassVar, NoReturn
 import numpy as np
 
 from jaxmsp.errors import InputError
-from jaxmsp.future.pieces import Pieces
+from jaxmsp.future.minorants import Minorants
 from jaxmsp.methods.histories import History
-from jaxmsp.methods.path_learning import (
-    DeadEnd,
-    Decision,
-    PathLearner,
-    PathMethod,
-    Seen,
-    gain,
-    keeps_its_promise,
-    value_of,
-)
+from jaxmsp.methods.incumbent import Decision
+from jaxmsp.methods.path_learning import DeadEnd, PathLearner, PathMethod, Seen, gain, value_of
 from jaxmsp.methods.pooling import Pooling
 from jaxmsp.methods.task import Task
 from jaxmsp.model.program import Floats
 from jaxmsp.stage.scenario_lp import Foreseen, Leg, solve_scenario
 
 MOST_OUTCOMES = 10_000  # of a node that something follows; with more, a run would hardly see one history twice
-WEIGHT_RANGE = 16.0  # the proximal weight stays between its setting and this many times that
 
 
 @dataclass(frozen=True)
@@ -47,8 +38,7 @@ class MSDTrainer(PathLearner):
 
     def __init__(self, task: Task, settings: MSD) -> None:
         super().__init__(task, settings)
-        self.tree = History(self.root, Pieces(0, 0, 0), Pieces(0, 0, 0))  # the root only counts what follows it
-        self.weight = settings.proximal
+        self.tree = History(self.root, Minorants(0, 0, 0), Minorants(0, 0, 0))  # the root only counts what follows it
 
     def check_model(self) -> None:
         for number in self.last_to_first:
@@ -61,7 +51,8 @@ class MSDTrainer(PathLearner):
                 )
         super().check_model()
 
-    def iterate(self) -> None:
+    def learn_path(self) -> None:
+        """Sections 4.3.1 to 4.3.4."""
         path = self.observe_path()
         histories = self.follow(path)
         candidates, incumbents, foreseen = self.until_feasible(partial(self.forward, path, histories))
@@ -71,24 +62,32 @@ class MSDTrainer(PathLearner):
             history.incumbent = Decision(step.outgoing[-1], float(step.cost[-1]))
             incumbents.append(history.incumbent)
 
-        predicted = gain(candidates[0], incumbents[0], histories[0].future) if known else 0.0
+        if known:
+            term = self.proximal_term(path[0], histories[0].future, incumbents[0])
+            predicted = gain(candidates[0], incumbents[0], histories[0].future)
+        self.count(path, histories)
         self.update(path, histories, candidates, incumbents, dict(enumerate(foreseen, known)))
-        if known and keeps_its_promise(predicted, gain(candidates[0], incumbents[0], histories[0].future)):
-            for history, candidate in zip(histories, candidates):
-                history.incumbent = candidate
-            self.weight = max(self.weight / 2, self.settings.proximal)
-        elif known:
-            self.weight = min(self.weight * 2, self.settings.proximal * WEIGHT_RANGE)
+        if known:  # section 4.3.4
+            found = gain(candidates[0], incumbents[0], histories[0].future)
+            if self.test_incumbent(term, candidates[0], predicted, found):
+                for history, candidate in zip(histories, candidates):
+                    history.incumbent = candidate
 
     def follow(self, path: list[Seen]) -> list[History]:
-        """The path's histories, without its leaf. Each is created on its first visit."""
+        """The path's histories, without its leaf. A new one joins the tree only when the path is counted."""
         histories = [self.tree]
         for _, node, _, observation in path[:-1]:
-            children = histories[-1].children
-            if (node, observation) not in children:
-                children[node, observation] = self._new_history(node)
-            histories.append(children[node, observation])
+            histories.append(histories[-1].children.get((node, observation)) or self._new_history(node))
         return histories[1:]
+
+    def count(self, path: list[Seen], histories: list[History]) -> None:
+        """Enter the path in the tree, and shrink its histories' minorants. No LP is solved, so this ends whole."""
+        for parent, seen in zip([self.tree, *histories], path):
+            parent.counts[seen.node, seen.observation] += 1
+        for parent, seen, history in zip([self.tree, *histories], path, histories):
+            parent.children[seen.node, seen.observation] = history
+            history.value.shrink(1 - 1 / history.visits)
+            history.future.shrink(1 - 1 / history.visits)
 
     def forward(
         self, path: list[Seen], histories: list[History]
@@ -104,7 +103,7 @@ class MSDTrainer(PathLearner):
         for seen, history in zip(path, histories):
             if history.incumbent is None:
                 break
-            candidates.append(self.proximal_step(seen, state, history.future, history.incumbent.state, self.weight))
+            candidates.append(self.proximal_step(seen, state, history.future, history.incumbent))
             state = candidates[-1].state
             if not self.allows(seen.node, history.incumbent.state):
                 history.incumbent = candidates[-1]
@@ -128,15 +127,11 @@ class MSDTrainer(PathLearner):
     ) -> None:
         """Steps 2 and 3, from the leaf to the root. Histories off the path stay as they are."""
         trials = [self.trial_states(candidates, incumbents, depth) for depth in range(len(path))]
-        for history, seen in zip([self.tree, *histories], path):
-            history.counts[seen.node, seen.observation] += 1
         leaf, states = path[-1], trials[-1]
         solved = self.solve(leaf, states)
         if histories:
             self.tables[leaf.node].add(states, np.full(len(states), leaf.observation), solved)
         for depth, history in reversed(list(enumerate(histories))):
-            history.value.shrink(1 - 1 / history.visits)
-            history.future.shrink(1 - 1 / history.visits)
             history.future.update(partial(self.sample_average, history), trials[depth + 1], self.settings.renewals)
             if depth == 0:
                 break  # nothing before a first node needs its value
@@ -179,7 +174,7 @@ class MSDTrainer(PathLearner):
 
     def memory(self) -> dict[str, Any]:
         histories = self.tree.descendants()
-        memory = super().memory() | {"weight": self.weight}
+        memory = super().memory()
         memory["counts"] = [[[*branch, count] for branch, count in each.counts.items()] for each in histories]
         for number, history in enumerate(histories):
             if history.incumbent:
@@ -188,9 +183,9 @@ class MSDTrainer(PathLearner):
                 memory[f"incumbent/{number}"] = np.append(*history.incumbent)
         return memory
 
-    def resume(self, memory: dict[str, Any]) -> None:
-        super().resume(memory)
-        self.weight, histories = float(memory["weight"]), [self.tree]
+    def restore(self, memory: dict[str, Any]) -> None:
+        super().restore(memory)
+        histories = [self.tree]
         for number, history in enumerate(histories):
             history.counts = Counter({(node, observation): n for node, observation, n in memory["counts"][number]})
             history.children = {key: self._new_history(key[0]) for key in history.counts if self.successors[key[0]]}
@@ -202,7 +197,7 @@ class MSDTrainer(PathLearner):
                 history.incumbent = Decision(incumbent[:-1], float(incumbent[-1]))
 
     def _new_history(self, node: int) -> History:
-        value = Pieces(self.family(node).shape.incoming, self.floors[node], self.settings.minorants)
+        value = Minorants(self.family(node).shape.incoming, self.floors[node], self.settings.minorants)
         return History(node, value, self.new_future(node))
 
     def _fail_on(self, rest: list[Seen], states: Floats) -> NoReturn:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -13,12 +14,14 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from jaxmsp.errors import InputError, JaxmspError, NoOptimumError
-from jaxmsp.future.pieces import Pieces
+from jaxmsp.future.minorants import Minorants
+from jaxmsp.methods.incumbent import NEGLIGIBLE, Decision, next_weight, objective_size, passes_incumbent_test
 from jaxmsp.methods.result import Progress
-from jaxmsp.methods.sequential import Sequential, SequentialMethod
+from jaxmsp.methods.sequential import Sequential, SequentialMethod, section
 from jaxmsp.methods.stopping import UNPROVEN, Stop
 from jaxmsp.methods.task import Task
 from jaxmsp.model.program import Bools, Floats
+from jaxmsp.policy.policy import Policy
 from jaxmsp.stage.diagnosis import Dead, explain
 from jaxmsp.stage.dual_table import shares_duals
 from jaxmsp.stage.family import Family
@@ -26,11 +29,13 @@ from jaxmsp.stage.floors import least_costs
 from jaxmsp.stage.ladder import Ladder, Solved
 from jaxmsp.stage.observed_duals import ObservedDuals
 from jaxmsp.stage.proximal import Proximal, cut_rows
+from jaxmsp.stage.proximal_term import ProximalTerm
 from jaxmsp.stage.stages import Stages
 
-KEPT_PROMISE = 0.2  # the share of its predicted gain that a candidate must keep to become the incumbent
 FIRST_CHECK = 128  # the stopping rule values the policy at this many paths, and whenever their number has doubled
-ROUNDING = 1e-9  # of a policy's value, which matters where the optimum is 0
+LAST_CHECK = 16_384  # a policy that is still far from what its approximations promise ends the run there
+STANDARD_ERRORS = 4  # by which a policy's value may exceed what the sample promises
+GROUPS, GROUP_PATHS = 5, 32  # of the paths that measure the spread of the cost; one rare outcome spoils one group
 LAST_INFEASIBLE_CHECK = 4096  # a policy that still fails on some path ends the run there
 MOST_RETRIES = 1000  # of one forward pass, each with a new feasibility cut
 VIOLATION = 1e-9  # scaled, of a feasibility cut; less than any that makes an LP infeasible
@@ -66,27 +71,17 @@ class Seen(NamedTuple):
     observation: int  # the outcome's number in the node's table
 
 
-class Decision(NamedTuple):
-    state: Floats  # outgoing
-    cost: float  # in this stage alone
-
-
 class DeadEnd(Exception):
     """A forward pass met an infeasible lane, and the node before it has a new feasibility cut."""
 
 
-def value_of(decision: Decision, future: Pieces) -> float:
+def value_of(decision: Decision, future: Minorants) -> float:
     return decision.cost + float(future.at(decision.state[None])[0][0])
 
 
-def gain(candidate: Decision, incumbent: Decision, future: Pieces) -> float:
+def gain(candidate: Decision, incumbent: Decision, future: Minorants) -> float:
     """By how much the approximation prefers the candidate."""
     return value_of(incumbent, future) - value_of(candidate, future)
-
-
-def keeps_its_promise(predicted: float, found: float) -> bool:
-    """The incumbent test (36) of Zhou, on the candidate's gain before and after the new observation."""
-    return found >= KEPT_PROMISE * max(predicted, 0)
 
 
 class PathLearner(Sequential):
@@ -111,10 +106,22 @@ class PathLearner(Sequential):
         self.check_model()
         self.floors = self._value_floors()
         self.paths = 0  # observed so far
+        self._to_relearn = 0  # the paths of a saved run whose tables cannot be read
+        self.weight = settings.proximal  # of the proximal term at a first node
         self.tables: dict[int, ObservedDuals] = {}  # of the nodes that were visited
         self.working = Stages(problem, task.workshop)  # apart from the policy's, so that saving cannot change a run
         self._proximals: dict[Ladder, Proximal] = {}
+        self._published: dict[int, Floats] = {}  # the minorants that the policy has at each node
         self._checked: float | None = None  # the policy's value at the last check
+
+    def iterate(self) -> None:
+        while self.paths < self._to_relearn:
+            self.learn_path()
+        self.learn_path()
+
+    @abstractmethod
+    def learn_path(self) -> None:
+        """Observe one more path, and update the approximations along it."""
 
     def check_model(self) -> None:
         """Refuse what the method cannot take."""
@@ -139,9 +146,9 @@ class PathLearner(Sequential):
             self.tables[node] = ObservedDuals(self.family(node), self.floors[node], self.settings.duals)
         return self.tables[node]
 
-    def new_future(self, node: int) -> Pieces:
+    def new_future(self, node: int) -> Minorants:
         floor = self.discounts[node] * min((self.floors[successor] for successor in self.successors[node]), default=0)
-        return Pieces(len(self.problem.nodes[node].program.states), floor, self.settings.minorants)
+        return Minorants(len(self.problem.nodes[node].program.states), floor, self.settings.minorants)
 
     def observe_path(self) -> list[Seen]:
         """Draw a path and count its outcomes. A discount scales the future, and does not end the path."""
@@ -150,7 +157,7 @@ class PathLearner(Sequential):
             totals = np.cumsum(list(edges.values()))
             before, node = node, list(edges)[np.searchsorted(totals[:-1], self.rng.random() * totals[-1], side="right")]
             outcome = self.problem.nodes[node].noise.draw(self.rng, 1)
-            observation = self.table(node).observe(self.working.values(node, outcome)[0])
+            observation = self.table(node).observe(outcome[0], self.working.values(node, outcome)[0])
             path.append(Seen(before, node, outcome[0], observation))
         self.paths += 1
         return path
@@ -166,24 +173,36 @@ class PathLearner(Sequential):
         states = np.array([candidates[depth - 1].state, incumbents[depth - 1].state])
         return states[:1] if np.array_equal(*states) else states
 
-    def proximal_step(self, seen: Seen, state: Floats, future: Pieces, centre: Floats, weight: float) -> Decision:
-        """The best decision near `centre`. At a weight of 1, a typical cost moves the state by about its own size."""
+    def proximal_term(self, seen: Seen, future: Minorants, incumbent: Decision) -> ProximalTerm:
+        """No incumbent test judges a later node's steps, so a weight above the setting does not apply there."""
+        weight = self.weight if seen.before == self.root else min(self.weight, self.settings.proximal)
+        size = objective_size(incumbent.cost, value_of(incumbent, future) - incumbent.cost, future.floor)
+        slopes, family = future.affine[:, 1:], self.family(seen.node)
+        return ProximalTerm.around(incumbent.state, weight, size, future.points, slopes, family)
+
+    def test_incumbent(self, term: ProximalTerm, candidate: Decision, predicted: float, found: float) -> bool:
+        """Whether the candidate of a first node becomes its incumbent. The proximal weight follows the answer."""
+        passed = passes_incumbent_test(predicted, found)
+        self.weight = next_weight(term, candidate, predicted, passed)
+        return passed
+
+    def proximal_step(self, seen: Seen, state: Floats, future: Minorants, incumbent: Decision) -> Decision:
+        """The best decision near the incumbent."""
         ladder = self.working.ladder(seen.node)
         if ladder not in self._proximals:
             self._proximals[ladder] = Proximal(ladder, self.settings.minorants + 1)
-        proximal, affine = self._proximals[ladder], future.affine
-        size = np.abs(centre / proximal.state_units).max(initial=1)
-        excluding = self.feasibility_cuts(seen.node)
-        limits = np.column_stack([-excluding[:, 1:], np.zeros(len(excluding)), excluding[:, 0]])
-        cuts = [np.concatenate([cut_rows(affine[:, 0], affine[:, 1:]), limits])]
-        step = proximal.solve(state[None], self.values(seen), cuts, centre[None], np.array([weight / size]))
+        cuts, term = (
+            cut_rows(future.affine, self.feasibility_cuts(seen.node)),
+            self.proximal_term(seen, future, incumbent),
+        )
+        step = self._proximals[ladder].solve(state[None], self.values(seen), [cuts], [term])
         if not step.feasible[0]:
             self._exclude(seen, state, float(step.violation[0]), step.slope[0])
             raise DeadEnd
         return Decision(step.outgoing[0], float(step.cost[0]))
 
-    def solve(self, seen: Seen, states: Floats, future: Pieces | None = None) -> Solved:
-        """The node's LP at these incoming states, with all the pieces of its future. A last node needs none.
+    def solve(self, seen: Seen, states: Floats, future: Minorants | None = None) -> Solved:
+        """The node's LP at these incoming states, with all the minorants of its future. A last node needs none.
 
         An infeasible lane gives the node before a feasibility cut, and has the bound -inf.
         """
@@ -214,7 +233,7 @@ class PathLearner(Sequential):
         return np.asarray((cuts[:, 0] + states @ cuts[:, 1:].T <= VIOLATION).all(axis=-1))
 
     def publish_future(self, node: int, affine: Floats) -> None:
-        affine = np.unique(affine, axis=0)
+        affine = self._published[node] = np.unique(affine, axis=0)
         self.set_future(node, affine[:, 0], affine[:, 1:], self.feasibility_cuts(node))
 
     def publish_incumbent(self, node: int, incumbent: Decision | None) -> None:
@@ -233,7 +252,10 @@ class PathLearner(Sequential):
         return not others and self.problem.nodes[first].noise.count == 1 and bool(self.successors[first])
 
     def own_stop(self, history: Sequence[Progress], patient: bool) -> Stop | None:
-        """Stop when doubling the sample no longer changes the policy's value, which is exact or out of sample."""
+        """Stop when doubling the sample no longer changes the policy's value, which is exact or out of sample.
+
+        A policy that is stuck does not change either, so its value must also be near what the sample promises.
+        """
         if patient or self.paths < FIRST_CHECK or self.paths.bit_count() > 1:
             return None
         self.publish()
@@ -243,10 +265,18 @@ class PathLearner(Sequential):
             return Stop("iteration_limit", f"After {self.paths:,} paths the policy still meets an infeasible stage.")
         if before is None or self._checked is None:
             return None
-        if abs(value - before) > max(self.settings.tolerance * abs(value), ROUNDING) and not (
+        promised, size = self._promised_value()
+        if abs(value - before) > self.settings.tolerance * abs(value) + NEGLIGIBLE * size and not (
             estimate and abs(value) <= estimate.half_width  # no share of such a value can be measured
         ):
             return None
+        error = self._spread() * math.sqrt(1 / self.paths + (1 / estimate.paths if estimate else 0))
+        if value - promised > math.sqrt(self.settings.tolerance) * size + STANDARD_ERRORS * error:
+            reason = (
+                f"After {self.paths:,} paths the policy has settled, but it is {value - promised:.3g} worse than its "
+                "sample promises. It may be far from optimal. Use --method sddp."
+            )
+            return Stop("iteration_limit", reason) if self.paths >= LAST_CHECK else None
         return Stop(
             "converged",
             f"Doubling the sample to {self.paths:,} paths changed the policy's value by {abs(value - before):.3g}. "
@@ -255,6 +285,7 @@ class PathLearner(Sequential):
 
     def memory(self) -> dict[str, Any]:
         memory = super().memory() | {"paths": self.paths, "checked": self._checked, "visited": list(self.tables)}
+        memory |= {"relative_weight": self.weight, "to_relearn": self._to_relearn, "units": "model"}
         memory["in_sample"] = np.array(self.in_sample)
         for node, table in self.tables.items():
             memory |= {f"table/{node}/{name}": array for name, array in table.arrays().items()}
@@ -262,12 +293,42 @@ class PathLearner(Sequential):
         return memory
 
     def resume(self, memory: dict[str, Any]) -> None:
+        """A file that does not name its units holds tables in a scaling that it does not record. Its paths are then
+        drawn and learned again."""
+        if "units" in memory:
+            self.restore(memory)
+        else:
+            self._to_relearn = int(memory["paths"])
+
+    def restore(self, memory: dict[str, Any]) -> None:
         super().resume(memory)
+        self._to_relearn = int(memory["to_relearn"])
         self.paths, self._checked, self.in_sample = int(memory["paths"]), memory["checked"], float(memory["in_sample"])
+        self.weight = float(memory["relative_weight"])
         for node in memory["visited"]:
-            self.table(node).restore({name: memory[f"table/{node}/{name}"] for name in self.table(node).arrays()})
+            arrays = section(memory, f"table/{node}/")
+            self.table(node).restore(arrays, self.working.values(node, arrays["outcomes"]))
             for cut in memory[f"feasibility/{node}"]:
                 self.working.futures[node].exclude(np.zeros(len(cut) - 1), cut[0], cut[1:])
+
+    def _promised_value(self) -> tuple[float, float]:
+        """The optimum under the published minorants, with the first stage free to leave its incumbent, and the size of
+        its terms. A random first stage has the running mean of its values."""
+        if not self.has_one_first_decision():
+            return self.in_sample, abs(self.in_sample)
+        (first,) = self.successors[self.root]
+        self.working.futures[first].replace(self._published[first])
+        solved = self.working.solve(first, self.problem.initial[None], self.problem.nodes[first].noise.outcomes()[0])
+        terms = self.discounts[self.root] * np.array([solved.cost[0], solved.future[0]])
+        return float(terms.sum()), float(np.abs(terms).sum())
+
+    def _spread(self) -> float:
+        """The standard deviation of the published policy's cost, apart from rare outcomes."""
+        policy = Policy(self.problem, self.stages)
+        with np.errstate(invalid="ignore"):  # the variance of infinite costs
+            groups = [policy.estimate(GROUP_PATHS, self.task.seed + 2 + group) for group in range(GROUPS)]
+        half_width = float(np.median(np.nan_to_num([group.half_width for group in groups])))
+        return half_width / 2 * math.sqrt(GROUP_PATHS)  # a 95% interval reaches two standard errors
 
     def _value_floors(self) -> dict[int, float]:
         """A constant below each node's value, whatever the frequencies of what follows it. Only a node that follows

@@ -12,14 +12,15 @@ import numpy as np
 from jaxmsp.errors import InputError, JaxmspError, NoOptimumError
 from jaxmsp.methods.result import Progress
 from jaxmsp.methods.sd_run import Run
-from jaxmsp.methods.sd_statistics import Replications, lower_estimate, passes_bootstrap
-from jaxmsp.methods.sequential import Sequential, SequentialMethod
+from jaxmsp.methods.sd_statistics import Replications, highest_plausible_value, lower_estimate, passes_bootstrap
+from jaxmsp.methods.sequential import Sequential, SequentialMethod, section
 from jaxmsp.methods.stopping import UNPROVEN, IterationLimit, Stop
 from jaxmsp.methods.task import Task
 from jaxmsp.methods.two_stage import TwoStage, two_nodes
 from jaxmsp.model.program import Floats, Ints
 from jaxmsp.stage.diagnosis import Dead, explain
-from jaxmsp.stage.proximal import Step
+from jaxmsp.stage.ladder import Solved
+from jaxmsp.stage.proximal import ProximalStep
 
 FIRST_TEST, TEST_EVERY = 300, 100  # observations: the bootstrap says little about a small sample
 MOST_ITERATIONS = 20_000  # of a run that no rule of the user's limits
@@ -82,16 +83,16 @@ class Decomposition(Sequential):
         floor = float(task.floors(self.problem, [self.two.first])[0])
         self.runs = [Run(self.two, floor) for _ in range(settings.replications)]
         for run in self.runs:
-            run.restart(self._master([run], np.zeros((1, self.two.states))), 0)
+            run.restart(self._master([run]), 0)
 
     def iterate(self) -> None:
         """Steps 1 to 4 of Algorithm 1, for every replication."""
-        self._learn(self.runs, self.two.noise.draw(self.rng, len(self.runs)))
-        for run in self.runs:
-            run.update_cuts(self.settings.counted(run.table.counts, self.rng))
+        observations = self._learn(self.two.noise.draw(self.rng, len(self.runs)))
+        for run, observation in zip(self.runs, observations):
+            run.update_cuts(observation, self.settings.counted(run.table.counts, self.rng))
             run.test_incumbent()
             run.update_decision(self.settings.resamples(run.table.counts))
-        step = self._master(self.runs, np.array([run.incumbent.state for run in self.runs]))
+        step = self._master(self.runs)
         for lane, run in enumerate(self.runs):
             run.propose(step, lane)
         self.in_sample = self.two.first_weight * float(np.mean([run.value(run.incumbent) for run in self.runs]))
@@ -101,10 +102,18 @@ class Decomposition(Sequential):
         if patient or observations < FIRST_TEST or observations % TEST_EVERY:
             return None
         rng = np.random.default_rng([self.task.seed, 3, observations])
-        if all(passes_bootstrap(run, tolerance, rng) for run in self.runs):
+        if all(passes_bootstrap(run, tolerance, rng) for run in self.runs) and self._holds_out_of_sample():
             reason = f"In 95% of redrawn samples, no step improved on the incumbent by {tolerance:.2g} of its cost."
             return Stop("converged", f"{reason} {UNPROVEN}")
         return IterationLimit(MOST_ITERATIONS)(history)
+
+    def _holds_out_of_sample(self) -> bool:
+        """Whether the decision costs what the sample says. It does not if a rare and costly outcome is still unseen."""
+        self.publish()
+        value, estimate = self.value_policy(self.task.seed + 1)  # the paths of the final estimate stay unseen
+        paths, tolerance = estimate.paths if estimate else np.inf, self.settings.tolerance
+        plausible = np.mean([highest_plausible_value(run, paths, tolerance) for run in self.runs])
+        return bool(value <= self.two.first_weight * plausible)
 
     def publish(self) -> None:
         """The decision is the mean of the runs', which by convexity costs no more than they do on average."""
@@ -141,38 +150,38 @@ class Decomposition(Sequential):
             raise InputError(f"The saved run goes on only with --replications {memory['replications']}, as it began.")
         super().resume(memory)
         for lane, run in enumerate(self.runs):
-            prefix = f"{lane}."
-            run.resume({name.removeprefix(prefix): part for name, part in memory.items() if name.startswith(prefix)})
+            run.resume(section(memory, f"{lane}."))
 
-    def _learn(self, runs: list[Run], outcomes: Floats) -> None:
-        """Algorithm 2, step 1: solve each run's new outcome at its candidate and its incumbent, and store the duals.
+    def _learn(self, outcomes: Floats) -> list[int]:
+        """Algorithm 2, step 1: count each run's new outcome, and store its duals at the candidate and the incumbent.
 
-        A decision that is infeasible there is cut off and replaced.
+        Returns the observations' numbers. Nothing is counted before all LPs are solved, so a run may end in any.
         """
-        waiting = [(run, run.table.observe(outcome), outcome) for run, outcome in zip(runs, outcomes)]
+        states, solved, duals = self._feasible_recourse(outcomes)
+        observations = [run.table.observe(outcome) for run, outcome in zip(self.runs, outcomes)]
+        for lane, state in enumerate(states):
+            self.runs[lane // 2].table.add(observations[lane // 2], state, duals[lane], solved.bound[lane])
+        return observations
+
+    def _feasible_recourse(self, outcomes: Floats) -> tuple[Floats, Solved, Floats]:
+        """Each run's candidate and incumbent, with their second stages. One that is infeasible there is replaced."""
         for _ in range(MOST_REPAIRS):
-            states = np.array([point.state for run, _, _ in waiting for point in (run.candidate, run.incumbent)])
-            solved, duals = self.two.recourse(states, np.repeat([outcome for _, _, outcome in waiting], 2, axis=0))
-            for lane, state in enumerate(states):
-                run, observation, _ = waiting[lane // 2]
-                if solved.feasible[lane]:
-                    run.table.add(observation, state, duals[lane], solved.bound[lane])
-                else:
-                    run.exclude(state, solved.bound[lane], solved.slope[lane])
-            feasible = solved.feasible.reshape(-1, 2)
-            for (run, _, _), (candidate_holds, incumbent_holds) in zip(waiting, feasible):
-                if not (candidate_holds and incumbent_holds):
-                    step = self._master([run], run.incumbent.state[None])
-                    (run.propose if incumbent_holds else run.restart)(step, 0)
-            waiting = [entry for entry, both in zip(waiting, feasible) if not both.all()]
-            if not waiting:
-                return
+            states = np.array([point.state for run in self.runs for point in (run.candidate, run.incumbent)])
+            solved, duals = self.two.recourse(states, outcomes.repeat(2, axis=0))
+            if solved.feasible.all():
+                return states, solved, duals
+            for lane in np.flatnonzero(~solved.feasible):
+                self.runs[lane // 2].exclude(states[lane], solved.bound[lane], solved.slope[lane])
+            for run, (candidate_holds, incumbent_holds) in zip(self.runs, solved.feasible.reshape(-1, 2)):
+                if not incumbent_holds:
+                    run.restart(self._master([run]), 0)
+                elif not candidate_holds:
+                    run.propose(self._master([run]), 0)
         raise JaxmspError(f"{MOST_REPAIRS:,} feasibility cuts did not make one outcome feasible. Use --method sddp.")
 
-    def _master(self, runs: list[Run], centres: Floats) -> Step:
+    def _master(self, runs: list[Run]) -> ProximalStep:
         """(9). Feasibility cuts hold for the model as given, so if they leave no decision, it is infeasible."""
-        weights = np.array([run.weight for run in runs])
-        step = self.two.master([run.master_rows(run.cuts) for run in runs], centres, weights)
+        step = self.two.master([run.master_rows(run.cuts) for run in runs], [run.proximal_term() for run in runs])
         for lane in np.flatnonzero(~step.feasible):
             run, first = runs[lane], self.two.first
             self.set_future(first, run.cuts[:, 0], run.cuts[:, 1:], run.feasibility)

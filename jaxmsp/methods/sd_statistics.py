@@ -6,12 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jaxmsp.methods.incumbent import NEGLIGIBLE
 from jaxmsp.methods.sd_run import Run
 from jaxmsp.methods.sequential import Valuation
 from jaxmsp.model.program import Floats
 from jaxmsp.policy.estimate import Estimate
 
 RESAMPLES, PASSING = 20, 19  # the bootstrap test asks for 95%
+TEST_WEIGHT = 0.1  # the most in the bootstrap test, since a stiff proximal term sees no gain anywhere
+STANDARD_ERRORS = 4  # by which a value out of sample may exceed the sample's
 LOWER_ROUNDS, LOWER_GAP = 200, 1e-4  # the search for a lower estimate ends after so many LPs, or this close
 INWARD = 0.1  # that search also cuts this share of the way from its best state to the LP's, which steadies it
 
@@ -47,11 +50,23 @@ def passes_bootstrap(run: Run, tolerance: float, rng: np.random.Generator) -> bo
     counts, incumbent = run.table.counts, run.incumbent
     redrawn = rng.multinomial(counts.sum(), counts / counts.sum(), RESAMPLES)
     cuts = run.cuts_at(run.anchors, redrawn).swapaxes(0, 1)
-    centres, weights = np.tile(incumbent.state, (RESAMPLES, 1)), np.full(RESAMPLES, run.weight)
-    step = run.stages.master([run.master_rows(each) for each in cuts], centres, weights)
+    term = run.proximal_term()._replace(weight=min(run.weight, TEST_WEIGHT))
+    step = run.stages.master([run.master_rows(each) for each in cuts], [term] * RESAMPLES)
     futures = (cuts @ np.append(1, incumbent.state)).max(axis=1)
-    size = abs(incumbent.cost) + np.abs(futures) + run.stages.proximal.cost_unit * tolerance
-    return bool((incumbent.cost + futures - step.value <= tolerance * size).sum() >= PASSING)
+    allowed = tolerance * (abs(incumbent.cost) + np.abs(futures)) + NEGLIGIBLE * term.money
+    return bool((incumbent.cost + futures - step.value <= allowed).sum() >= PASSING)
+
+
+def highest_plausible_value(run: Run, paths: float, tolerance: float) -> float:
+    """The most that the incumbent should cost on so many fresh paths, if the run's sample is typical."""
+    counts, (state, cost) = run.table.counts, run.incumbent
+    observations = np.arange(len(counts))
+    intercepts, slopes = run.table.minorants(run.table.argmax(state[None], observations)[0], observations)
+    futures = run.stages.second_weight * (intercepts + slopes @ state)
+    mean = np.average(futures, weights=counts)
+    error = np.sqrt(np.average((futures - mean) ** 2, weights=counts) * (1 / counts.sum() + 1 / paths))
+    allowed = tolerance * (abs(cost) + abs(mean)) + NEGLIGIBLE * run.term.money
+    return float(cost + mean + STANDARD_ERRORS * error + allowed)
 
 
 def lower_estimate(run: Run) -> float:

@@ -9,16 +9,9 @@ from typing import Any, ClassVar
 import numpy as np
 
 from jaxmsp.errors import InputError
-from jaxmsp.methods.path_learning import (
-    DeadEnd,
-    Decision,
-    PathLearner,
-    PathMethod,
-    Seen,
-    gain,
-    keeps_its_promise,
-    value_of,
-)
+from jaxmsp.methods.incumbent import Decision
+from jaxmsp.methods.path_learning import DeadEnd, PathLearner, PathMethod, Seen, gain, value_of
+from jaxmsp.methods.sequential import section
 from jaxmsp.methods.task import Task
 from jaxmsp.model.program import Floats
 from jaxmsp.stage.feasible_bases import FeasibleBases
@@ -59,17 +52,31 @@ class SDLPTrainer(PathLearner):
                 )
         super().check_model()
 
-    def iterate(self) -> None:
+    def learn_path(self) -> None:
+        """Algorithm 2, with Zhou's incumbent test on a first stage that is not random."""
         path = self.observe_path()
-        incumbents = self.until_feasible(partial(self.predict, path))
-        candidates = self.until_feasible(partial(self.optimise, path, incumbents))
-        if not self.has_one_first_decision():
-            self.update(path, candidates, incumbents)
-            return
-        contest = partial(gain, candidates[0], incumbents[0], self.futures[self.chain[0]])
-        predicted = contest()
+        try:
+            incumbents = self.until_feasible(partial(self.predict, path))
+            candidates = self.until_feasible(partial(self.optimise, path, incumbents))
+            if contested := self.has_one_first_decision():
+                future = self.futures[self.chain[0]]
+                term = self.proximal_term(path[0], future, incumbents[0])
+                predicted = gain(candidates[0], incumbents[0], future)
+        finally:
+            self.shrink()  # the path is counted, even if the run ends in one of its LPs
         self.update(path, candidates, incumbents)
-        self.incumbent = candidates[0] if keeps_its_promise(predicted, contest()) else incumbents[0]
+        if contested:
+            passed = self.test_incumbent(term, candidates[0], predicted, gain(candidates[0], incumbents[0], future))
+            self.incumbent = candidates[0] if passed else incumbents[0]
+
+    def shrink(self) -> None:
+        """(19): the old minorants make room for the newest path."""
+        base = -np.inf  # of the stage's value, which the stage before it knows
+        for stage, (node, future) in enumerate(self.futures.items()):
+            factor = (1 - 1 / self.paths) ** (len(self.futures) - stage)
+            self.tables[node].shrink(factor, base)
+            base = future.base / self.discounts[node] if future.base > future.floor else -np.inf
+            future.shrink(factor)
 
     def predict(self, path: list[Seen]) -> list[Decision]:
         """The prediction pass: the incumbent decisions along the path."""
@@ -98,19 +105,16 @@ class SDLPTrainer(PathLearner):
         candidates, state = [], self.problem.initial
         for seen, incumbent in zip(path, incumbents):
             future = self.futures[seen.node]
-            candidates.append(self.proximal_step(seen, state, future, incumbent.state, self.settings.proximal))
+            candidates.append(self.proximal_step(seen, state, future, incumbent))
             state = candidates[-1].state
         return candidates
 
     def update(self, path: list[Seen], candidates: list[Decision], incumbents: list[Decision]) -> None:
-        """The backward recursion (19) and (20), along both trajectories."""
+        """The backward recursion (17) to (20), along both trajectories."""
         trials = [self.trial_states(candidates, incumbents, stage) for stage in range(len(path))]
         for stage, seen in reversed(list(enumerate(path))):
             table, future = self.tables[seen.node], self.futures.get(seen.node)
             if future is not None:
-                factor = (1 - 1 / self.paths) ** (len(path) - 1 - stage)
-                table.shrink(factor)
-                future.shrink(factor)
                 future.update(partial(self.sample_average, seen.node), trials[stage + 1], self.settings.renewals)
                 self.trials[seen.node] = np.concatenate([self.trials[seen.node], trials[stage + 1]])[-POLICY_POINTS:]
             if stage == 0 and self.has_one_first_decision():
@@ -143,15 +147,16 @@ class SDLPTrainer(PathLearner):
         memory["incumbent"] = self.incumbent and [self.incumbent.state.tolist(), self.incumbent.cost]
         for node, future in self.futures.items():
             memory |= {f"future/{node}": future.table.copy(), f"trials/{node}": self.trials[node]}
-            memory |= {f"bases/{node}/{name}": array.copy() for name, array in self.bases[node].arrays.items()}
+            bases = self.bases[node].unscaled(self.family(node).scaling)
+            memory |= {f"bases/{node}/{name}": array for name, array in bases.items()}
         return memory
 
-    def resume(self, memory: dict[str, Any]) -> None:
-        super().resume(memory)
+    def restore(self, memory: dict[str, Any]) -> None:
+        super().restore(memory)
         self.incumbent = memory["incumbent"] and Decision(np.array(memory["incumbent"][0]), memory["incumbent"][1])
         for node, future in self.futures.items():
             future.table, self.trials[node] = memory[f"future/{node}"].copy(), memory[f"trials/{node}"]
-            self.bases[node].arrays = {name: memory[f"bases/{node}/{name}"].copy() for name in self.bases[node].arrays}
+            self.bases[node].restore(section(memory, f"bases/{node}/"), self.family(node).scaling)
 
     def _by_lp(self, seen: Seen, state: Floats) -> Decision:
         solved = self.solve(seen, state[None], self.futures[seen.node])

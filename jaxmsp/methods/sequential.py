@@ -21,7 +21,14 @@ from jaxmsp.stage.stages import Stages
 
 DEFAULT_PATHS = 2000
 AFFORDABLE = 50_000_000  # vertices of the tree times the entries of its largest matrix
-PLAY = (0.0, 1e-8, 1e-6, 1e-4)  # scaled: the room around a pinned state, tried until its node is feasible
+PLAY = (
+    0.0,
+    1e-12,
+    1e-10,
+    1e-8,
+    1e-6,
+    1e-4,
+)  # relative: the room around a pinned state, tried until it is feasible
 
 
 class Valuation(NamedTuple):
@@ -37,6 +44,11 @@ def is_affordable(problem: Problem) -> bool:
     """Whether a policy is valued on the whole tree."""
     entries = max(len(node.program.recourse.rows) for node in problem.nodes)
     return tree_size(problem) <= min(LARGEST_TREE, AFFORDABLE // max(entries, 1))
+
+
+def section(memory: dict[str, Any], prefix: str) -> dict[str, Any]:
+    """The entries whose names begin with `prefix`, without it."""
+    return {name.removeprefix(prefix): part for name, part in memory.items() if name.startswith(prefix)}
 
 
 class Sequential(Trainer):

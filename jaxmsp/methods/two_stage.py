@@ -13,7 +13,8 @@ from jaxmsp.model.problem import Problem
 from jaxmsp.model.program import Floats
 from jaxmsp.stage.dual_table import shares_duals
 from jaxmsp.stage.ladder import Solved
-from jaxmsp.stage.proximal import Proximal, Step
+from jaxmsp.stage.proximal import Proximal, ProximalStep
+from jaxmsp.stage.proximal_term import ProximalTerm
 from jaxmsp.stage.stages import Stages
 
 EXTRA_CUTS = 3  # beside one for each state: the most that a vertex needs, the incumbent's, and the newest
@@ -52,13 +53,14 @@ class TwoStage:
         self.first_weight = problem.first[first] * float(first_mass[0])
         tables = [block for block in self.noise.blocks if isinstance(block, Table)]
         self.second_weight = head.successors[second] * math.prod(table.probabilities.sum() for table in tables)
+        self.family = stages.ladder(first).family
         self.proximal = Proximal(stages.ladder(first), room=max(self.most_cuts, 16))
         self._first_values = stages.values(first, self.first_outcome)
 
-    def master(self, cuts: Sequence[Floats], centres: Floats, weights: Floats) -> Step:
+    def master(self, cuts: Sequence[Floats], terms: Sequence[ProximalTerm]) -> ProximalStep:
         """A proximal problem of the first stage for each row of the arguments."""
         states, values = (np.tile(row, (len(cuts), 1)) for row in (self.stages.problem.initial, self._first_values))
-        return self.proximal.solve(states, values, cuts, centres, weights)
+        return self.proximal.solve(states, values, cuts, terms)
 
     def relaxed_master(self) -> Solved:
         """The first stage with the cuts in its future, and no proximal term."""

@@ -15,7 +15,7 @@ IMPROVEMENT = 1e-9  # a dual whose bound is higher by less than this share is on
 CACHED_ENTRIES = 2**15  # of the table, compared at once so that they stay in the processor's cache
 
 
-class Pieces(NamedTuple):
+class OutcomeMinorants(NamedTuple):
     """For each of some observations, an affine function of the incoming state that lies below its cost."""
 
     intercepts: Floats  # (observations,)
@@ -107,13 +107,13 @@ class DualTable:
         self._used.array[winners] = self.counts.sum()
         return winners
 
-    def pieces(self, winners: Ints, observations: Ints) -> Pieces:
+    def minorants(self, winners: Ints, observations: Ints) -> OutcomeMinorants:
         """The bounds that one row of `argmax` gives."""
         slopes = self._g.array[winners]
         if len(self._state_of):
             terms = self._c.array[winners] * self._random_features(observations)
             np.add.at(slopes.T, self._state_of, terms.T)
-        return Pieces(self._table[observations, winners], slopes)
+        return OutcomeMinorants(self._table[observations, winners], slopes)
 
     def arrays(self) -> dict[str, np.ndarray]:
         return {name: getattr(self, f"_{name}").array.copy() for name in _SAVED}

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxmsp.model.program import Floats
 from jaxmsp.stage.regions import AT_BOUND, equations, limits, optimal_bases
+from jaxmsp.stage.scaling import Scaling
 from jaxmsp_kernels.answers import Answer
 from jaxmsp_kernels.lanes import Lane
 
@@ -61,7 +62,24 @@ class FeasibleBases:
         for array in self.arrays.values() if basis < len(self) - 1 else ():
             array[basis:] = np.roll(array[basis:], -1, axis=0)
 
+    def unscaled(self, scaling: Scaling) -> dict[str, np.ndarray]:
+        """A copy of the arrays in the model's units."""
+        return _rescaled(self.arrays, scaling.columns, scaling.rows)
+
+    def restore(self, unscaled: dict[str, np.ndarray], scaling: Scaling) -> None:
+        """Bases only save LPs, so those of an LP that was laid out in another shape are left out."""
+        if all(unscaled[name].shape[1:] == array.shape[1:] for name, array in self.arrays.items()):
+            self.arrays = _rescaled(unscaled, 1 / scaling.columns, 1 / scaling.rows)
+
     def _matrix(self, lane: Lane) -> Floats:
         if self._equations[0] != lane.matrix.entries.tobytes():
             self._equations = lane.matrix.entries.tobytes(), equations(lane)
         return self._equations[1]
+
+
+def _rescaled(arrays: dict[str, np.ndarray], columns: Floats, rows: Floats) -> dict[str, np.ndarray]:
+    """The bases of the LP whose variables are multiplied by `columns`, and whose rows are divided by `rows`."""
+    units, copied = np.append(columns[:-1], 1 / rows), {name: array.copy() for name, array in arrays.items()}
+    copied["resting"] *= units
+    copied["inverse"] *= units[arrays["basic"]][:, :, None] * rows
+    return copied

@@ -8,6 +8,7 @@ from scipy.optimize import linprog
 import jaxmsp as msp
 from jaxmsp.examples import newsvendor
 from jaxmsp.future.risk import measures_by_node
+from jaxmsp.methods import incumbent as incumbent_rule
 from jaxmsp.methods import sd_run
 from jaxmsp.methods.sd import SD, SDR
 from jaxmsp.methods.sd_statistics import lower_estimate, passes_bootstrap
@@ -81,7 +82,7 @@ def test_the_table_gives_each_observation_its_best_dual():
     assert (len(run.table), len(counts), counts.sum()) == (3, 9, 60)
     lands, everything = np.random.default_rng(0).uniform(0, 10, (5, 2)), np.arange(9)
     for land, winners in zip(lands, run.table.argmax(lands, everything)):
-        intercepts, slopes = run.table.pieces(winners, everything)
+        intercepts, slopes = run.table.minorants(winners, everything)
         assert intercepts + slopes @ land == pytest.approx([recourse(land, *outcome) for outcome in outcomes])
 
 
@@ -89,7 +90,7 @@ def test_each_iteration_follows_the_paper():
     trainer, accepted = trained(SD(), 12), []
     run = trainer.runs[0]
     assert len(run.table) == 3  # so the stored duals give the exact cost
-    run.incumbent, run.anchors[0] = sd_run.Point(np.array([10.0, 10.0]), 25.0), 10  # far off, so some steps succeed
+    run.incumbent, run.anchors[0] = sd_run.Decision(np.array([10.0, 10.0]), 25.0), 10  # far off, so some steps succeed
     run.predicted = run.value(run.candidate) - run.value(run.incumbent)
     for k in range(13, 50):
         cuts, anchors, weight = run.cuts.copy(), run.anchors.copy(), run.weight
@@ -99,13 +100,13 @@ def test_each_iteration_follows_the_paper():
 
         new, old = (point.cost + sample_mean(run, point.state) for point in (candidate, incumbent))
         assert (run.value(candidate), run.value(incumbent)) == pytest.approx((new, old))
-        if abs(new - old - sd_run.REALISED * predicted) > 1e-7:
-            accepted.append(new - old < sd_run.REALISED * predicted)
+        if abs(new - old - incumbent_rule.REALISED * predicted) > 1e-7:
+            accepted.append(new - old < incumbent_rule.REALISED * predicted)
             assert run.incumbent is (candidate if accepted[-1] else incumbent)
-            assert run.weight == (max(weight * sd_run.SHRINK, 1) if accepted[-1] else weight * sd_run.GROW)
+            assert run.weight <= weight if accepted[-1] else run.weight >= min(weight, 1) / 2
         rescaled = (k - 1) / k * cuts + [run.floor / k, 0, 0]
         for cut, anchor in zip(run.cuts[1:-1], run.anchors[1:-1]):
-            assert np.isclose(rescaled[(anchors == anchor).all(axis=1)], cut).all(axis=1).any()
+            assert cut @ [1, *anchor] >= (rescaled[(anchors == anchor).all(axis=1)] @ [1, *anchor]).min() - 1e-9
         assert len(run.cuts) <= 2 + 3
         for land in ([0, 0], [10, 10], [3, 7], [9, 1]):
             assert (run.cuts @ [1, *land]).max() <= sample_mean(run, land) + 1e-9
@@ -154,7 +155,7 @@ def test_the_lower_estimate_is_the_optimum_of_the_sample():
 
 def test_the_bootstrap_rejects_a_poor_incumbent():
     run = trained(SD(), 60).runs[0]
-    run.incumbent, run.anchors[0] = sd_run.Point(np.zeros(2), 0.0), 0
+    run.incumbent, run.anchors[0] = sd_run.Decision(np.zeros(2), 0.0), 0
     assert not passes_bootstrap(run, 1e-4, np.random.default_rng(0))
 
 

@@ -5,6 +5,7 @@ import pytest
 from scipy.optimize import minimize_scalar
 
 import jaxmsp as msp
+from jaxmsp.methods.incumbent import Decision
 from shop import DISCOUNT, HOLDING, MAKING, OUTCOMES, PRICE, STOCKS, shop, started, tree_value, without_recourse
 
 
@@ -83,17 +84,16 @@ def test_the_basic_feasible_policy_is_feasible_and_solves_no_lp(trained):
 
 def test_a_candidate_minimises_the_regularised_approximation(trained):
     trainer, paths = trained
-    seen, future, centre, family = paths[0][1], trainer.futures[1], np.array([1.0]), trainer.family(1)
-    unit = family.scaling.columns[family.outgoing].item()
-    weight = 3 * family.scaling.cost / unit**2 / max(1, 1 / unit)
+    seen, future, incumbent = paths[0][1], trainer.futures[1], Decision(np.array([1.0]), 2.0)
+    term = trainer.proximal_term(seen, future, incumbent)
 
     def objective(outgoing):
         height = future.at(np.array([[outgoing]]))[0][0]
-        return stage_cost(1, seen.outcome, 3, outgoing) + height + weight / 2 * (outgoing - 1) ** 2
+        return stage_cost(1, seen.outcome, 3, outgoing) + height + term.at(np.array([outgoing]))
 
     limits = max(3 * seen.outcome[1] - seen.outcome[0], 0), 3 * seen.outcome[1] + 5
     best = minimize_scalar(objective, bounds=limits, options={"xatol": 1e-8}).x
-    assert trainer.proximal_step(seen, np.array([3.0]), future, centre, 3.0).state == pytest.approx(best, abs=1e-5)
+    assert trainer.proximal_step(seen, np.array([3.0]), future, incumbent).state == pytest.approx(best, abs=1e-5)
 
 
 def test_a_maximum_with_a_random_first_stage_stops_by_itself_near_the_optimum():

@@ -8,13 +8,14 @@ import numpy as np
 
 from jaxmsp.model.program import Floats
 
-TIE = 1e-7  # a minorant this near the highest, as a share of the height above the floor, is tight too
+TIE = 1e-7  # a minorant this near the highest, as a share of the height above the base, is tight too
 PARALLEL = 1e-9  # slopes that differ by this share are the same
+DEPTH = 10.0  # a floor more than this many times the function's size below it is too far to shrink towards
 
 Support = Callable[[Floats], tuple[Floats, Floats]]  # points to the heights and slopes of a minorant at each
 
 
-class Pieces:
+class Minorants:
     """The function is the highest of the floor and the minorants.
 
     A row of `table` is a minorant's intercept and slope, the point where it was made, and the share of it that
@@ -42,15 +43,26 @@ class Pieces:
         heights = affine[:, 0] + points @ affine[:, 1:].T
         return heights.max(axis=1), affine[heights.argmax(axis=1), 1:]
 
+    @property
+    def base(self) -> float:
+        """What minorants shrink towards: the floor, unless a loose bound has put it so far off that one shrinking
+        would wipe them out. Then a level far below the newest minorants stands in for it."""
+        fresh = self.table[self.table[:, -1] == self.table[:, -1].max(initial=0)]
+        terms = fresh[:, 1 : self._width] * fresh[:, self._width : -1]
+        heights = fresh[:, 0] + terms.sum(axis=1)
+        size = (np.abs(heights) + np.abs(terms).sum(axis=1)).max(initial=0)
+        return max(self.floor, float(heights.min() - DEPTH * size)) if size else self.floor
+
     def shrink(self, factor: float) -> None:
-        """Keep this share of each minorant's height above the floor."""
+        """Keep this share of each minorant's height above the base."""
+        base = self.base
         self.table[:, : self._width] *= factor
-        self.table[:, 0] += (1 - factor) * self.floor
+        self.table[:, 0] += (1 - factor) * base
         self.table[:, -1] *= factor
 
     def add(self, points: Floats, heights: Floats, slopes: Floats) -> None:
         """Take a minorant through each point. Of two parallel ones, the lower goes."""
-        old = self.table[:, 0] + points @ self.table[:, 1 : self._width].T - self.floor
+        old = self.table[:, 0] + points @ self.table[:, 1 : self._width].T - self.base
         top = old.max(axis=1, keepdims=True, initial=0)
         self.table = self.table[np.argsort((old >= (1 - TIE) * top).any(axis=0), kind="stable")]
         for row in self._rows(points, heights, slopes)[np.isfinite(heights)]:
