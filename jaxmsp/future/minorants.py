@@ -10,7 +10,8 @@ from jaxmsp.model.program import Floats
 
 TIE = 1e-7  # a minorant this near the highest, as a share of the height above the base, is tight too
 PARALLEL = 1e-9  # slopes that differ by this share are the same
-DEPTH = 10.0  # a floor more than this many times the function's size below it is too far to shrink towards
+DISTANT = 30.0  # a floor so many times the function's size below it is too far off to shrink towards
+DEPTH = 1.0  # and this many times that size below the newest minorants, a level then stands in for it
 
 Support = Callable[[Floats], tuple[Floats, Floats]]  # points to the heights and slopes of a minorant at each
 
@@ -46,12 +47,14 @@ class Minorants:
     @property
     def base(self) -> float:
         """What minorants shrink towards: the floor, unless a loose bound has put it so far off that one shrinking
-        would wipe them out. Then a level far below the newest minorants stands in for it."""
+        would wipe them out. Then a level below the newest minorants stands in for it."""
         fresh = self.table[self.table[:, -1] == self.table[:, -1].max(initial=0)]
         terms = fresh[:, 1 : self._width] * fresh[:, self._width : -1]
         heights = fresh[:, 0] + terms.sum(axis=1)
         size = (np.abs(heights) + np.abs(terms).sum(axis=1)).max(initial=0)
-        return max(self.floor, float(heights.min() - DEPTH * size)) if size else self.floor
+        if size == 0 or heights.min() - self.floor <= DISTANT * size:
+            return self.floor
+        return float(heights.min() - DEPTH * size)
 
     def shrink(self, factor: float) -> None:
         """Keep this share of each minorant's height above the base."""

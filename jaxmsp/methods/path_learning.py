@@ -111,7 +111,6 @@ class PathLearner(Sequential):
         self.tables: dict[int, ObservedDuals] = {}  # of the nodes that were visited
         self.working = Stages(problem, task.workshop)  # apart from the policy's, so that saving cannot change a run
         self._proximals: dict[Ladder, Proximal] = {}
-        self._published: dict[int, Floats] = {}  # the minorants that the policy has at each node
         self._checked: float | None = None  # the policy's value at the last check
 
     def iterate(self) -> None:
@@ -233,7 +232,7 @@ class PathLearner(Sequential):
         return np.asarray((cuts[:, 0] + states @ cuts[:, 1:].T <= VIOLATION).all(axis=-1))
 
     def publish_future(self, node: int, affine: Floats) -> None:
-        affine = self._published[node] = np.unique(affine, axis=0)
+        affine = np.unique(affine, axis=0)
         self.set_future(node, affine[:, 0], affine[:, 1:], self.feasibility_cuts(node))
 
     def publish_incumbent(self, node: int, incumbent: Decision | None) -> None:
@@ -254,7 +253,7 @@ class PathLearner(Sequential):
     def own_stop(self, history: Sequence[Progress], patient: bool) -> Stop | None:
         """Stop when doubling the sample no longer changes the policy's value, which is exact or out of sample.
 
-        A policy that is stuck does not change either, so its value must also be near what the sample promises.
+        Nor does it change while a rare and costly outcome is unseen, so it must also be near what the sample promises.
         """
         if patient or self.paths < FIRST_CHECK or self.paths.bit_count() > 1:
             return None
@@ -312,13 +311,14 @@ class PathLearner(Sequential):
                 self.working.futures[node].exclude(np.zeros(len(cut) - 1), cut[0], cut[1:])
 
     def _promised_value(self) -> tuple[float, float]:
-        """The optimum under the published minorants, with the first stage free to leave its incumbent, and the size of
-        its terms. A random first stage has the running mean of its values."""
+        """The published policy's value under its own minorants, and the size of that value's terms.
+
+        A random first stage has the running mean of its values.
+        """
         if not self.has_one_first_decision():
             return self.in_sample, abs(self.in_sample)
         (first,) = self.successors[self.root]
-        self.working.futures[first].replace(self._published[first])
-        solved = self.working.solve(first, self.problem.initial[None], self.problem.nodes[first].noise.outcomes()[0])
+        solved = self.stages.solve(first, self.problem.initial[None], self.problem.nodes[first].noise.outcomes()[0])
         terms = self.discounts[self.root] * np.array([solved.cost[0], solved.future[0]])
         return float(terms.sum()), float(np.abs(terms).sum())
 

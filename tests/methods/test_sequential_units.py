@@ -4,11 +4,18 @@ import numpy as np
 import pytest
 
 import jaxmsp as msp
+from jaxmsp.future.risk import measures_by_node
+from jaxmsp.methods.task import Task
 from jaxmsp.stage import family
 from jaxmsp.stage.deadline import Deadline
-from shop import started
+from jaxmsp.stage.stages import open_workshop
 
 METHODS = ["sd", "sdr", "sdlp", "msd"]
+
+
+def start(model, method):
+    problem, workshop = model.problem, open_workshop(msp.Backend("highs"))
+    return method.start(Task(problem, msp.Samples(), measures_by_node(problem, None), 0, 0, workshop))
 
 
 def depot(stages=2, units=(1.0, 1.0), row=1.0, money=1.0, limit=np.inf, penalty=None, salvage=0.0):
@@ -106,7 +113,7 @@ def test_sd_resumes_where_the_first_stage_cannot_do_nothing():
 
 @pytest.mark.parametrize("method", [msp.SDLP(), msp.MSD()])
 def test_a_run_whose_tables_have_unknown_units_is_learned_again(method):
-    whole, resumed = (started(method, depot(3))[0] for _ in range(2))
+    whole, resumed = (start(depot(3), method) for _ in range(2))
     for _ in range(11):
         whole.iterate()
     resumed.resume({"paths": 10})
@@ -117,7 +124,7 @@ def test_a_run_whose_tables_have_unknown_units_is_learned_again(method):
 @pytest.mark.parametrize(("method", "stages"), [(msp.SD(), 2), (msp.SDLP(), 3), (msp.MSD(), 3)])
 @pytest.mark.parametrize("solves", [0, 1, 2, 7])
 def test_a_run_may_end_in_any_stage_solve(method, stages, solves, monkeypatch):
-    trainer, fresh = (started(method, depot(stages))[0] for _ in range(2))
+    trainer, fresh = (start(depot(stages), method) for _ in range(2))
     left = iter(range(solves))
     with monkeypatch.context() as patch:
         patch.setattr(Deadline, "check", lambda _: next(left))
