@@ -93,7 +93,7 @@ def argmax_ratio(model: msp.Model, observations: int) -> str:
     def by_table() -> np.ndarray:
         return table.argmax(state[None], everything)[0]
 
-    intercepts, slopes = table.pieces(by_table(), everything)
+    intercepts, slopes = table.minorants(by_table(), everything)
     np.testing.assert_allclose(intercepts + slopes @ state, by_loop(), rtol=1e-7, atol=1e-7)
     loop, ours = _least_seconds(by_loop), _least_seconds(by_table)
     return (
