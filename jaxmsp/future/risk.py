@@ -6,6 +6,7 @@ the costs is their risk. It must be coherent: the weights maximise that mean ove
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -18,6 +19,7 @@ from jaxmsp.model.program import Floats
 
 RiskMeasure = Callable[[Floats, Floats], Floats]
 ROOT = "root"
+INCOHERENCE = 1e-6  # of the spread of the costs; a measure that solves an LP for its weights errs by less
 
 
 @dataclass(frozen=True)
@@ -64,13 +66,53 @@ def measures_by_node(problem: Problem, risk: RiskMeasure | Mapping[Any, RiskMeas
 def risk_weights(measure: RiskMeasure, costs: Floats, weights: Floats) -> Floats:
     """`weights` as `measure` changes them. Their sum is a discount, and stays."""
     mass = weights.sum()
-    changed = np.asarray(measure(costs, weights / mass), float)
-    if changed.shape != weights.shape or not (changed.min() >= -1e-12 and abs(changed.sum() - 1) <= 1e-9):
-        raise InputError(f"The risk measure {measure!r} must return one weight for each cost, at least 0, with sum 1.")
+    probabilities = weights / mass
+    changed = _distribution(measure, costs, probabilities)
+    if type(measure) not in (Expectation, WorstCase, CVaR):
+        _check_coherence(measure, costs, probabilities, changed)
     return mass * changed
+
+
+def _distribution(measure: RiskMeasure, costs: Floats, probabilities: Floats) -> Floats:
+    weights = np.array(measure(costs, probabilities), float)
+    if weights.shape != probabilities.shape or not (weights.min() >= -1e-12 and abs(weights.sum() - 1) <= 1e-9):
+        raise InputError(f"The risk measure {measure!r} must return one weight for each cost, at least 0, with sum 1.")
+    return weights
+
+
+def _check_coherence(measure: RiskMeasure, costs: Floats, probabilities: Floats, weights: Floats) -> None:
+    """A cut holds at other states only if the weights for one set of costs never beat another's on its own costs."""
+    spread, size = np.ptp(costs), np.abs(costs).max()
+    if spread == 0:
+        return
+    for other in (2 * costs, (costs - costs.max()) / 1024, costs.max() + costs.min() - costs, np.roll(costs, 1)):
+        theirs = _distribution(measure, other, probabilities)
+        for own, best, rival in ((costs, weights, theirs), (other, theirs, weights)):
+            if (rival - best) @ (own - own.mean()) > INCOHERENCE * np.ptp(own) + 1e-12 * size:
+                raise InputError(
+                    f"The risk measure {measure!r} is not coherent, so its cuts would prove nothing: it values some "
+                    f"costs at {best @ own:.10g}, and its weights for other costs value them at {rival @ own:.10g}. "
+                    "The weights must give the highest mean among a fixed set of distributions, as those of CVaR do. "
+                    "Those of the entropic measure and of a quantile do not."
+                )
 
 
 def _checked(measure: RiskMeasure) -> RiskMeasure:
     if not callable(measure) or isinstance(measure, type):
         raise InputError(f"{measure!r} is no risk measure. Give one such as CVaR(tail=0.25) or WorstCase().")
+    if not _takes_two_arguments(measure):
+        raise InputError(
+            f"The risk measure {measure!r} must take costs and probabilities. For a measure that differs by node, "
+            "give a dict from nodes to measures."
+        )
     return Expectation() if isinstance(measure, CVaR) and (measure.weight == 0 or measure.tail == 1) else measure
+
+
+def _takes_two_arguments(function: Callable[..., object]) -> bool:
+    try:
+        inspect.signature(function).bind(None, None)
+    except TypeError:
+        return False
+    except ValueError:  # compiled functions need not tell
+        return True
+    return True
