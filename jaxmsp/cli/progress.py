@@ -26,7 +26,7 @@ def describe(progress: Progress) -> str:
     elif progress.estimate is not None:
         parts.append(f"estimate {progress.estimate.mean:.5g} ± {progress.estimate.half_width:.2g}")
     if progress.seconds > 0:
-        parts.append(f"{progress.lp_solves / progress.seconds:,.0f} LPs/s")
+        parts.append(f"{(progress.lp_solves - progress.lanes_bounded) / progress.seconds:,.0f} LPs/s")
     return "  ".join([*parts, progress.device])
 
 

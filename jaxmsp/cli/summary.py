@@ -51,8 +51,11 @@ def _work(result: Result) -> Iterator[tuple[str, str]]:
     iterations = f"{result.iterations:,} iteration{'' if result.iterations == 1 else 's'}"
     yield "Method", f"{result.method} on {result.device}, {iterations}"
     yield "Time", f"{result.seconds['total']:.1f} s, of which {result.seconds['compile']:.1f} s compiling"
-    if solvers := [f"{name} {count:,}" for name, count in result.lp_solves.items() if count]:
-        yield "LPs solved", f"{sum(result.lp_solves.values()):,} ({', '.join(solvers)})"
+    solved = result.lp_solves | {"pool": result.lp_solves["pool"] - result.lanes_bounded}
+    if solvers := [f"{name} {count:,}" for name, count in solved.items() if count]:
+        yield "LPs solved", f"{sum(solved.values()):,} ({', '.join(solvers)})"
+    if result.lanes_bounded:
+        yield "LPs skipped", f"{result.lanes_bounded:,}, which a stored dual only bounded"
     if result.fallbacks:
         yield "Fallbacks", f"{result.fallbacks:,} LPs went to HiGHS after a kernel failed on them"
     if verify := result.verify:

@@ -24,6 +24,7 @@ class Progress:
     estimate: Estimate | None  # the policy's recent cost
     lp_solves: int
     device: str
+    lanes_bounded: int = 0  # the lanes among `lp_solves` that a stored dual only bounded
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,7 @@ class Result:
     unsaved: bool = False  # whether the policy could not be written to `output`; a note says why
     history: tuple[Progress, ...] = field(default=(), repr=False)
     policy: Policy | None = field(default=None, repr=False)
+    lanes_bounded: int = 0  # the lanes among those of the pool that a stored dual only bounded
 
     def to_json(self) -> dict[str, Any]:
         """The result as plain data, without its history and policy."""

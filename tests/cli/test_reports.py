@@ -82,6 +82,15 @@ def test_the_summary_holds_everything_a_reader_needs():
     ]
 
 
+def test_a_lane_that_was_only_bounded_is_not_shown_as_solved(capsys):
+    text = summary(replace(RESULT, lanes_bounded=900), "lake")
+    assert "LPs solved   2,103 (pool 100, simplex 2,000, highs 3)\nLPs skipped  900" in text
+    assert replace(RESULT, lanes_bounded=900).to_json()["lanes_bounded"] == 900
+    with progress_display() as display:
+        display(replace(PROGRESS, lanes_bounded=60_000))
+    assert " 5,000 LPs/s" in capsys.readouterr().err
+
+
 def test_a_long_first_stage_shows_the_first_that_are_not_zero():
     text = summary(replace(RESULT, first_stage={f"x{i}": float(i % 2) for i in range(100)}), "lake")
     assert "x23" in text
