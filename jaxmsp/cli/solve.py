@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import signal
+import threading
 import time
 from argparse import ArgumentParser, Namespace, _SubParsersAction
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -24,7 +27,7 @@ BACKENDS = ("auto", "ipm", "pdhg", "simplex", "highs")
 _METHOD_SETTINGS = ("paths", "cuts", "lipschitz", "replications")
 _KNOWN_ONLY_FROM_A_RESULT = (
     *("objective", "lower_bound", "upper_bound", "estimate", "first_stage"),
-    *("lp_solves", "fallbacks", "verify", "iterations", "replications"),
+    *("lp_solves", "lanes_bounded", "fallbacks", "verify", "iterations", "replications"),
 )
 
 
@@ -80,8 +83,21 @@ def add_device_options(add: Callable[..., object]) -> None:
 
 
 def run(options: Namespace) -> Exit:
-    with hosts.joined(options):
+    with hosts.joined(options), _sigterm_as_ctrl_c():
         return _report(options)
+
+
+@contextmanager
+def _sigterm_as_ctrl_c() -> Iterator[None]:
+    """A run that a scheduler ends is saved and reported too."""
+    if threading.current_thread() is not threading.main_thread() or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
+        yield
+        return
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
 
 def _report(options: Namespace) -> Exit:

@@ -52,6 +52,10 @@ class CuttingPlanes(Trainer):
         self.branches, self.first, self.first_stage = self.passes.begin()
         self.lower = max(self.lower, float(self.passes.average(self.passes.root, self.branches, self.first.bound)[0]))
 
+    def abandon(self) -> None:
+        if sum(self.problem.nodes[node].noise.count for node, weight in self.problem.first.items() if weight > 0) == 1:
+            self.begin()  # one lane, whose cuts may have changed
+
     def policy(self) -> Policy:
         return Policy(self.task.given, self.stages)
 

@@ -8,14 +8,15 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from jaxmsp.errors import InputError, JaxmspError
+from jaxmsp.errors import InputError
 from jaxmsp.future.growing import Growing
 from jaxmsp.methods.backward import CutCalculation
 from jaxmsp.methods.cutting_planes import CuttingPlanes, branch_counts
-from jaxmsp.methods.forward import Step, Trace
+from jaxmsp.methods.forward import Step, Trace, follow
+from jaxmsp.methods.horizon import Horizon
 from jaxmsp.methods.passes import Passes
 from jaxmsp.methods.result import Progress
-from jaxmsp.methods.stopping import Stalling, Stop
+from jaxmsp.methods.stopping import STALLED, STUCK, UNPROVEN, Stop
 from jaxmsp.methods.task import Task
 from jaxmsp.methods.trust_region import TrustRegion
 from jaxmsp.methods.whole_tree import WholeTree, is_small
@@ -24,6 +25,7 @@ from jaxmsp.model.problem import Problem
 from jaxmsp.model.program import Bools
 from jaxmsp.policy.estimate import Estimate
 from jaxmsp.stage.cases import Branches
+from jaxmsp.stage.ladder import RUNGS
 
 MANY_STATES = 10  # from here a two-stage model gets a trust region and a cut for each outcome, unless told otherwise
 AUTOMATIC_PARTS = 500
@@ -31,7 +33,7 @@ BOUND_EVERY = 10  # iterations, while a trust region is far from done
 ROUNDING_GAP = 1e-3  # the most that steep penalties can make of rounding errors
 FEWEST_PATHS = 30  # behind an estimate
 DISAGREEMENT = 0.01  # between a stalled bound and the policy's cost, which shows that training is not over
-STALLED, STUCK = Stalling(), Stalling(tolerance=1e-9, iterations=300)
+LONG_PATHS = 3  # of a long pass
 
 
 class Scheme(ABC):
@@ -72,6 +74,7 @@ class Loop(CuttingPlanes):
         self._scheme, self._calculation, self._costs = scheme, CutCalculation(self.passes), Growing()
         self._size = tree_size(problem) if is_small(problem) else np.inf
         self._tree: WholeTree | None = None  # the evaluation of the policy as it stands, if there is one
+        self._horizon = Horizon(self.passes) if problem.cycles and scheme.can_converge else None
         self._iterations, self._evaluated_at, self._exhausted = 0, 0, False
         # Where a sampled pass would solve much of the tree anyway, every pass takes all of it.
         shallow = two_stage or self._size <= 4 * self.passes.cases.first_case[-1]
@@ -92,6 +95,8 @@ class Loop(CuttingPlanes):
             self._exhausted = not (self.strays.chase() or changed or (self._region and self._region.changed))
         else:
             self._sampled_pass()
+            if self._horizon and (steps := self._horizon.next_pass(self.lower)):
+                self._long_pass(steps)
             self.strays.chase()
         self._tree = None
         if self._region is None or self._bound_matters(self._region):
@@ -99,6 +104,10 @@ class Loop(CuttingPlanes):
         due = self._always_whole or self._lanes() - self._evaluated_at >= self._size
         if due or self.within(self.task.gap):
             self._evaluate()
+
+    def abandon(self) -> None:
+        self._tree = None
+        super().abandon()
 
     def _sampled_pass(self) -> None:
         """One forward and one backward pass (Philpott and Guan, section 2)."""
@@ -116,17 +125,24 @@ class Loop(CuttingPlanes):
         known = self.task.risk_neutral and len(recent) >= FEWEST_PATHS and np.isfinite(recent).all()
         self.estimate = Estimate.of(self.problem.sign * recent) if known else None
 
+    def _long_pass(self, steps: int) -> None:
+        """Cut along paths that reach the horizon."""
+        for step in reversed(follow(self.passes, LONG_PATHS, self.rng, horizon=steps).steps):
+            visit = step.distinct().visit
+            self.passes.cut(visit, *self.passes.expand(visit))
+
     def _evaluate(self) -> None:
         """Follow the policy through the whole tree, which bounds the optimum from above."""
         if self._region is None:
             self._tree = WholeTree(self.passes, self.branches, self.first)
             self.upper, self._evaluated_at = self._tree.value, self._lanes()
+            self.magnitude = self._tree.magnitude
             return
         self._begin_inside(self._region.box)
         self._tree = WholeTree(self.passes, self.branches, self.first)
         predicted = self.branches.weights[0] * (self.first.cost[0] + self.first.future[0])
         self._region.update(self.first.onward[0][1].states[0], predicted, self._tree.value)
-        self.upper = self._region.value
+        self.upper, self.magnitude = self._region.value, self._tree.magnitude
 
     def _bound_matters(self, region: TrustRegion) -> bool:
         """The bound costs a solve outside the box. It cannot close the gap while the box alone promises more."""
@@ -136,20 +152,19 @@ class Loop(CuttingPlanes):
     def _begin_inside(self, box: Any) -> None:
         future = self.stages.futures[self._first_node]
         future.box = box
-        self.begin()
-        future.box = None
+        try:
+            self.begin()
+        finally:
+            future.box = None
 
     def _lanes(self) -> int:
-        return self.task.workshop.counts.total()
+        return sum(self.task.workshop.counts[rung] for rung in RUNGS)
 
     def own_stop(self, history: Sequence[Progress], patient: bool) -> Stop | None:
-        if self._exhausted and self.within(ROUNDING_GAP):
-            return Stop("converged", "No cut can improve the policy on any path: the gap left is rounding error.")
+        if self._exhausted and np.isfinite([self.lower, self.upper]).all() and not self.apart(ROUNDING_GAP):
+            return Stop("converged", "The cuts are exact on every path of the policy: the gap left is rounding error.")
         if self._exhausted:
-            raise JaxmspError(
-                "No cut can improve the policy, yet the gap is open. The model's data span too many orders of "
-                "magnitude: tighten its largest bounds and penalties."
-            )
+            return Stop("stopped", f"Further cuts would change nothing, yet the gap is open. {UNPROVEN}")
         if patient:
             return None
         if len(history) >= STUCK.iterations and history[-1].objective is None:
@@ -161,7 +176,8 @@ class Loop(CuttingPlanes):
             return STALLED(history) and Stop("stopped", reason)
         if self._size < np.inf:
             return STUCK(history)
-        return STUCK(history) or (None if self._cost_disagrees() else STALLED(history))
+        stall = STUCK(history) or (None if self._cost_disagrees() else STALLED(history))
+        return self._horizon.judge(stall) if self._horizon else stall
 
     def _cost_disagrees(self) -> bool:
         """Whether recent paths failed, or cost significantly more than the bound allows."""
@@ -169,6 +185,17 @@ class Loop(CuttingPlanes):
             return bool(np.isinf(self._costs.array[-FEWEST_PATHS:]).any())
         least = self.problem.sign * self.estimate.mean - self.estimate.half_width
         return least > self.lower + DISAGREEMENT * abs(self.lower)
+
+    def notes(self) -> list[str]:
+        notes = super().notes()
+        if self._exhausted and not self.within(self.task.gap):
+            notes.append(
+                "The bounds hold, and are as close as float64 lets the cuts bring them. Tighter limits on the largest "
+                "variables, and smaller penalties, may bring them closer."
+            )
+        if self._tree is None and self._region is None and np.isfinite(self.upper):
+            notes.append("The run ended before its last policy was evaluated. The policy's bound is an earlier one's.")
+        return notes
 
     def finish(self, hurried: bool) -> None:
         if self._region and self._region.centre is not None:

@@ -34,28 +34,35 @@ Thinning = Callable[[Visit], Visit]
 
 
 def follow(
-    passes: Passes, paths: int, rng: np.random.Generator, branch: Thinning | None = None, start: Visit | None = None
+    passes: Passes,
+    paths: int,
+    rng: np.random.Generator,
+    branch: Thinning | None = None,
+    start: Visit | None = None,
+    horizon: int | None = None,
 ) -> Trace:
     """Sample paths from the root, or from one `start`, and follow the policy along them.
 
     `branch` may replace the states that were reached by others, to go on from. In a cycle a path ends with the
-    probability that its node's weights lack; elsewhere that shortfall discounts its costs.
+    probability that its node's weights lack; elsewhere that shortfall discounts its costs. With a `horizon`,
+    paths go on for that many steps instead.
     """
     cases, endless = passes.cases, bool(passes.stages.problem.cycles)
     steps, costs = list[Step](), np.zeros(paths)
-    fronts = [((start or passes.root).only(np.zeros(paths, int)), np.arange(paths), np.ones(paths))]
-    for visit, path, discount in fronts:
-        if endless and len(steps) > LONGEST_PATH + cases.root:
+    fronts = [((start or passes.root).only(np.zeros(paths, int)), np.arange(paths), np.ones(paths), 0)]
+    for visit, path, discount, depth in fronts:
+        if endless and (depth > horizon if horizon else len(steps) > LONGEST_PATH + cases.root):
             costs[path] = np.nan
             continue
         mass, taken = cases.mass(visit.nodes), cases.case_at(visit.nodes, rng.random(len(path)))
         if visit.nodes[0] != cases.root:
             steps.append(Step(visit, taken))
-            if endless:
+            if endless and not horizon:
                 going = rng.random(len(path)) < mass
                 visit, path, discount, taken = visit.only(going), path[going], discount[going], taken[going]
                 mass = np.ones(len(path))
         lanes, discount = passes.solve(taken, visit.states), discount * mass
         costs[path] += np.where(lanes.feasible, discount * lanes.cost, np.inf)
-        fronts += [(branch(onward) if branch else onward, path[own], discount[own]) for own, onward in lanes.onward]
+        for own, onward in lanes.onward:
+            fronts.append((branch(onward) if branch else onward, path[own], discount[own], depth + 1))
     return Trace(steps, costs[:0] if branch else costs)

@@ -35,7 +35,7 @@ class Pooling:
         """Set the policy's future at each node."""
         for _ in range(SWEEPS):
             self._sweep()
-            if not self._extend_points():
+            if self._learner.task.workshop.deadline.overdue() or not self._extend_points():
                 break
 
     def _sweep(self) -> None:
@@ -66,7 +66,8 @@ class Pooling:
         """Minorants of the node's weighted value at these incoming states, under the policy's future there."""
         stages, observed = self._learner.stages, np.array(list(shares))
         table = self._learner.tables[node].without_duals(room=max(LANES, len(observed)))
-        observations = observed.repeat(np.clip(LANES // len(observed), 1, len(states)))
+        repeats = 1 if stages.workshop.deadline.overdue() else np.clip(LANES // len(observed), 1, len(states))
+        observations = observed.repeat(repeats)
         lanes = states[-1 - np.arange(len(observations)) % len(states)]  # the newest first
         members = np.full(len(lanes), stages.member_of[node])
         solved = stages.ladder(node).solve(members, lanes, table.values[observations], details=True)

@@ -114,6 +114,7 @@ class Decomposition(Sequential):
 
     def finish(self, hurried: bool) -> None:
         lowers: list[float] = []
+        self._hurried = hurried
         for run in self.runs if len(self.runs) > 1 and not hurried else ():
             lowers.append(lower_estimate(run))
             if lowers[-1] == -np.inf:
@@ -126,7 +127,7 @@ class Decomposition(Sequential):
         notes = super().notes()
         if self.replications:
             notes.append(str(self.replications))
-        elif len(self.runs) > 1 and np.isfinite(self.objective):
+        elif len(self.runs) > 1 and not self._hurried and np.isfinite(self.objective):
             notes.append("The stored duals leave the first stage unbounded, so there is no interval for the gap.")
         if any(len(run.feasibility) for run in self.runs) and self.final_estimate:
             notes.append("Some decisions left the second stage infeasible. This one may too, in an outcome not drawn.")

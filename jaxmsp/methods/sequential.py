@@ -45,6 +45,8 @@ class Sequential(Trainer):
     They rest on empirical frequencies and prove nothing, so `lower` stays -inf.
     """
 
+    abandons_iterations = False  # an observation that is counted must also be learnt from
+
     def __init__(self, task: Task, name: str) -> None:
         if not task.risk_neutral:
             raise InputError(
@@ -101,8 +103,10 @@ class Sequential(Trainer):
         return Policy(self.problem, self.stages)
 
     def finish(self, hurried: bool) -> None:
-        self.publish()
-        self._finished, self.first_stage = True, self._first_stage()
+        if not self._finished:
+            with self.task.workshop.deadline.postponed():
+                self.publish()
+                self._finished, self.first_stage = True, self._first_stage()
         if hurried:
             return
         self.valuation = self.value_policy(self.task.seed)
@@ -110,6 +114,9 @@ class Sequential(Trainer):
             self.upper = self.valuation.value
         elif np.isfinite(self.valuation.value):
             self.final_estimate = self.valuation.estimate
+
+    def settle_for(self, estimate: Estimate) -> None:
+        self.valuation = Valuation(self.problem.sign * estimate.mean, estimate)
 
     def value_policy(self, seed: int) -> Valuation:
         """The value of the published policy: exact where that is affordable, else on paths that did not train it."""

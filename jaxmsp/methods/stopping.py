@@ -41,8 +41,11 @@ class TimeLimit(Rule):
     seconds: float
 
     def __call__(self, history: Sequence[Progress]) -> Stop | None:
-        reached = history[-1].seconds >= self.seconds
-        return Stop("time_limit", f"The limit of {self.seconds:g} seconds was reached. {UNPROVEN}") if reached else None
+        return self.stop if history[-1].seconds >= self.seconds else None
+
+    @property
+    def stop(self) -> Stop:
+        return Stop("time_limit", f"The limit of {self.seconds:g} seconds was reached. {UNPROVEN}")
 
 
 @dataclass(frozen=True)
@@ -77,6 +80,9 @@ class Stalling(Rule):
             "converged",
             f"The bound moved by at most {self.tolerance:.2g} of itself in the last {span:,} iterations. {UNPROVEN}",
         )
+
+
+STALLED, STUCK = Stalling(), Stalling(tolerance=1e-9, iterations=300)  # for runs that the user gave no rule
 
 
 @dataclass(frozen=True)

@@ -21,6 +21,8 @@ from jaxmsp.policy.policy import Policy
 from jaxmsp.stage.floors import future_floors
 from jaxmsp.stage.ladder import Workshop
 
+CANCELLATION = 1e-12  # the share of a sum's terms that rounding, over all stages, can leave of them
+
 
 @dataclass(frozen=True)
 class Task:
@@ -63,6 +65,8 @@ class Trainer(ABC):
     final_estimate: Estimate | None = None  # out of sample; if `finish` sets it, the policy is not simulated again
     replications: Any = None  # a dataclass that reports on independent runs, where there were several
     rounding = 0.0  # a difference between the bounds that means nothing, even if the optimum is 0
+    magnitude = 0.0  # of the costs that add up to the objective, where that is known
+    abandons_iterations = True  # whether the deadline may end `iterate` before any batch of LPs
     sampled = False  # whether the problem that was trained on is a sample of the given one
     first_stage: dict[str, float] | None = None
 
@@ -76,15 +80,31 @@ class Trainer(ABC):
         allowed = gap * min(abs(self.lower), abs(self.upper)) + self.rounding
         return bool(np.isfinite([self.lower, self.upper]).all() and self.upper - self.lower <= allowed)
 
+    @property
+    def resolution(self) -> float:
+        """The most that float64 and the lanes' tolerances can put between two bounds of an optimum of 0."""
+        return 1e3 * self.rounding + CANCELLATION * self.magnitude
+
+    def apart(self, gap: float) -> bool:
+        """Whether both bounds are known, and differ by more than this relative gap and the resolution."""
+        allowed = gap * min(abs(self.lower), abs(self.upper)) + self.resolution
+        return bool(np.isfinite([self.lower, self.upper]).all() and abs(self.upper - self.lower) > allowed)
+
     @abstractmethod
     def iterate(self) -> None: ...
+
+    def abandon(self) -> None:  # noqa: B027
+        """The deadline ended `iterate`. Make what is reported and saved true of the policy as it was left."""
 
     def own_stop(self, history: Sequence[Progress], patient: bool) -> Stop | None:
         """The method's own reason to stop. While `patient`, another rule will end the run, so stalling is no reason."""
         return None
 
     def finish(self, hurried: bool) -> None:  # noqa: B027
-        """Settle what is reported. After Ctrl-C the run is `hurried`, and does nothing long."""
+        """Settle what is reported. If the deadline ends that, the next call is `hurried`, and does nothing long."""
+
+    def settle_for(self, estimate: Estimate) -> None:  # noqa: B027
+        """Take a simulation's word for the policy's value, which `finish` had no time to find."""
 
     @abstractmethod
     def policy(self) -> Policy | None:

@@ -3,37 +3,45 @@
 from __future__ import annotations
 
 import logging
-import signal
-import threading
+import math
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import nullcontext
 
 import numpy as np
 
 from jaxmsp.errors import InputError, JaxmspError, JaxmspWarning
 from jaxmsp.methods.checkpoints import Checkpoints, check_writable
+from jaxmsp.methods.closing import Closing
 from jaxmsp.methods.result import Progress, Result
-from jaxmsp.methods.stopping import Rule, Stop
+from jaxmsp.methods.signals import deferred_signals
+from jaxmsp.methods.stopping import UNPROVEN, Rule, Stop, TimeLimit
 from jaxmsp.methods.task import Method, Task
 from jaxmsp.policy import fingerprint
 from jaxmsp.policy.archive import FilePath
+from jaxmsp.policy.estimate import Estimate
 from jaxmsp.policy.policy import Policy
 from jaxmsp.stage import hosts
+from jaxmsp.stage.deadline import DeadlinePassed
 from jaxmsp.stage.ladder import RUNGS
 from jaxmsp.stage.runtime import COMPILER
 from jaxmsp.stage.threads import cores, one_blas_thread
 
 LOG = logging.getLogger("jaxmsp")
 CROSSING = 1e-5  # relative; more than the lanes' tolerances can add up to
+FAR = 0.05  # relative; a run whose policy is known to cost this much more than its bound has not converged
 DEFAULT_PATHS = 2000  # for the estimate of a policy that converged without a proof
-INTERRUPTED = Stop("interrupted", "Ctrl-C stopped the run. The bounds so far hold, but prove no more than they say.")
+INTERRUPTED = Stop(
+    "interrupted", "Ctrl-C or SIGTERM stopped the run. The bounds so far hold, but prove no more than they say."
+)
+CONTRADICTED = Stop("stopped", f"The run reached the limit of the solvers' accuracy. {UNPROVEN}")
 
 
 class Training:
     def __init__(self, task: Task, method: Method, output: FilePath | None, resume: FilePath | None) -> None:
         self.task, self.name, self.history = task, method.name, list[Progress]()
+        self._method, self._saves = method, output is not None
         self._started, self._compiled_before = time.perf_counter(), COMPILER.seconds
         if output is not None:
             check_writable(output)
@@ -42,30 +50,81 @@ class Training:
         if resume is not None:
             self._checkpoints.resume(resume)
         if hosts.count() > 1:
-            self._check_hosts_start_alike(method, saves=output is not None)
+            self._check_hosts_start_alike(method, saves=self._saves)
+        self._time_limit = min(hosts.gather(math.inf if task.time_limit is None else float(task.time_limit)))
 
     def run(self, rules: Sequence[Rule], observers: Sequence[Callable[[Progress], object]]) -> Result:
-        """Iterate until the gap is proven, a rule speaks, or the user presses Ctrl-C. Then save and report."""
-        trainer, checkpoints = self._trainer, self._checkpoints
-        with _patient_interrupts() as interrupted, one_blas_thread():
-            stop = None
-            while stop is None:
-                trainer.iterate()
+        """Iterate until the gap is proven, a rule speaks, or the user interrupts. Then save and report."""
+        task, trainer, deadline = self.task, self._trainer, self.task.workshop.deadline
+        with deferred_signals(deadline.interrupt, self._saves), one_blas_thread():
+            try:
+                stop, abandoned = self._train(rules, observers), False
+            except DeadlinePassed:
+                trainer.abandon()
+                stop, abandoned = INTERRUPTED if deadline.interrupted() else TimeLimit(self._time_limit).stop, True
+            closing = Closing(task, self._started + self._time_limit)
+            evaluated = closing.evaluate(trainer)
+            if self._crossed() or (evaluated and not abandoned):
+                stop = self._proof() or stop
+            policy = trainer.policy()
+            self._checkpoints.keep(policy, len(self.history))
+
+            estimate, paths = trainer.final_estimate, self._paths_to_simulate(stop, evaluated)
+            if estimate is None and policy and paths:
+                estimate = closing.simulate(policy, paths)
+                if estimate and not evaluated:
+                    trainer.settle_for(estimate)
+            if deadline.interrupted():
+                stop = INTERRUPTED
+            elif not evaluated:
+                closing.notes.append("The time limit cut the closing evaluation of the policy short.")
+            LOG.info("%s stopped after %d iterations: %s", self.name, len(self.history), stop.reason)
+            return self._result(policy, self._unless_refuted(stop, estimate), estimate, closing.notes)
+
+    def _train(self, rules: Sequence[Rule], observers: Sequence[Callable[[Progress], object]]) -> Stop:
+        """Raises DeadlinePassed if the run ends inside an iteration."""
+        trainer, checkpoints, deadline = self._trainer, self._checkpoints, self.task.workshop.deadline
+        with deadline.until(self._started + self._time_limit):
+            while True:
+                with nullcontext() if trainer.abandons_iterations else deadline.postponed():
+                    trainer.iterate()
                 self.history.append(self._progress())
                 LOG.debug("%s", self.history[-1])
                 for observe in observers:
                     observe(self.history[-1])
-                stop = self._proof() or (INTERRUPTED if interrupted.is_set() else None)
+                stop = self._proof() or (INTERRUPTED if deadline.interrupted() else None)
                 stop = stop or next(filter(None, (rule(self.history) for rule in rules)), None)
-                stop = stop or trainer.own_stop(self.history, patient=bool(rules))
-                stop, due = self._agreed(stop, checkpoints.due)
-                if due and not stop:
-                    checkpoints.save(len(self.history))
-            trainer.finish(hurried=stop == INTERRUPTED)
-            policy = trainer.policy()
-            checkpoints.keep(policy, len(self.history))
-        LOG.info("%s stopped after %d iterations: %s", self.name, len(self.history), stop.reason)
-        return self._result(policy, stop if stop == INTERRUPTED else self._proof() or stop)
+                stop, due, patient = self._agreed(stop, checkpoints.due, patient=bool(rules))
+                stop = stop or trainer.own_stop(self.history, patient)
+                if stop:
+                    return stop
+                if due:
+                    with deadline.postponed():
+                        checkpoints.save(len(self.history))
+
+    def _paths_to_simulate(self, stop: Stop, evaluated: bool) -> int:
+        trainer = self._trainer
+        if stop == INTERRUPTED:
+            return 0
+        unproven = stop.status == "converged" and (trainer.sampled or not np.isfinite(trainer.upper))
+        unvalued = not (evaluated or self._method.has_bound)
+        return self.task.simulate or (DEFAULT_PATHS if unproven or unvalued else 0)
+
+    def _unless_refuted(self, stop: Stop, estimate: Estimate | None) -> Stop:
+        """A bound that stalls far from the policy's cost has not converged.
+
+        In a cycle a simulation counts as evidence, since it weighs late costs that few training paths reach.
+        """
+        task, trainer = self.task, self._trainer
+        if stop.status != "converged" or trainer.within(task.gap) or not np.isfinite(trainer.lower):
+            return stop
+        far = trainer.apart(max(FAR, task.gap))
+        if estimate and task.given.cycles and task.risk_neutral and not trainer.sampled:
+            least = task.given.sign * estimate.mean - estimate.half_width
+            far |= least - trainer.lower > FAR * abs(trainer.lower) + trainer.resolution
+        if not far:
+            return stop
+        return Stop("stopped", f"{stop.reason} The policy's cost is still far from the bound, so it has not converged.")
 
     def _check_hosts_start_alike(self, method: Method, saves: bool) -> None:
         task, workshop, checkpoints = self.task, self.task.workshop, self._checkpoints
@@ -74,41 +133,40 @@ class Training:
         if len(set(hosts.gather(start))) > 1:
             raise InputError("The processes differ in their model, options or resumed policy. Give all the same ones.")
 
-    def _agreed(self, stop: Stop | None, due: bool) -> tuple[Stop | None, bool]:
-        """What all processes do next: stop if any of them would, and save if a checkpoint is due on any."""
+    def _agreed(self, stop: Stop | None, due: bool, patient: bool) -> tuple[Stop | None, bool, bool]:
+        """What all processes do next: they stop, save, or wait for a rule of the user's if any of them would."""
         latest = self.history[-1]
-        stops, dues, states = zip(*hosts.gather((stop, due, (latest.objective, latest.lp_solves))))
+        stops, dues, patience, states = zip(*hosts.gather((stop, due, patient, (latest.objective, latest.lp_solves))))
         if states.count(states[0]) < len(states):
             raise JaxmspError(
                 f"The processes computed different numbers in iteration {latest.iteration:,}, so the run cannot be "
                 "trusted. They need the same options, processor type and library versions."
             )
-        return next((Stop(*stop) for stop in stops if stop), None), any(dues)
+        return next((Stop(*stop) for stop in stops if stop), None), any(dues), any(patience)
 
-    def _result(self, policy: Policy | None, stop: Stop) -> Result:
+    def _result(self, policy: Policy | None, stop: Stop, estimate: Estimate | None, closing: list[str]) -> Result:
         task, trainer, sign = self.task, self._trainer, self.task.given.sign
-        unproven = stop.status == "converged" and (trainer.sampled or not np.isfinite(trainer.upper))
-        paths = task.simulate or (DEFAULT_PATHS if unproven else 0)
-        estimate, notes = trainer.final_estimate, list(trainer.notes())
+        notes = [*trainer.notes(), *closing]
         if failure := self._checkpoints.failure:
             notes.append(f"The final policy was not saved, though any earlier checkpoint is intact. {failure}")
             warnings.warn(notes[-1], JaxmspWarning, stacklevel=4)
-        if estimate is None and policy and paths and stop != INTERRUPTED:
-            estimate = policy.estimate(paths, seed=task.seed)
-            if not np.isfinite(estimate.mean):
-                estimate = None
-                notes.append("The policy met an infeasible stage on a simulated path, so it has no estimate.")
-            elif not task.risk_neutral:
-                notes.append(
-                    "The estimate is of the policy's mean cost, not of its risk, so it does not bound the objective."
-                )
-        bounds = (-np.inf, np.inf) if trainer.sampled else (trainer.lower, max(trainer.upper, trainer.lower))
+        objective, bounds = trainer.objective, (trainer.lower, max(trainer.upper, trainer.lower))
+        if self._crossed():
+            objective, bounds = trainer.upper, (trainer.upper, np.inf)
+            notes.append(
+                f"The policy's cost came out as {sign * trainer.upper:.10g}, beyond the cuts' bound of "
+                f"{sign * trainer.lower:.10g}. Decisions meet their rows only to a tolerance, so that cost proves no "
+                "bound from its side, and the weaker of the two stands as the bound from the cuts. Tighter limits on "
+                "the largest variables, and smaller penalties, may help."
+            )
+        if trainer.sampled:
+            bounds = -np.inf, np.inf
         lower, upper = (_finite(sign * bound) for bound in bounds[:: int(sign)])
         counts, verifier = task.workshop.counts, task.workshop.verifier
         return Result(
             status=stop.status,
             reason=stop.reason,
-            objective=_finite(sign * trainer.objective),
+            objective=_finite(sign * objective),
             lower_bound=lower,
             upper_bound=upper,
             estimate=estimate,
@@ -126,22 +184,36 @@ class Training:
             unsaved=self._checkpoints.failure is not None,
             history=tuple(self.history),
             policy=policy,
+            lanes_bounded=counts["bounded"],
         )
+
+    def _crossed(self) -> bool:
+        return self._trainer.lower > self._trainer.upper and self._trainer.apart(CROSSING)
 
     def _proof(self) -> Stop | None:
         trainer = self._trainer
         if not trainer.within(self.task.gap):
             return None
-        if trainer.lower - trainer.upper > CROSSING * abs(trainer.upper) + 1e3 * trainer.rounding:
-            bounds = " and ".join(f"{self.task.given.sign * bound:.10g}" for bound in (trainer.lower, trainer.upper))
-            raise JaxmspError(
-                f"The bounds {bounds} have crossed, so one is wrong. Check any future bound, Lipschitz constant or "
-                "risk measure of your own. Otherwise the model's data span too many orders of magnitude."
-            )
+        if self._crossed():
+            self._blame_assumptions()
+            return CONTRADICTED
         within = f"The bounds are within the gap of {self.task.gap:g}, which proves"
         if trainer.sampled:
             return Stop("converged", f"{within} the optimum of the sample, and not that of the model as given.")
         return Stop("optimal", f"{within} the optimum.")
+
+    def _blame_assumptions(self) -> None:
+        """Bounds that cross refute what the user asked the run to assume, if anything."""
+        assumed = {
+            "future bound": self.task.future_bound,
+            "Lipschitz constant": getattr(self._method, "lipschitz", None),
+        }
+        if given := [name for name, value in assumed.items() if value is not None]:
+            sign, trainer = self.task.given.sign, self._trainer
+            raise InputError(
+                f"The bounds {sign * trainer.lower:.10g} and {sign * trainer.upper:.10g} have crossed, so the "
+                f"{' or the '.join(given)} that you gave does not hold. Give a safer one, or none."
+            )
 
     def _progress(self) -> Progress:
         trainer, sign, workshop = self._trainer, self.task.given.sign, self.task.workshop
@@ -153,6 +225,7 @@ class Training:
             estimate=trainer.estimate,
             lp_solves=sum(workshop.counts[rung] for rung in RUNGS),
             device=workshop.placement.name,
+            lanes_bounded=workshop.counts["bounded"],
         )
 
     def _caveats(self) -> Iterator[str]:
@@ -172,23 +245,3 @@ class Training:
 
 def _finite(value: float) -> float | None:
     return float(value) + 0.0 if np.isfinite(value) else None
-
-
-@contextmanager
-def _patient_interrupts() -> Iterator[threading.Event]:
-    """The first Ctrl-C only sets the event, so that the iteration can end. A second one raises at once."""
-    interrupted = threading.Event()
-    ours = threading.current_thread() is threading.main_thread()
-    if not ours or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-        yield interrupted
-        return
-
-    def note(*_: object) -> None:
-        interrupted.set()
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-
-    signal.signal(signal.SIGINT, note)
-    try:
-        yield interrupted
-    finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -61,6 +61,15 @@ class WholeTree:
         """The policy's exact cost; infinite if it fails on some path."""
         return float(self._levels[0].values[0])
 
+    @property
+    def magnitude(self) -> float:
+        """The mean sum of the sizes of the policy's stage costs, which may cancel in its value."""
+        total = 0.0
+        for level in self._levels:
+            reach, feasible = level.reach[level.branches.parents] * level.branches.weights, level.lanes.feasible
+            total += float(reach[feasible] @ np.abs(level.lanes.cost[feasible]))
+        return total
+
     def add_cuts(self) -> bool:
         """One backward pass over the states where the cuts were most wrong. Did any future change?"""
         changed = False

@@ -35,15 +35,21 @@ def is_first() -> bool:
     return count() == 1 or jax.process_index() == 0
 
 
-def gather(value: Any) -> list[Any]:
-    """The small JSON value of each process. All of them must call this at the same point of their work."""
+def gather(value: Any, topic: str = "") -> list[Any]:
+    """The small JSON value of each process. All must call this at the same point of their work, which `topic` names."""
     if count() == 1:
         return [value]
     from jax.experimental.multihost_utils import process_allgather
 
-    message = json.dumps(value).encode().ljust(MESSAGE_BYTES)
+    message = json.dumps([topic, value]).encode().ljust(MESSAGE_BYTES)
     assert len(message) == MESSAGE_BYTES, "the message is too long"
-    return [json.loads(row.tobytes()) for row in process_allgather(np.frombuffer(message, np.uint8))]
+    replies = [json.loads(row.tobytes()) for row in process_allgather(np.frombuffer(message, np.uint8))]
+    if any(theirs != topic for theirs, _ in replies):
+        raise JaxmspError(
+            "The processes are out of step, so the run cannot be trusted. They need the same options, processor type "
+            "and library versions."
+        )
+    return [reply for _, reply in replies]
 
 
 def least(amount: int) -> int:

@@ -55,6 +55,7 @@ class Stream:
         tests = self._tests(state, self._bases)
         moments = np.zeros((noise.size + 1, MOST_REGIONS + 1))  # of each region, and last of the unsettled outcomes
         for start in range(0, int(noise.count), CHUNK):
+            self._ladder.workshop.deadline.check()
             outcomes, probabilities = noise.outcomes(start, start + CHUNK)
             found = self._settle(state, outcomes, tests)
             bins, unsettled = found % (MOST_REGIONS + 1), np.flatnonzero(found < 0)
