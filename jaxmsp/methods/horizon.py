@@ -13,7 +13,7 @@ import numpy as np
 from jaxmsp.methods.passes import Passes, Visit
 from jaxmsp.methods.stopping import STALLED, Stop
 
-WEIGHT_BEYOND = STALLED.tolerance  # of all that follows the horizon
+WEIGHT_BEYOND = STALLED.tolerance / 10  # of all that follows the horizon, so that one long pass can be enough
 FARTHEST = 100_000  # steps of a long pass
 FIRST_STALL = 5  # iterations without progress, after which a long pass is worth its cost
 FUTILE_ITERATIONS = 100  # for a run whose horizon is out of reach

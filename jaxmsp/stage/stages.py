@@ -31,14 +31,15 @@ def open_workshop(backend: Backend, gap: float = 0.0) -> Workshop:
 def first_cuts(problem: Problem, parts: Sequence[int] | None = None) -> list[Cuts]:
     """A future without cuts for each node. The last nodes share futures that are 0.
 
-    Cuts are not selected at a first node, so that the bound never falls.
+    Cuts are not selected at a first node, so that the bound never falls, unless it lies on a cycle: there one pass
+    can add thousands.
     """
     endings: dict[int, Cuts] = {}
-    futures = []
+    futures, keeping_all = [], set(problem.first).difference(*(cycle.tolist() for cycle in problem.cycles))
     for number, node in enumerate(problem.nodes):
         states = len(node.program.states)
         if not problem.is_last(number):
-            futures.append(Cuts(states, parts[number] if parts else 0, select=number not in problem.first))
+            futures.append(Cuts(states, parts[number] if parts else 0, select=number not in keeping_all))
             continue
         if states not in endings:
             endings[states] = Cuts(states)
