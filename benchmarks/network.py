@@ -8,6 +8,7 @@ import numpy as np
 
 import jaxmsp as msp
 from harness import peak_megabytes
+from jaxmsp.stage.ladder import DETAILS
 from jaxmsp.stage.runtime import COMPILER
 from jaxmsp.stage.stages import Stages, open_workshop
 
@@ -41,7 +42,7 @@ def main() -> None:
         problem = network(cities).problem
         stages = Stages(problem, open_workshop(msp.Backend("pdhg"), 1e-4))
         outcomes, start = problem.nodes[1].noise.outcomes(0, count)[0], time.perf_counter() - COMPILER.seconds
-        solved = stages.solve(1, np.full((count, DEPOTS), 20.0), outcomes, details=True)
+        solved = stages.solve(1, np.full((count, DEPOTS), 20.0), outcomes, DETAILS)
         seconds, family = time.perf_counter() - COMPILER.seconds - start, stages.ladder(1).family
         steps, entries = family.shape.unpack(solved.details).iterations, len(family.patterns["recourse"][1])
         work = f"{steps.mean():7.0f}{seconds:9.1f}{1e9 * seconds / (steps.sum() * entries):15.2f}"

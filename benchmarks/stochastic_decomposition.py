@@ -15,6 +15,7 @@ import jaxmsp as msp
 from harness import read
 from jaxmsp.methods.sd import SD, SDR
 from jaxmsp.stage.dual_table import DualTable
+from jaxmsp.stage.ladder import DETAILS
 from jaxmsp.stage.runtime import own_process
 from jaxmsp.stage.stages import Stages, open_workshop
 
@@ -70,7 +71,7 @@ def argmax_ratio(model: msp.Model, observations: int) -> str:
     stages, program = Stages(problem, open_workshop(msp.Backend())), problem.nodes[1].program
     outcomes = problem.nodes[1].noise.draw(rng, observations)
     states = rng.uniform(0, 20, (observations, len(program.incoming)))
-    solved, table = stages.solve(1, states, outcomes, details=True), DualTable(program)
+    solved, table = stages.solve(1, states, outcomes, DETAILS), DualTable(program)
     kept = []
     for state, outcome, duals, bound in zip(states, outcomes, stages.ladder(1).duals(solved), solved.bound):
         before = len(table)

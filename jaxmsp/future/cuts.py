@@ -10,6 +10,7 @@ from jaxmsp.future.growing import Growing
 from jaxmsp.model.program import Floats, Ints
 
 IMPROVEMENT = 1e-11  # a cut that rises by less than this share above the others at its own state is rounding noise
+LAST_PLACES = 4e-16
 FIXED = -1  # the owner of a row that selection never drops
 
 
@@ -72,7 +73,9 @@ class Cuts:
             self._mixtures.add(weights.tobytes())
             self._append(np.concatenate([np.zeros(self.states), -weights, [1, 0]])[None], FIXED)
         known, highest = self._highest_at(point)
-        better = np.flatnonzero(heights - IMPROVEMENT * np.abs(heights) > known)
+        rounding = LAST_PLACES * (np.abs(slopes) @ np.abs(point))  # of an intercept, which may be far from the point
+        heights = heights - rounding
+        better = np.flatnonzero(heights - IMPROVEMENT * np.abs(heights) - 10 * rounding > known)
         if len(better):
             known[better], highest[better] = heights[better], self._keep(point, better, heights[better], slopes[better])
         if len(better) or (self.select and not np.isin(highest, self._highest.array).all()):  # a dropped cut returns
@@ -107,7 +110,8 @@ class Cuts:
         """The approximation, free of this class's layout. An affine function is its value at 0, then its slope.
 
         Each of `cuts` lies below the function that `owners` names. `floors` lie below the total, and are never dropped.
-        `feasibility` cuts are at most 0. The total is at least each of the `mixtures` of the parts.
+        `feasibility` cuts are at most 0. The total is at least each of the `mixtures` of the parts. `highest`
+        names the cut of each function that selection keeps for each of the `points`.
         """
         rows, owners = self.rows.array[1:], self.owners.array[1:]  # the first row only stands in for missing cuts
         affine = np.hstack([rows[:, -1:], -rows[:, : self.states]])
@@ -120,10 +124,11 @@ class Cuts:
             "feasibility": affine[(owners == FIXED) & ~on_total],
             "mixtures": -rows[mixing, self.states : -2],
             "points": self.points.array,
+            "highest": np.searchsorted(1 + np.flatnonzero(owners != FIXED), self._highest.array),
         }
 
     def restore(self, arrays: dict[str, np.ndarray]) -> None:
-        """Become the approximation that `arrays` describe, and select among its cuts at their points."""
+        """Become the approximation that `arrays` describe. Without `highest`, select among its cuts anew."""
         cuts, owners, mixtures, points = (arrays[name] for name in ("cuts", "owners", "mixtures", "points"))
 
         def as_rows(affine: Floats, links: Floats | list[int]) -> Floats:
@@ -147,6 +152,10 @@ class Cuts:
             own = owners == function
             heights[:, function], best = highest_of(cuts[own], points)
             highest[:, function] = numbers[own][best]
+        if (
+            "highest" in arrays
+        ):  # rounding decides between cuts that meet at a point, and decisions depend on which stay
+            highest = numbers[arrays["highest"]]
         self.points.extend(points)
         self._heights.extend(heights)
         self._highest.extend(highest)

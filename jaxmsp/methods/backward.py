@@ -8,6 +8,7 @@ from jaxmsp.methods.passes import Lanes, Passes, Visit
 from jaxmsp.model.program import Bools, Floats, Ints
 from jaxmsp.stage.cases import Branches
 from jaxmsp.stage.dual_pool import DualPool
+from jaxmsp.stage.ladder import Aim
 
 
 class CutCalculation:
@@ -15,27 +16,30 @@ class CutCalculation:
         self._cases, self._stages = passes.cases, passes.stages
         self._pools: dict[int, DualPool] = {}
 
-    def lanes(self, visit: Visit, branches: Branches, solved: Bools) -> Lanes:
-        """A cut for every branch. Beside the `solved` ones, those that no stored dual bounds are solved too."""
+    def lanes(self, visit: Visit, branches: Branches, solved: Bools, effort: float) -> Lanes:
+        """A cut for every branch. Beside the `solved` ones, those that no stored dual bounds are solved too, each with
+        at most `effort` pivots."""
+        aim = Aim(details=True, effort=effort)
         count, states, nodes = len(solved), visit.states[branches.parents], self._cases.nodes[branches.cases]
         unknown = np.empty(0)  # a stored dual gives no decision
         lanes = Lanes(np.ones(count, bool), np.full(count, -np.inf), np.zeros(states.shape), unknown, unknown, [])
-        self._solve(lanes, np.flatnonzero(solved), branches.cases, states)
+        self._solve(lanes, np.flatnonzero(solved), branches.cases, states, aim)
         for node in set(nodes[~solved].tolist()):
             if pool := self._pools.get(node):
                 own = np.flatnonzero(~solved & (nodes == node))
                 values = self._cases.values(self._stages.ladder(node), branches.cases[own])
                 lanes.bound[own], lanes.slope[own] = pool.cuts(states[own], values)
         rest = np.flatnonzero(~solved & np.isinf(lanes.bound))
-        self._stages.workshop.counts["pool"] += count - int(solved.sum()) - len(rest)
+        bounded = count - int(solved.sum()) - len(rest)
+        self._stages.workshop.counts.update(pool=bounded, bounded=bounded)
         if len(rest):
-            self._solve(lanes, rest, branches.cases, states)
+            self._solve(lanes, rest, branches.cases, states, aim)
         return lanes
 
-    def _solve(self, lanes: Lanes, which: Ints, cases: Ints, states: Floats) -> None:
+    def _solve(self, lanes: Lanes, which: Ints, cases: Ints, states: Floats, aim: Aim) -> None:
         for ladder, own in self._stages.by_ladder(self._cases.nodes[cases[which]]):
             chosen, nodes = which[own], self._cases.nodes[cases[which[own]]]
-            solved = self._cases.solve(ladder, cases[chosen], states[chosen], details=True)
+            solved = self._cases.solve(ladder, cases[chosen], states[chosen], aim)
             lanes.feasible[chosen], lanes.bound[chosen], lanes.slope[chosen] = solved[:3]
             for number in set(nodes.tolist()) if solved.details.size else ():
                 if (node := self._stages.problem.nodes[number]).noise.count > 1:

@@ -42,7 +42,7 @@ class CuttingPlanes(Trainer):
                 f"--cuts multi takes up to {MOST_PARTS:,} outcomes after a node, not {max(parts):,}. "
                 "Use --cuts single or --samples."
             )
-        self.stages = Stages(self.problem, task.workshop, first_cuts(self.problem, parts))
+        self.stages = Stages(self.problem, task.workshop, first_cuts(self.problem, parts), task.given)
         self.rounding = ROUNDING * self.stages.cost_unit
         cases = Cases(self.stages, averaged=task.risk_neutral and not multi)
         self.passes = Passes(cases, task.risk, task.future_bound)

@@ -17,10 +17,16 @@ from jaxmsp.methods.passes import Passes, Visit
 from jaxmsp.methods.task import Method, Task
 from jaxmsp.model.program import Bools
 from jaxmsp.stage.cases import Branches
+from jaxmsp.stage.ladder import Ladder
 
-FEWEST_OUTCOMES, EXACT_FROM_CUTS = 16, 1000  # the share that is solved is the cuts over this; past a half, all are
+LARGE_STAGE = 40  # rows after presolve, from which a lane costs far more than the stored dual that could bound it
+FEWEST_OUTCOMES, FEWEST_LARGE_OUTCOMES = 16, 4
+LARGE_SHARE = 0.25
+EXACT_FROM_CUTS = 1000  # the share of the outcomes that is solved is the cuts over this; past a half, all are
+ROWS_FOR_A_PIVOT = 6  # of a lane's first effort, which doubles with each `EFFORT_DOUBLES` cuts
+EFFORT_DOUBLES = 200
 CUTS_PER_PATH = 12  # early cuts are crude, and many from one pass mostly repeat each other
-CPU_PATHS, GPU_PATHS = 8, 64  # at most
+FIRST_PATHS, CPU_PATHS, GPU_PATHS = 3, 8, 64
 GPU_LANES, SIMPLEX_LANES, OTHER_LANES = 50_000, 1_000, 80  # a batch that hides the cost of the call
 
 
@@ -57,27 +63,58 @@ class SDDP(_Preset):
 class Automatic(SDDP):
     """SDDP whose early cuts are inexact: later ones will replace them, so they are not worth every outcome's LP.
 
-    A node solves an evenly spread share of its outcomes, which grows with its cuts until it is all of them. A backend
-    that the user names solves everything.
+    A node solves an evenly spread share of its outcomes, and on a large stage it stops their pivots early. The share
+    and the pivots grow with its cuts, until every outcome is solved exactly. A backend that the user names solves
+    everything from the start.
     """
+
+    def forward(self, passes: Passes, rng: np.random.Generator) -> Trace:
+        early = _most_cuts(passes) < EXACT_FROM_CUTS / 2 and passes.stages.workshop.backend.name == "auto"
+        return follow(passes, self.paths or _useful_paths(passes), rng, exploring=early and _is_large(passes))
 
     def solved(self, passes: Passes, step: Step, branches: Branches, rng: np.random.Generator) -> Bools | None:
         cuts = len(passes.stages.futures[step.visit.nodes[0]].points)
-        share = max(cuts / EXACT_FROM_CUTS, FEWEST_OUTCOMES / branches.starts[1])
+        ladder, outcomes = _next_ladder(passes, branches), branches.starts[1]
+        share = max(cuts / EXACT_FROM_CUTS, FEWEST_OUTCOMES / outcomes)
+        if ladder.basis_size > LARGE_STAGE:
+            share = max(
+                cuts / EXACT_FROM_CUTS, min(LARGE_SHARE, FEWEST_OUTCOMES / outcomes), FEWEST_LARGE_OUTCOMES / outcomes
+            )
+            if ladder.solver != ladder.best_solver:  # these lanes are few, but dear
+                share /= 2
         if share > 0.5 or passes.stages.workshop.backend.name != "auto":
             return None
         return (share * np.arange(len(branches.cases)) + rng.random(len(step.taken))[branches.parents]) % 1 < share
 
+    def effort(self, passes: Passes, step: Step, branches: Branches) -> float:
+        size, cuts = _next_ladder(passes, branches).basis_size, len(passes.stages.futures[step.visit.nodes[0]].points)
+        return np.ceil(size / ROWS_FOR_A_PIVOT * 2 ** (cuts / EFFORT_DOUBLES)) if size > LARGE_STAGE else np.inf
+
+    def thorough(self) -> Scheme:
+        return SDDP(cuts=self.cuts, regularise=self.regularise, paths=self.paths)
+
 
 def _useful_paths(passes: Passes) -> int:
     """More paths as the cuts grow, until a node's batch is wide enough to hide the cost of calling a kernel."""
-    stages = passes.stages
+    stages, paths = passes.stages, FIRST_PATHS + _most_cuts(passes) // CUTS_PER_PATH
     if stages.workshop.placement.platform != "cpu":
         most, lanes = GPU_PATHS, GPU_LANES
     else:
-        most, lanes = CPU_PATHS, SIMPLEX_LANES if stages.ladders[-1].solver == "simplex" else OTHER_LANES
-    cuts = max(len(future.points) for future in stages.futures)
-    return min(3 + cuts // CUTS_PER_PATH, most, -(-lanes // int(passes.cases.degrees.max())))
+        most, lanes = CPU_PATHS, SIMPLEX_LANES if stages.ladders[-1].best_solver == "simplex" else OTHER_LANES
+    paths = min(paths, most, -(-lanes // int(passes.cases.degrees.max())))
+    return paths + paths % 2 if _is_large(passes) else paths  # a large forward lane keeps a thread busy by itself
+
+
+def _most_cuts(passes: Passes) -> int:
+    return max(len(future.points) for future in passes.stages.futures)
+
+
+def _is_large(passes: Passes) -> bool:
+    return any(ladder.basis_size > LARGE_STAGE for ladder in passes.stages.ladders)
+
+
+def _next_ladder(passes: Passes, branches: Branches) -> Ladder:
+    return passes.stages.ladder(passes.cases.nodes[branches.cases[0]])
 
 
 @dataclass(frozen=True, kw_only=True)

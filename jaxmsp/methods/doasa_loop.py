@@ -55,6 +55,14 @@ class Scheme(ABC):
         """Which branches are solved going backward; None for all."""
         return None
 
+    def effort(self, passes: Passes, step: Step, branches: Branches) -> float:
+        """Where only some branches are solved: the pivots after which a bound will do for them."""
+        return np.inf
+
+    def thorough(self) -> Scheme:
+        """The scheme to go on with if the bound stalls while only some branches are solved."""
+        return self
+
 
 def is_two_stage(problem: Problem) -> bool:
     """Whether one decision is made before anything is known, and only last nodes follow."""
@@ -76,6 +84,8 @@ class Loop(CuttingPlanes):
         self._tree: WholeTree | None = None  # the evaluation of the policy as it stands, if there is one
         self._horizon = Horizon(self.passes) if problem.cycles and scheme.can_converge else None
         self._iterations, self._evaluated_at, self._exhausted = 0, 0, False
+        self._has_skipped = False  # whether the last pass left an outcome unsolved
+        self._scheme_since = 0  # the iterations before the present scheme
         # Where a sampled pass would solve much of the tree anyway, every pass takes all of it.
         shallow = two_stage or self._size <= 4 * self.passes.cases.first_case[-1]
         self._always_whole = scheme.learns_from_whole_tree and shallow
@@ -111,14 +121,17 @@ class Loop(CuttingPlanes):
 
     def _sampled_pass(self) -> None:
         """One forward and one backward pass (Philpott and Guan, section 2)."""
-        trace = self._scheme.forward(self.passes, self.rng)
+        trace, self._has_skipped = self._scheme.forward(self.passes, self.rng), False
         for step in reversed(trace.steps):
             step = step.distinct()
             branches = self.passes.cases.branches(step.visit.nodes)
             if (solved := self._scheme.solved(self.passes, step, branches, self.rng)) is None:
                 lanes = self.passes.solve(branches.cases, step.visit.states[branches.parents])
             else:
-                lanes = self._calculation.lanes(step.visit, branches, solved)
+                lanes = self._calculation.lanes(
+                    step.visit, branches, solved, self._scheme.effort(self.passes, step, branches)
+                )
+                self._has_skipped = True
             self.passes.cut(step.visit, branches, lanes)
         self._costs.extend(trace.costs)
         recent = self._costs.array[-max(len(self._costs) // 4, FEWEST_PATHS) :]
@@ -165,6 +178,9 @@ class Loop(CuttingPlanes):
             return Stop("converged", "The cuts are exact on every path of the policy: the gap left is rounding error.")
         if self._exhausted:
             return Stop("stopped", f"Further cuts would change nothing, yet the gap is open. {UNPROVEN}")
+        if self._has_skipped and self._scheme.thorough() is not self._scheme and STALLED(history):
+            self._scheme, self._scheme_since = self._scheme.thorough(), len(history)
+        history = history[self._scheme_since :]
         if patient:
             return None
         if len(history) >= STUCK.iterations and history[-1].objective is None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxmsp.methods.passes import Passes, Visit
 from jaxmsp.model.program import Floats, Ints
+from jaxmsp.stage.ladder import Aim
 
 LONGEST_PATH = 500  # steps beyond one for each node, after which a pass through a cycle is cut short
 
@@ -40,14 +41,17 @@ def follow(
     branch: Thinning | None = None,
     start: Visit | None = None,
     horizon: int | None = None,
+    exploring: bool = False,
 ) -> Trace:
     """Sample paths from the root, or from one `start`, and follow the policy along them.
 
     `branch` may replace the states that were reached by others, to go on from. In a cycle a path ends with the
     probability that its node's weights lack; elsewhere that shortfall discounts its costs. With a `horizon`,
-    paths go on for that many steps instead.
+    paths go on for that many steps instead. While `exploring`, and with a kernel that finds no vertices, ties fall as
+    they may, so the paths need not be quite the policy's.
     """
     cases, endless = passes.cases, bool(passes.stages.problem.cycles)
+    aim = Aim(deciding=not exploring and all(ladder.finds_vertices for ladder in passes.stages.ladders))
     steps, costs = list[Step](), np.zeros(paths)
     fronts = [((start or passes.root).only(np.zeros(paths, int)), np.arange(paths), np.ones(paths), 0)]
     for visit, path, discount, depth in fronts:
@@ -61,7 +65,7 @@ def follow(
                 going = rng.random(len(path)) < mass
                 visit, path, discount, taken = visit.only(going), path[going], discount[going], taken[going]
                 mass = np.ones(len(path))
-        lanes, discount = passes.solve(taken, visit.states), discount * mass
+        lanes, discount = passes.solve(taken, visit.states, aim), discount * mass
         costs[path] += np.where(lanes.feasible, discount * lanes.cost, np.inf)
         for own, onward in lanes.onward:
             fronts.append((branch(onward) if branch else onward, path[own], discount[own], depth + 1))

@@ -14,7 +14,7 @@ from jaxmsp.methods.future_bound import refuse_if_beaten
 from jaxmsp.model.program import Bools, Floats, Ints
 from jaxmsp.stage.cases import Branches, Cases
 from jaxmsp.stage.diagnosis import Dead, careful_lane, explain
-from jaxmsp.stage.ladder import Solved
+from jaxmsp.stage.ladder import VALUES, Aim, Solved
 
 
 class Visit(NamedTuple):
@@ -53,8 +53,8 @@ class Passes:
         self._averse = np.array([not isinstance(measure, Expectation) for measure in risk])
         self.root = Visit(np.array([cases.root]), self.stages.problem.initial[None])
 
-    def solve(self, cases: Ints, states: Floats) -> Lanes:
-        return self.gathered(cases, states, self._by_ladder(cases, states))
+    def solve(self, cases: Ints, states: Floats, aim: Aim = VALUES) -> Lanes:
+        return self.gathered(cases, states, self._by_ladder(cases, states, aim))
 
     def gathered(self, cases: Ints, states: Floats, parts: Iterator[tuple[Any, Solved]]) -> Lanes:
         count, everything = len(cases), np.arange(len(cases))
@@ -70,10 +70,10 @@ class Passes:
                 lanes.onward.append((everything[own][going], Visit(nodes[going], solved.outgoing[going])))
         return lanes
 
-    def expand(self, visit: Visit) -> tuple[Branches, Lanes]:
+    def expand(self, visit: Visit, aim: Aim = VALUES) -> tuple[Branches, Lanes]:
         """Solve every case that can follow the visit."""
         branches = self.cases.branches(visit.nodes)
-        lanes = self.solve(branches.cases, visit.states[branches.parents])
+        lanes = self.solve(branches.cases, visit.states[branches.parents], aim)
         if self._future_bound is not None and not lanes.onward and lanes.feasible.all():
             self.check_future_bound(visit, self.average(visit, branches, lanes.cost))
         return branches, lanes
@@ -82,7 +82,7 @@ class Passes:
         """Expand the root, with the first stage's decision if it is not random. An infeasible lane ends the run."""
         branches, decision = self.cases.branches(self.root.nodes), None
         states = self.root.states[branches.parents]
-        parts = list(self._by_ladder(branches.cases, states, details=len(states) == 1))
+        parts = list(self._by_ladder(branches.cases, states, Aim(details=len(states) == 1, deciding=True)))
         lanes = self.gathered(branches.cases, states, iter(parts))
         if not lanes.feasible.all():
             dead = self._dead(branches.cases[lanes.feasible.argmin()], states[0])
@@ -140,9 +140,9 @@ class Passes:
         for violation, slope in careful_lane(self.stages, dead).feasibility_cuts() or [summed]:
             future.exclude(state, violation, slope, dead)
 
-    def _by_ladder(self, cases: Ints, states: Floats, details: bool = False) -> Iterator[tuple[Any, Solved]]:
+    def _by_ladder(self, cases: Ints, states: Floats, aim: Aim) -> Iterator[tuple[Any, Solved]]:
         for ladder, own in self.stages.by_ladder(self.cases.nodes[cases]):
-            yield own, self.cases.solve(ladder, cases[own], states[own], details)
+            yield own, self.cases.solve(ladder, cases[own], states[own], aim)
 
     def _dead(self, case: int, state: Floats) -> Dead:
         return Dead(self.cases.nodes[case], state, self.cases.outcome(case))

@@ -26,7 +26,7 @@ from jaxmsp.stage.diagnosis import Dead, explain
 from jaxmsp.stage.dual_table import shares_duals
 from jaxmsp.stage.family import Family
 from jaxmsp.stage.floors import least_costs
-from jaxmsp.stage.ladder import Ladder, Solved
+from jaxmsp.stage.ladder import DETAILS, STATES, Ladder, Solved
 from jaxmsp.stage.observed_duals import ObservedDuals
 from jaxmsp.stage.proximal import Proximal, cut_rows
 from jaxmsp.stage.proximal_term import ProximalTerm
@@ -207,7 +207,7 @@ class PathLearner(Sequential):
         """
         if future is not None and self.successors[seen.node]:
             self.working.futures[seen.node].replace(future.affine)
-        solved = self.working.solve(seen.node, states, np.tile(seen.outcome, (len(states), 1)), details=True)
+        solved = self.working.solve(seen.node, states, np.tile(seen.outcome, (len(states), 1)), DETAILS)
         for lane in np.flatnonzero(~solved.feasible):
             self._exclude(seen, states[lane], solved.bound[lane], solved.slope[lane])
             solved.bound[lane] = -np.inf
@@ -318,7 +318,9 @@ class PathLearner(Sequential):
         if not self.has_one_first_decision():
             return self.in_sample, abs(self.in_sample)
         (first,) = self.successors[self.root]
-        solved = self.stages.solve(first, self.problem.initial[None], self.problem.nodes[first].noise.outcomes()[0])
+        solved = self.stages.solve(
+            first, self.problem.initial[None], self.problem.nodes[first].noise.outcomes()[0], STATES
+        )
         terms = self.discounts[self.root] * np.array([solved.cost[0], solved.future[0]])
         return float(terms.sum()), float(np.abs(terms).sum())
 

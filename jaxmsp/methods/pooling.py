@@ -14,6 +14,7 @@ import numpy as np
 from jaxmsp.methods.histories import Branch, History, by_node
 from jaxmsp.methods.path_learning import PathLearner
 from jaxmsp.model.program import Floats
+from jaxmsp.stage.ladder import DETAILS
 
 SWEEPS = 5
 FIRST_POINTS, NEW_POINTS = 96, 32  # of a node: from its histories, and from each sweep
@@ -70,7 +71,7 @@ class Pooling:
         observations = observed.repeat(repeats)
         lanes = states[-1 - np.arange(len(observations)) % len(states)]  # the newest first
         members = np.full(len(lanes), stages.member_of[node])
-        solved = stages.ladder(node).solve(members, lanes, table.values[observations], details=True)
+        solved = stages.ladder(node).solve(members, lanes, table.values[observations], DETAILS)
         self._chosen[node].append(solved.outgoing[solved.feasible])
         table.add(lanes, observations, solved)
         weights = np.zeros(len(table.counts))

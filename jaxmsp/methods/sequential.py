@@ -17,6 +17,7 @@ from jaxmsp.model.program import Floats
 from jaxmsp.policy.estimate import Estimate
 from jaxmsp.policy.policy import Policy
 from jaxmsp.stage.cases import Cases
+from jaxmsp.stage.ladder import DECISIONS, STATES
 from jaxmsp.stage.stages import Stages
 
 DEFAULT_PATHS = 2000
@@ -65,7 +66,7 @@ class Sequential(Trainer):
                 f"The {name} method averages its observations, so it takes no risk measure. Use --method sddp."
             )
         self.task, self.problem, self.rng = task, task.given, task.rng()
-        self.stages = Stages(self.problem, task.workshop)
+        self.stages = Stages(self.problem, task.workshop, given=task.given)
         self.in_sample = -np.inf  # the method's own estimate of its value
         self.valuation: Valuation | None = None
         self._finished = False
@@ -134,7 +135,7 @@ class Sequential(Trainer):
         """The value of the published policy: exact where that is affordable, else on paths that did not train it."""
         if is_affordable(self.problem):
             passes = Passes(Cases(self.stages, averaged=True), self.task.risk)
-            return Valuation(WholeTree(passes, *passes.expand(passes.root)).value, None)
+            return Valuation(WholeTree(passes, *passes.expand(passes.root, STATES)).value, None)
         with np.errstate(invalid="ignore"):  # the variance of infinite costs
             estimate = Policy(self.problem, self.stages).estimate(self.task.simulate or DEFAULT_PATHS, seed=seed)
         return Valuation(self.problem.sign * estimate.mean if np.isfinite(estimate.mean) else np.inf, estimate)
@@ -159,6 +160,6 @@ class Sequential(Trainer):
         node = self.problem.nodes[first[0]]
         if len(first) > 1 or node.noise.count > 1:
             return None
-        solved = self.stages.solve(first[0], self.problem.initial[None], node.noise.outcomes()[0], details=True)
+        solved = self.stages.solve(first[0], self.problem.initial[None], node.noise.outcomes()[0], DECISIONS)
         values = self.stages.ladder(first[0]).decisions(solved)[0] + 0.0  # adding 0 turns -0 into 0
         return dict(zip(node.program.variables, values.tolist())) if solved.feasible[0] else None

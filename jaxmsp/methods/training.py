@@ -239,10 +239,13 @@ class Training:
             yield "The bound from the cuts holds only if the future bound that you gave does."
         elif task.future_bound is not None:
             yield "The future bound that you gave was not needed, and nothing rests on it."
-        if task.workshop.backend.name == "auto" and counts["highs"] > counts["fallback"] and trainer.policy():
-            yield "Stages too large for the simplex kernel to gain much on a CPU went to HiGHS on all cores."
+        if (chosen := counts["highs"] - counts["fallback"]) and any(counts[rung] for rung in RUNGS[1:-1]):
+            yield (
+                f"{chosen:,} LPs went to HiGHS by design: their stage was too large for a kernel or had too few LPs to "
+                "pay for compiling one, or they were decisions, for which ipm and pdhg do not break ties."
+            )
         if counts["inexact"]:
-            yield f"{counts['inexact']:,} lanes could not be solved to full accuracy. Their cuts are valid, but weaker."
+            yield f"{counts['inexact']:,} LPs could not be solved to full accuracy. Their cuts are valid, but weaker."
 
 
 def _finite(value: float) -> float | None:

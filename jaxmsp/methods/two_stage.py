@@ -12,7 +12,7 @@ from jaxmsp.model.noise import Table
 from jaxmsp.model.problem import Problem
 from jaxmsp.model.program import Floats
 from jaxmsp.stage.dual_table import shares_duals
-from jaxmsp.stage.ladder import Solved
+from jaxmsp.stage.ladder import DETAILS, STATES, Solved
 from jaxmsp.stage.proximal import Proximal, ProximalStep
 from jaxmsp.stage.proximal_term import ProximalTerm
 from jaxmsp.stage.stages import Stages
@@ -55,7 +55,7 @@ class TwoStage:
         self.second_weight = head.successors[second] * math.prod(table.probabilities.sum() for table in tables)
         self.family = stages.ladder(first).family
         self.proximal = Proximal(stages.ladder(first), room=max(self.most_cuts, 16))
-        self._first_values = stages.values(first, self.first_outcome)
+        self._first_values = stages.values(first, self.first_outcome, STATES)
 
     def master(self, cuts: Sequence[Floats], terms: Sequence[ProximalTerm]) -> ProximalStep:
         """A proximal problem of the first stage for each row of the arguments."""
@@ -64,10 +64,10 @@ class TwoStage:
 
     def relaxed_master(self) -> Solved:
         """The first stage with the cuts in its future, and no proximal term."""
-        return self.stages.solve(self.first, self.stages.problem.initial[None], self.first_outcome)
+        return self.stages.solve(self.first, self.stages.problem.initial[None], self.first_outcome, STATES)
 
     def recourse(self, states: Floats, outcomes: Floats) -> tuple[Solved, Floats]:
         """The second stage's lanes, and their duals."""
         ladder = self.stages.ladder(self.second)
-        solved = self.stages.solve(self.second, states, outcomes, details=True)
+        solved = self.stages.solve(self.second, states, outcomes, DETAILS)
         return solved, ladder.duals(solved)

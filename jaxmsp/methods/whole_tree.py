@@ -11,6 +11,7 @@ from jaxmsp.model.extensive import tree_size
 from jaxmsp.model.problem import Problem
 from jaxmsp.model.program import Floats, Ints
 from jaxmsp.stage.cases import Branches
+from jaxmsp.stage.ladder import STATES
 
 LARGEST_TREE = 150_000  # vertices
 CUTS_PER_NODE = 64  # in one sweep; more would mostly repeat one another
@@ -47,7 +48,9 @@ class WholeTree:
                 visit, entries = onward.distinct()
                 believed = np.empty(len(visit.nodes))
                 believed[entries] = level.lanes.future[own]
-                child = Level(visit, np.bincount(entries, reach[own]).astype(float), believed, *passes.expand(visit))
+                child = Level(
+                    visit, np.bincount(entries, reach[own]).astype(float), believed, *passes.expand(visit, STATES)
+                )
                 level.children.append((own, entries, child))
                 self._levels.append(child)
         for level in reversed(self._levels):

@@ -16,7 +16,7 @@ from jaxmsp.policy.hull_rule import HullRule
 from jaxmsp.policy.paths import Batch, Step, groups
 from jaxmsp.stage.describe import listing
 from jaxmsp.stage.diagnosis import Dead
-from jaxmsp.stage.ladder import Ladder, Solved
+from jaxmsp.stage.ladder import Aim, Ladder, Solved
 from jaxmsp.stage.stages import Stages
 
 
@@ -59,7 +59,7 @@ def move(
         for node, own in groups(nodes)
     ]
     ladder = stages.ladder(nodes[0])
-    solved = ladder.solve(stages.member_of[nodes], states, np.concatenate(values), details)
+    solved = ladder.solve(stages.member_of[nodes], states, np.concatenate(values), Aim(details, deciding=True))
     decisions = ladder.decisions(solved) if details else np.empty((len(nodes), 0))
     if hulls is not None:
         solved, decisions = hulls.overrule(nodes, states, outcomes, solved, decisions)

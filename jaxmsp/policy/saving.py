@@ -132,6 +132,15 @@ def _unpacked(arrays: Arrays, problem: Problem) -> list[Cuts]:
             "mixtures": take("mixtures", mixtures, parts),
             "points": take("points", points, states),
         }
+        if "highest" in arrays:
+            own["highest"] = take("highest", points, max(parts, 1))
+            require(
+                own["highest"].dtype.kind == "i" and ((own["highest"] >= 0) & (own["highest"] < cuts)).all(),
+                "a point names no cut",
+            )
+            require(
+                (own["owners"][own["highest"]] == np.arange(max(parts, 1))).all(), "a point names another part's cut"
+            )
         futures.append(restored(states, parts, bool(select), own))
         if sides:
             lower, upper = take("box", sides, states)

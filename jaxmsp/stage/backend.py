@@ -17,8 +17,11 @@ CHOICES = {
 }
 
 # The limits of the `auto` rule. docs/performance.md gives the measurements behind them.
-SIMPLEX_BASIS = 64  # rows plus cut slots
-SIMPLEX_ENTRIES = 40_000  # the basis size times the columns
+SIMPLEX_BASIS = 800  # rows after presolve, plus the parts of the cost-to-go; the inverse must stay near the cache
+GPU_SIMPLEX_BASIS = 256  # in lock step every pivot rewrites every lane's whole inverse
+WORTH_COMPILING = 15_000  # lanes of a tiny stage that HiGHS solves in about the time that compiling a kernel takes
+ENTRIES_FOR_A_LANE = 1000  # a stage counts once more for so many matrix entries
+PATHS_OF_A_SHORT_RUN = 60
 GPU_WIDE_BATCH = 1024  # outcomes of a node from which lock-step pivots lose to a fixed number of iterations
 GPU_IPM_ROWS = 600
 GPU_NARROW_BATCH = 16  # with fewer outcomes than this, a large stage cannot fill a GPU
@@ -41,16 +44,29 @@ class Backend:
         if not 0 <= self.verify <= 1:
             raise InputError(f"--verify is a share of the lanes, from 0 to 1, not {self.verify}.")
 
-    def solver_for(self, shape: Shape, outcomes: float, platform: str) -> str:
+    def solver_for(self, basis: int, shape: Shape, outcomes: float, platform: str) -> str:
         """A fixed rule, never a timing, so that a seed reproduces a run."""
         if self.name != "auto":
             return self.name
-        basis = shape.rows + shape.links + 1
-        small = basis <= SIMPLEX_BASIS and basis * shape.columns <= SIMPLEX_ENTRIES
         if platform == "cpu":
-            return "simplex" if small else "highs"
-        if small:
+            return "simplex" if basis <= SIMPLEX_BASIS else "highs"
+        if basis <= GPU_SIMPLEX_BASIS:
             return "simplex" if outcomes < GPU_WIDE_BATCH else "ipm"
         if outcomes < GPU_NARROW_BATCH:
             return "highs"
         return "ipm" if shape.rows <= GPU_IPM_ROWS else "pdhg"
+
+
+class Workload:
+    """The lanes of one family, which decide whether compiling a kernel for it pays."""
+
+    def __init__(self, entries: int, outcomes: float) -> None:
+        """`entries` are those of its matrix, and `outcomes` those of all its nodes together."""
+        self._weight, self._lanes = 1 + entries / ENTRIES_FOR_A_LANE, PATHS_OF_A_SHORT_RUN * outcomes
+
+    def add(self, lanes: int) -> None:
+        self._lanes += lanes
+
+    @property
+    def pays_for_a_kernel(self) -> bool:
+        return self._weight * self._lanes >= WORTH_COMPILING

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from enum import IntEnum
 from functools import cached_property
 from typing import Any
 
@@ -15,13 +14,15 @@ from scipy.sparse import csgraph
 from jaxmsp.model.program import Bools, Floats
 from jaxmsp.stage.cones import Cone
 from jaxmsp.stage.highs import Status, candidates, new_highs
-from jaxmsp_kernels.answers import Answer
-from jaxmsp_kernels.certificates import Accuracy, certify, lagrangian_bound
+from jaxmsp.stage.lp_certificate import LP
+from jaxmsp.stage.robust_lp import solve_lp
+from jaxmsp.stage.ties import preferred_point
+from jaxmsp_kernels.answers import Answer, Verdict
+from jaxmsp_kernels.certificates import Accuracy, certify
 from jaxmsp_kernels.lanes import Candidate, Lane
 
 # A lane that misses its rows by less than this, scaled, is feasible: its state came from a solver's tolerance.
 BARELY_INFEASIBLE = 2e-7
-REFINEMENTS = 3
 ATTEMPTS: tuple[dict[str, Any], ...] = (
     {},
     {"simplex_scale_strategy": 0},
@@ -29,16 +30,6 @@ ATTEMPTS: tuple[dict[str, Any], ...] = (
     {"presolve": "on"},
     {"solver": "ipm"},
 )
-
-
-class Verdict(IntEnum):
-    """What stands in an answer's `solved`."""
-
-    FAILED = 0
-    SOLVED = 1
-    INEXACT = 2  # the bound is valid and the point feasible, but they are further apart than was asked
-    INFEASIBLE = 3  # the bound and the slope are those of its violation, which make a feasibility cut
-    UNBOUNDED = 4  # the point is feasible
 
 
 @dataclass(frozen=True)
@@ -65,15 +56,19 @@ class CarefulLane:
     cuts: Floats
     states: int  # how many of the links are states
 
-    def solve(self, accuracy: Accuracy) -> Answer:
+    def solve(self, accuracy: Accuracy, preference: Floats | None = None) -> Answer:
+        """With a `preference`, ties are broken by it."""
         violation = self.least_violation()
         if violation is None:  # a lower bound lies above its upper bound, whatever the state
             return self._blank(Verdict.INFEASIBLE)._replace(bound=np.ones(1))
         ray = self._ray(violation.point, violation.duals)
         if ray.bound[0] > BARELY_INFEASIBLE:
             return ray
-        answer = self._widened(violation.misses)._optimise(self, accuracy)
-        return answer._replace(point=violation.point[None]) if answer.solved == Verdict.UNBOUNDED else answer
+        widened = self._widened(violation.misses)
+        answer = widened._optimise(self, accuracy)
+        if answer.solved == Verdict.UNBOUNDED:
+            return answer._replace(point=violation.point[None])
+        return answer if preference is None else widened._preferred(answer, preference, accuracy)
 
     def feasibility_cuts(self) -> list[tuple[float, Floats]]:
         """The violation and its slope for each independent conflict of an infeasible lane.
@@ -139,38 +134,49 @@ class CarefulLane:
     def _optimise(self, original: CarefulLane, accuracy: Accuracy) -> Answer:
         """The first certified answer, else the best of the feasible ones. Its bound is for the `original` lane."""
         best = self._blank(Verdict.FAILED)
-        for options in ATTEMPTS:
-            highs = new_highs(*self.lp, **options)
-            highs.run()
-            if highs.getModelStatus() == Status.kUnbounded and best.solved == Verdict.FAILED:
-                return self._blank(Verdict.UNBOUNDED)  # a box round the state will show whether it is
-            for point, duals in self._refinements(highs):
-                candidate = candidates(point[None], duals[None], self.cuts, np.ones(1))
-                proof = certify(self.lane, candidate, accuracy)
-                candidate = candidates(proof.point, duals[None], original.cuts, np.ones(1))
-                bound = lagrangian_bound(original.lane, candidate)[0]
-                answer = Answer.of(original.lane, candidate, proof._replace(bound=bound))
-                if proof.solved[0]:
-                    return answer
-                if proof.feasible[0] and (best.solved == Verdict.FAILED or answer.bound > best.bound):
-                    best = answer._replace(solved=np.array([Verdict.INEXACT]))
+        for solution in self._solutions():
+            if solution is None:
+                return self._blank(Verdict.UNBOUNDED) if best.solved == Verdict.FAILED else best
+            candidate = candidates(solution[0][None], solution[1][None], self.cuts, np.ones(1))
+            proof = certify(self.lane, candidate, accuracy)
+            candidate = candidates(proof.point, solution[1][None], original.cuts, np.ones(1))
+            bound = certify(original.lane, candidate, accuracy).bound
+            answer = Answer.of(original.lane, candidate, proof._replace(bound=bound))
+            if proof.solved[0]:
+                return answer
+            if proof.feasible[0] and (best.solved == Verdict.FAILED or answer.bound > best.bound):
+                best = answer._replace(solved=np.array([Verdict.INEXACT]))
         return best
 
-    def _refinements(self, highs: Any) -> Iterator[tuple[Floats, Floats]]:
-        """HiGHS's solution, then better ones: the LP is moved to the last point and magnified (Gleixner et al.)."""
-        _, lower, upper, matrix, row_lower, row_upper = self.lp
-        point, zoom = np.zeros(len(lower)), 1.0
-        for _ in range(REFINEMENTS):
-            if highs.getModelStatus() != Status.kOptimal:
-                return
-            solution = highs.getSolution()
-            point = point + np.array(solution.col_value) / zoom
-            yield point, np.array(solution.row_dual)
-            zoom, activity = 1e3 * zoom, matrix @ point
-            columns, rows = (np.arange(len(part), dtype=np.int32) for part in (lower, row_lower))
-            highs.changeColsBounds(len(columns), columns, zoom * (lower - point), zoom * (upper - point))
-            highs.changeRowsBounds(len(rows), rows, zoom * (row_lower - activity), zoom * (row_upper - activity))
+    def _solutions(self) -> Iterator[tuple[Floats, Floats] | None]:
+        """Points with their duals, by ever dearer means; None for an LP that looks unbounded."""
+        for number, options in enumerate(ATTEMPTS):
+            highs = new_highs(*self.lp, **options)
             highs.run()
+            if highs.getModelStatus() == Status.kOptimal:
+                solution = highs.getSolution()
+                yield np.array(solution.col_value), np.array(solution.row_dual)
+            if number == 0:
+                refined = solve_lp(LP(*self.lp))
+                yield None if refined.verdict == "unbounded" else (refined.point, refined.duals)
+            if highs.getModelStatus() == Status.kUnbounded:
+                yield None  # a box round the state will show whether it is
+
+    def _preferred(self, answer: Answer, preference: Floats, accuracy: Accuracy) -> Answer:
+        """The answer with the preferred one of the optimal points, if that can be certified."""
+        cost, lower, upper, _, row_lower, row_upper = self.lp
+        highs = new_highs(*self.lp)
+        ours, _ = highs.first_run()
+        point = answer.point[0]
+        if highs.getModelStatus() == Status.kOptimal:
+            bounds = np.append(lower, row_lower), np.append(upper, row_upper)
+            point = preferred_point(highs, cost, *bounds, preference, accuracy)
+        if ours:
+            highs.resetGlobalScheduler(False)
+        shortfall = candidates(point[None], np.zeros((1, len(row_lower))), self.cuts, None).shortfall
+        candidate = Candidate(point[None], answer.duals, answer.cut, shortfall, answer.iterations)
+        proof = certify(self.lane, candidate, accuracy)
+        return Answer.of(self.lane, candidate, proof._replace(bound=answer.bound)) if proof.solved[0] else answer
 
     def _ray(self, point: Floats, duals: Floats) -> Answer:
         return along_ray(self.lane, candidates(point[None], duals[None], self.cuts, np.ones(1)))

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmsp.model.program import Floats, Ints
-from jaxmsp.stage.ladder import Ladder, Solved
+from jaxmsp.stage.ladder import VALUES, Aim, Ladder, Solved
 from jaxmsp.stage.stages import Stages
 from jaxmsp.stage.streaming import Stream
 
@@ -91,13 +91,15 @@ class Cases:
     def values(self, ladder: Ladder, cases: Any) -> Floats:
         return self._tables[ladder][self._rows[cases]]
 
-    def solve(self, ladder: Ladder, cases: Ints, states: Floats, details: bool = False) -> Solved:
+    def solve(self, ladder: Ladder, cases: Ints, states: Floats, aim: Aim = VALUES) -> Solved:
         """Solve lanes whose nodes are all on `ladder`."""
         nodes = self.nodes[cases]
         if not any(node in self.streams for node in (nodes.tolist() if self.streams else ())):
-            return ladder.solve(self.stages.member_of[nodes], states, self.values(ladder, cases), details)
+            return ladder.solve(self.stages.member_of[nodes], states, self.values(ladder, cases), aim)
         lanes = [
-            self.streams[node].mean(state) if node in self.streams else self.solve(ladder, case[None], state[None])
+            self.streams[node].mean(state)
+            if node in self.streams
+            else self.solve(ladder, case[None], state[None], aim._replace(details=False))
             for node, case, state in zip(nodes, cases, states)
         ]
         return Solved(*map(np.concatenate, zip(*lanes)))

@@ -11,60 +11,77 @@ from jaxmsp.model.program import Floats, Ints
 from jaxmsp.stage.family import Family
 from jaxmsp_kernels.cuts import BLOCK
 
-ROOM_BYTES = 400_000  # so much is set aside at once, since every new size costs a compilation
+EMPTY = -1  # in place of a row's number
+FULLEST_SPARE = 0.25  # the share of a run's places that may be empty before its cuts move together
 
 
 class CutBlocks:
-    """Each future owns a run of `blocks`, and is packed again only when it has changed."""
+    """Each future owns a run of `blocks`. A cut keeps its place there while it is active, so a change costs little."""
 
-    def __init__(self, family: Family, futures: Sequence[Cuts]) -> None:
-        self._family, self._futures = family, futures
+    def __init__(self, family: Family, futures: Sequence[Cuts], room: int) -> None:
+        """`room` blocks are set aside at once, since every new size costs a compilation."""
+        self._family, self._futures, self._first_room = family, futures, room
         self._block_shape = (family.shape.links + 1, BLOCK)
         self.blocks: Floats = np.zeros((0, *self._block_shape))
         self.heads = np.zeros((len(futures), 3))  # each future's first block, number of blocks, and tag
-        self.counts = np.zeros(len(futures), int)  # of its cuts
+        self.counts = np.zeros(len(futures), int)  # of its places up to the last one in use
         self._room = np.zeros(len(futures), int)
-        self._versions = np.full(len(futures), -1)
+        self._held: list[Ints] = [np.empty(0, int)] * len(futures)  # the row at each of a future's places
+        self._seen = [(-1, -1)] * len(futures)  # each future's epoch and version
         self._used = 0
 
     def refresh(self, members: Ints) -> bool:
         """Bring these futures up to date. Did any block change?"""
-        outdated = [member for member in members if self._versions[member] != self._futures[member].version]
+        outdated = [member for member in members if self._seen[member][1] != self._futures[member].version]
         for member in outdated:
             self._pack(member)
         return bool(outdated)
 
     def _pack(self, member: int) -> None:
-        future = self._futures[member]
-        cuts = self._family.scaled_cuts(future.rows.array[future.active()])
-        needed = -(-len(cuts) // BLOCK)
-        if needed > self._room[member]:
-            self._make_room(member, needed)
-        padded = np.zeros((needed * BLOCK, cuts.shape[1]))
-        padded[: len(cuts)], padded[len(cuts) :, -1] = cuts, -1
-        first = int(self.heads[member, 0])
-        self.blocks[first : first + needed] = padded.reshape(needed, BLOCK, -1).transpose(0, 2, 1)
-        self.heads[member, 1:] = needed, (future.epoch * len(self._futures) + member) % 2**31
-        self.counts[member], self._versions[member] = len(cuts), future.version
+        future, before = self._futures[member], self._held[member]
+        active = future.active()
+        if future.epoch != self._seen[member][0] or len(before) - len(active) > BLOCK + FULLEST_SPARE * len(before):
+            before = before[:0]
+        is_wanted = np.zeros(len(future.rows) + 1, bool)  # the last entry answers for EMPTY
+        is_wanted[active] = True
+        size = max(len(before), -(-len(active) // BLOCK) * BLOCK)
+        held = np.full(size, EMPTY)
+        held[: len(before)] = np.where(is_wanted[before], before, EMPTY)
+        is_wanted[held] = False
+        new = np.flatnonzero(is_wanted)
+        held[np.flatnonzero(held == EMPTY)[: len(new)]] = new
+
+        if size // BLOCK > self._room[member]:
+            self._make_room(member, size // BLOCK)
+        changed = np.append(np.flatnonzero(held[: len(before)] != before), np.arange(len(before), size))
+        cuts = self._family.scaled_cuts(future.rows.array[held[changed]])
+        cuts[held[changed] == EMPTY] = np.append(np.zeros(self._family.shape.links), -1)
+        self.blocks[int(self.heads[member, 0]) + changed // BLOCK, :, changed % BLOCK] = cuts
+        self.counts[member] = np.flatnonzero(held != EMPTY)[-1] + 1
+        self.heads[member, 1:] = -(-self.counts[member] // BLOCK), (future.epoch * len(self._futures) + member) % 2**31
+        self._held[member], self._seen[member] = held, (future.epoch, future.version)
 
     def _make_room(self, member: int, needed: int) -> None:
         """Extend the member's run if it is the last, else move it to the end with room to double."""
-        if self.heads[member, 0] + self._room[member] == self._used:
+        first, room = int(self.heads[member, 0]), self._room[member]
+        if first + room == self._used:
             self._room[member] = needed
         else:
             self.heads[member, 0], self._room[member] = self._used, 2 * needed - 1
         self._used = int(self.heads[member, 0] + self._room[member])
-        capacity = len(self.blocks) or max(ROOM_BYTES // (8 * int(np.prod(self._block_shape))), 4)
+        capacity = len(self.blocks) or self._first_room
         while capacity < max(self._used, len(self._futures)):
             capacity *= 4
         if capacity > len(self.blocks):
-            blocks = _aligned_zeros(capacity, *self._block_shape)
+            blocks = aligned_zeros(capacity, *self._block_shape)
             blocks[: len(self.blocks)] = self.blocks
             self.blocks = blocks
+        if self.heads[member, 0] != first:
+            self.blocks[int(self.heads[member, 0]) :][:room] = self.blocks[first : first + room]
 
 
-def _aligned_zeros(*shape: int) -> Floats:
+def aligned_zeros(*shape: int) -> Floats:
     """XLA reads an array in place only if it starts at a multiple of 64 bytes."""
     size = int(np.prod(shape))
     room = np.zeros(size + 8)
-    return room[-room.ctypes.data % 64 // 8 :][:size].reshape(shape)
+    return room[-room.__array_interface__["data"][0] % 64 // 8 :][:size].reshape(shape)

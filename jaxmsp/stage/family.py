@@ -2,20 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from copy import copy
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy import sparse
 
 from jaxmsp.model.program import Affine, Entries, Floats, Ints, Program
 from jaxmsp.stage.host_matrix import DENSE_ENTRIES, HostMatrix
-from jaxmsp.stage.scaling import Scaling, cost_unit, find_scaling
+from jaxmsp.stage.scaling import (
+    AS_GOOD_AS_INFINITE,
+    COST_HEADROOM,
+    VALUE_HEADROOM,
+    Scaling,
+    cost_unit,
+    find_scaling,
+    least_share,
+)
 from jaxmsp_kernels.answers import Shape
+from jaxmsp_kernels.certificates import Accuracy
 from jaxmsp_kernels.lanes import Lane
 
 SPREAD = 2**7  # where programs differ by more, the small ones decide the units, so that tolerances cannot hide them
+STATE_PREFERENCE = 0.01  # so that, of equally good decisions, the one that keeps a stock beats the one that spills it
+Made = TypeVar("Made")
 VECTORS = ("cost", "lower", "upper", "row_lower", "row_upper")
 
 
@@ -27,41 +39,103 @@ def family_key(program: Program, parts: int) -> tuple:
 class Family:
     """All data of a scaled LP stand in one flat vector, whose `sections` are named as in `Program`.
 
-    Entries that depend on the outcome or differ between the programs are a lane's *values*; the rest is `base`.
+    A *level* is a set of the programs whose lanes share batches. Entries that depend on the outcome, or differ within
+    a level, are a lane's *values*; the rest is `base`, which `at_level` gives for each level.
     The columns are reordered to end in the links: the outgoing states, then the parts and total of the cost-to-go.
     """
 
     def __init__(
-        self, typical: Mapping[Program, Floats], parts: int, incoming_size: Floats, unit: float | None = None
+        self,
+        typical: Mapping[Program, Floats],
+        parts: int,
+        incoming_size: Floats,
+        unit: float | None = None,
+        levels: Sequence[Sequence[Program]] | None = None,
+        outgoing_size: Floats | None = None,
     ) -> None:
         """`typical` holds some outcomes of each program, and `incoming_size` the size of a usual incoming state.
-        `unit` replaces the unit of cost that the programs themselves suggest."""
+        `unit` replaces the unit of cost that the programs themselves suggest. Without `levels` there is one.
+        `outgoing_size` is what later stages expect of the outgoing state. A size is 0 where it is not known."""
         first = next(iter(typical))
         own, states = len(first.variables), len(first.states)
         self.shape = Shape(max(len(first.constraints), 1), own + parts + 1, states + parts + 1, len(first.incoming))
         self.column_of = np.empty(own, int)  # of each of a program's variables
         self.column_of[np.concatenate([np.setdiff1d(np.arange(own), first.outgoing), first.outgoing])] = np.arange(own)
         self.outgoing = slice(own - states, own)
-        self.incoming_size = incoming_size
+        self.incoming_size, self._typical = incoming_size, typical
         self._lay_out(list(typical))
 
         flat = {program: self._flatten(program) for program in typical}
-        base = flat[first][0]
-        varies = np.zeros(len(base), bool)
-        for other, (positions, _, _) in flat.values():
-            varies |= other != base
-            varies[positions] = True
+        varies = np.zeros(len(flat[first][0]), bool)
+        self._bases: dict[Program, Floats] = {}  # that of the first program in each one's level
+        for level in levels or [list(typical)]:
+            for program in level:
+                base, (positions, _, _) = flat[program]
+                self._bases[program] = flat[level[0]][0]
+                varies |= base != self._bases[program]
+                varies[positions] = True
         for side in ("lower", "upper"):  # a box may confine the outgoing state
             varies[self.sections[side]][self.outgoing] = True
         self.source = np.where(varies, np.cumsum(varies) - 1, -1)
         self._maps = {program: self._value_map(program, varies, *flat[program]) for program in typical}
 
-        sizes = _finite_size(base)
-        each = np.array([_finite_size(self._unscaled(p, w)).mean(axis=0) for p, w in typical.items()])
-        sizes[varies] = np.minimum(each.max(axis=0), SPREAD * np.where(each > 0, each, np.inf).min(axis=0))
-        factors = self._scale(sizes, unit)
-        self.base, self._factors = base * factors, factors[varies]
-        self.base[self.sections["cost"].stop - 1] = 1
+        largest, smallest = np.zeros(len(varies)), np.full(len(varies), np.inf)
+        for data in self.examples():
+            sizes = _finite_size(data).mean(axis=0)
+            largest, smallest = np.maximum(largest, sizes), np.minimum(smallest, np.where(sizes > 0, sizes, np.inf))
+        self._all_factors = self._scale(np.minimum(largest, SPREAD * smallest), unit, outgoing_size)
+        scaled = {name: (smallest * self._all_factors)[self.sections[name]] for name in VECTORS}
+        self._least_cost = least_share(scaled.pop("cost"), COST_HEADROOM)
+        self._least_value = least_share(np.concatenate(list(scaled.values())), VALUE_HEADROOM)
+        self._factors = self._all_factors[varies]
+        self.base = self._scaled_base(first)
+        self._for_all_levels: dict[Hashable, Any] = {}
+        self._for_level: dict[Hashable, Any] = {}
+
+    def at_level(self, program: Program) -> Family:
+        """The family with the `base` of this program's level."""
+        base = self._scaled_base(program)
+        if np.array_equal(base[self.source < 0], self.base[self.source < 0]):
+            return self
+        level = copy(self)
+        level.base, level._for_level = base, {}
+        for name in ("_has_side_cost", "_split", "_matrices"):
+            vars(level).pop(name, None)
+        return level
+
+    def accuracy(self, gap: float) -> Accuracy:
+        """A value near zero is right to `gap` times the smaller of a small cost and 1, as far as rounding allows."""
+        unit = min(max(1 / self.scaling.cost, 1e-2), 1.0) * self._least_cost * self._least_value
+        return Accuracy(gap, unit, self._least_value, self._least_cost)
+
+    def for_all_levels(self, key: Hashable, make: Callable[[], Made]) -> Made:
+        """What `make` returns, made once for the family."""
+        if key not in self._for_all_levels:
+            self._for_all_levels[key] = make()
+        return self._for_all_levels[key]
+
+    def for_level(self, key: Hashable, make: Callable[[], Made]) -> Made:
+        """What `make` returns, made once for the levels that have this `base`."""
+        if key not in self._for_level:
+            self._for_level[key] = make()
+        return self._for_level[key]
+
+    def examples(self) -> Iterator[Floats]:
+        """Each program's flat data, not scaled, at its typical outcomes."""
+        varying = np.flatnonzero(self.source >= 0)
+        for program, outcomes in self._typical.items():
+            data = np.tile(self._bases[program], (len(outcomes), 1))
+            data[:, varying] = self._unscaled(program, outcomes)
+            yield data
+
+    @cached_property
+    def preference(self) -> Floats:
+        """Costs that break ties: each column is drawn to its bound nearest 0, with a weight of its own."""
+        first = self._bases[next(iter(self._typical))]
+        lower, upper = (np.abs(first[self.sections[side]]) for side in ("lower", "upper"))
+        weights = np.random.default_rng(0).uniform(1, 2, self.shape.columns)
+        weights[self.outgoing] *= STATE_PREFERENCE
+        return np.where(np.minimum(lower, upper) >= AS_GOOD_AS_INFINITE, 0, np.where(lower <= upper, weights, -weights))
 
     def values(self, program: Program, outcomes: Floats) -> Floats:
         """A lane's values for each of the program's outcomes."""
@@ -136,6 +210,11 @@ class Family:
             for name, pattern in self.patterns.items()
         }
 
+    def _scaled_base(self, program: Program) -> Floats:
+        base = self._bases[program] * self._all_factors
+        base[self.sections["cost"].stop - 1] = 1
+        return base
+
     def _lay_out(self, programs: list[Program]) -> None:
         rows, columns, _, incoming = self.shape
         self.patterns: dict[str, tuple[tuple[int, int], Ints, Ints]] = {}  # a matrix's shape, rows and columns
@@ -188,14 +267,23 @@ class Family:
         base, slope = self._maps[program]
         return base + (slope @ program.features(outcomes).T).T
 
-    def _scale(self, sizes: Floats, unit: float | None) -> Floats:
+    def _scale(self, sizes: Floats, unit: float | None, outgoing_size: Floats | None) -> Floats:
         """Choose the scaling from the size of each datum, and return each datum's factor."""
         size = {name: sizes[section] for name, section in self.sections.items()}
         (_, rows, columns), (_, state_rows, states) = self.patterns.values()
         sides = np.maximum(size["row_lower"], size["row_upper"])
         shifts = np.bincount(state_rows, size["technology"] * self.incoming_size[states], self.shape.rows)
         bounds = np.maximum(size["lower"], size["upper"])
-        row, column = find_scaling(rows, columns, size["recourse"], np.where(sides > 0, sides, shifts), bounds)
+        hints = np.zeros(self.shape.columns)
+        if outgoing_size is not None:
+            hints[self.outgoing] = outgoing_size
+        sides = np.where(sides > 0, sides, shifts)
+        row, column, grounded = find_scaling(rows, columns, size["recourse"], sides, bounds, hints)
+        self.outgoing_size = np.where(grounded[len(row) :], column, 0)[self.outgoing]
+        telling = grounded[state_rows] & (size["technology"] > 0)
+        expected = np.full(self.shape.incoming, np.inf)
+        np.minimum.at(expected, states[telling], 1 / (row[state_rows] * size["technology"])[telling])
+        self.expected_size = _finite_size(expected)  # of the incoming state, by the rows that it enters
         state_costs = size["incoming_cost"] * np.where(self.incoming_size > 0, self.incoming_size, 1)
         self.own_cost_unit = cost_unit(np.concatenate([size["cost"] * column, state_costs]))
         cost = unit or self.own_cost_unit or 1.0

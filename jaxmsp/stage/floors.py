@@ -18,9 +18,9 @@ from jaxmsp.model.program import Affine, Floats, Program
 from jaxmsp.model.ranges import Box, feature_box, least, most, product, span, state_box, total_mass
 from jaxmsp.model.relaxation import reached_through, relaxed
 from jaxmsp.model.sampling import ENUMERATED_BY_DEFAULT
-from jaxmsp.stage.careful import Verdict
 from jaxmsp.stage.family import Family
 from jaxmsp.stage.highs_rung import HighsRung
+from jaxmsp_kernels.answers import Verdict
 from jaxmsp_kernels.certificates import EXACT, Accuracy
 
 FEW_OUTCOMES = 256  # so many are solved one by one, which is tighter than relaxing them to their ranges

@@ -14,7 +14,8 @@ from jaxmsp.errors import JaxmspError
 from jaxmsp.future.cuts import Cuts
 from jaxmsp.model.program import Floats, Ints
 from jaxmsp.stage.family import Family
-from jaxmsp_kernels.certificates import ROUNDING
+from jaxmsp.stage.ties import preferred_point
+from jaxmsp_kernels.certificates import ROUNDING, Accuracy
 from jaxmsp_kernels.lanes import Candidate, Lane
 
 Status = highspy.HighsModelStatus
@@ -142,6 +143,10 @@ def candidates(points: Floats, all_duals: Floats, cuts: Floats, iterations: Any)
     return Candidate(points, all_duals[:, :rows], cut, misses.max(axis=1, initial=0), iterations)
 
 
+def only_active(future: Cuts, loaded: Ints) -> Ints:
+    return future.active()
+
+
 def active_or_loaded(future: Cuts, loaded: Ints) -> Ints:
     """Deleting a tight row costs HiGHS its basis, so dropped cuts stay until they are a fifth of all."""
     active = future.active()
@@ -162,13 +167,15 @@ class WarmHighs:
         self._loaded: Ints = np.empty(0, int)  # the future's rows, in HiGHS's order
         self._cuts = np.empty((0, self._family.shape.links + 1))
 
-    def solve(self, future: Cuts, lanes: Lane) -> Candidate:
-        """Lanes without an optimum get NaN."""
-        count, (rows, columns, links, _) = len(lanes.cost), self._family.shape
+    def solve(self, future: Cuts, lanes: Lane, deciding: Accuracy | None = None) -> Candidate:
+        """Lanes without an optimum get NaN. For `deciding`, only the active cuts count, and ties are broken."""
+        count, (rows, columns, _, _) = len(lanes.cost), self._family.shape
         if self._highs is None:
             self._start(lanes)
         if self._future != (future, future.epoch, future.version):
-            self._load_cuts(future, columns - links)
+            self._load_cuts(future, self._rows_of)
+        if deciding and len(self._loaded) > len(future.active()):
+            self._load_cuts(future, only_active)
         highs, changes = self._highs, self._changes(lanes)
         points, duals = np.full((count, columns), np.nan), np.zeros((count, rows + len(self._cuts)))
         usable = np.isfinite(lanes.cost).all(axis=1) & np.isfinite(lanes.matrix.entries).all(axis=1)
@@ -188,6 +195,11 @@ class WarmHighs:
             if status != ERROR and highs.getModelStatus() == Status.kOptimal:
                 solution = highs.getSolution()
                 points[lane], duals[lane] = solution.col_value, solution.row_dual
+                if deciding:
+                    lower = np.concatenate([lanes.lower[lane], lanes.row_lower[lane], self._cuts[:, -1]])
+                    upper = np.concatenate([lanes.upper[lane], lanes.row_upper[lane], np.full(len(self._cuts), np.inf)])
+                    preference = self._family.preference
+                    points[lane] = preferred_point(highs, lanes.cost[lane], lower, upper, preference, deciding)
             elif highs.getModelStatus() != Status.kInfeasible:
                 highs.clearSolver()
         if ours:
@@ -226,9 +238,10 @@ class WarmHighs:
                 changes.append((method, where, [data[part].take(where, axis=1) for part in parts]))
         return changes
 
-    def _load_cuts(self, future: Cuts, first_link: int) -> None:
+    def _load_cuts(self, future: Cuts, rows_of: RowChoice) -> None:
+        first_link = self._family.shape.columns - self._family.shape.links
         valid = self._future[:2] == (future, future.epoch)
-        wanted = self._rows_of(future, self._loaded if valid else self._loaded[:0])
+        wanted = rows_of(future, self._loaded if valid else self._loaded[:0])
         keep = np.isin(self._loaded, wanted) & valid
         dropped = (self._family.shape.rows + np.flatnonzero(~keep)).astype(np.int32)
         if len(dropped):

@@ -8,11 +8,11 @@ import numpy as np
 
 from jaxmsp.future.cuts import Cuts
 from jaxmsp.model.program import Floats, Ints
-from jaxmsp.stage.careful import BARELY_INFEASIBLE, CarefulLane, Verdict, along_ray
+from jaxmsp.stage.careful import BARELY_INFEASIBLE, CarefulLane, along_ray
 from jaxmsp.stage.family import Family
 from jaxmsp.stage.highs import RowChoice, WarmHighs, active_or_loaded
 from jaxmsp.stage.threads import cores, on_all_cores
-from jaxmsp_kernels.answers import Answer
+from jaxmsp_kernels.answers import Answer, Verdict
 from jaxmsp_kernels.certificates import Accuracy, certify
 
 WORK_FOR_A_THREAD = 4_000  # lanes times matrix entries; with less, waking a thread costs more than it saves
@@ -24,7 +24,9 @@ class HighsRung:
         self._workers = [WarmHighs(family, rows_of) for _ in range(cores())]
         self._distinct = len(set(futures)) > 1
 
-    def solve(self, members: Ints, states: Floats, values: Floats, accuracy: Accuracy) -> Floats:
+    def solve(
+        self, members: Ints, states: Floats, values: Floats, accuracy: Accuracy, deciding: bool = False
+    ) -> Floats:
         """The packed answer of each lane."""
         answers = np.empty((len(members), self._family.shape.answer_size))
 
@@ -36,16 +38,17 @@ class HighsRung:
             with np.errstate(invalid="ignore"):  # lanes without an optimum are NaN, and fail their certificate
                 for run in runs:
                     lanes = self._family.lanes(states[run], values[run])
-                    candidate = worker.solve(self._futures[members[run[0]]], lanes)
+                    candidate = worker.solve(self._futures[members[run[0]]], lanes, accuracy if deciding else None)
                     answers[run] = Answer.of(lanes, candidate, certify(lanes, candidate, accuracy)).packed()
 
         entries = len(self._family.patterns["recourse"][1])
         on_all_cores(work, len(members), len(members) * entries // WORK_FOR_A_THREAD)
         failed = np.flatnonzero(answers[:, 0] == Verdict.FAILED)
+        preference = self._family.preference if deciding else None
         while len(failed):
             lane, failed = failed[0], failed[1:]
             with np.errstate(invalid="ignore"):
-                answer = self.careful(members[lane], states[lane], values[lane]).solve(accuracy)
+                answer = self.careful(members[lane], states[lane], values[lane]).solve(accuracy, preference)
                 answers[lane], others = answer.packed()[0], failed[members[failed] == members[lane]]
                 if answer.solved == Verdict.INFEASIBLE and len(others):  # one ray tends to condemn many lanes
                     shared = along_ray(self._family.lanes(states[others], values[others]), answer)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ class HostMatrix:
 
     fixed: Any  # dense or sparse
     fixed_transposed: Any
+    sizes: tuple[Any, Any]  # the magnitudes of those two
     rows: Ints
     columns: Ints
     source: Ints  # where each varying entry stands among a lane's values
@@ -31,12 +32,14 @@ class HostMatrix:
         fixed, transposed = (
             (fixed.toarray(), fixed.toarray().T) if np.prod(shape) <= DENSE_ENTRIES else (fixed, fixed.T)
         )
-        return HostMatrix(fixed, transposed, rows[varies], columns[varies], source[varies], np.empty((0, varies.sum())))
+        sizes, entries = (abs(fixed), abs(transposed)), np.empty((0, varies.sum()))
+        return HostMatrix(fixed, transposed, sizes, rows[varies], columns[varies], source[varies], entries)
 
     def at(self, values: Floats) -> HostMatrix:
-        return HostMatrix(
-            self.fixed, self.fixed_transposed, self.rows, self.columns, self.source, values[:, self.source]
-        )
+        return replace(self, entries=values[:, self.source])
+
+    def magnitudes(self) -> HostMatrix:
+        return replace(self, fixed=self.sizes[0], fixed_transposed=self.sizes[1], entries=np.abs(self.entries))
 
     def times(self, vectors: Floats) -> Floats:
         return self._product(self.fixed, self.rows, self.columns, vectors)

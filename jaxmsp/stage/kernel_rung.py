@@ -11,96 +11,129 @@ import numpy as np
 from jaxmsp.errors import InputError
 from jaxmsp.future.cuts import Cuts
 from jaxmsp.model.program import Floats, Ints
-from jaxmsp.stage.cut_blocks import CutBlocks
+from jaxmsp.stage import templates
+from jaxmsp.stage.cut_blocks import CutBlocks, aligned_zeros
 from jaxmsp.stage.device import Placement, power_above
 from jaxmsp.stage.family import Family
+from jaxmsp.stage.kernel_setups import SETUPS
 from jaxmsp.stage.runtime import COMPILER
-from jaxmsp.stage.templates import template
-from jaxmsp.stage.threads import on_all_cores
+from jaxmsp.stage.threads import cores, on_all_cores
+from jaxmsp_kernels.answers import Verdict
 from jaxmsp_kernels.certificates import Accuracy
-from jaxmsp_kernels.cholesky import LARGEST_BY_HAND
+from jaxmsp_kernels.cuts import BLOCK
 from jaxmsp_kernels.lanes import Shared
-from jaxmsp_kernels.pdhg import empty_memory
-from jaxmsp_kernels.pool import empty_pool
 from jaxmsp_kernels.step import Plan
 
 CPU_BATCH = 256  # one size for all batches, so one compilation; padding is skipped, not solved
-CPU_BATCH_BYTES = 2**18  # wide lanes get a smaller batch, since padding is still cleared and copied
-SIMPLEX_LANES_FOR_A_THREAD = 40  # fewer are done before a thread has woken
-CPU_PDHG_WAVE = 16  # fills the vector registers, and still fits the cache
-POOL_ENTRIES, POOL_BYTES = 128, 4 * 2**20
-LARGEST_DENSE = 8 * 2**30  # bytes of one lane, beyond which a dense kernel refuses a stage
+CPU_BATCH_BYTES = 2**17  # wide lanes get a smaller batch, since padding is still cleared and copied
+RARE = 0.005  # the share of the lanes that may lack slots, and go to HiGHS, before all lanes get more
+CUT_BLOCKS = 128  # set aside at once, as far as the budget allows; pages that no cut touches cost nothing
+LARGEST_LANE = 8 * 2**30  # bytes, beyond which a kernel refuses a stage
 
 
 class KernelRung:
     def __init__(
-        self, kernel: str, family: Family, futures: Sequence[Cuts], placement: Placement, single: bool
+        self, kernel: str, family: Family, futures: Sequence[Cuts], placement: Placement, single: bool, memory: int
     ) -> None:
-        self._family, self._placement, self._cuts = family, placement, CutBlocks(family, futures)
-        shape = family.shape
-        small = max(shape.rows, shape.links) <= LARGEST_BY_HAND
-        dense = kernel == "simplex" or (kernel == "ipm" and small)
-        self._plan = Plan(kernel, shape, 1, single=single, one_function=dense and not placement.lock_step)
-        if self._lane_bytes(self._plan) > LARGEST_DENSE:
-            raise InputError(f"A stage of {shape.rows:,} rows is too large for the {kernel} kernel. Use pdhg or highs.")
-        self._memories: dict[tuple, Any] = {}
-        fixed, no, self._yes = placement.copy((template(family, kernel, dense), np.array(False), np.array(True)))
-        self._shared = Shared(fixed, None, None, retrying=no)  # type: ignore[arg-type]
+        """`memory` is the budget for this level's warm starts, in bytes."""
+        self._family, self._placement = family, placement
+        self._setup = SETUPS[kernel](family, placement.lock_step, single)
+        self._budget = memory // (cores() if placement.in_place else 1)
+        if self._lane_bytes(self._setup.plan(1, 1)) > LARGEST_LANE:
+            rows = family.shape.rows
+            raise InputError(f"A stage of {rows:,} rows is too large for the {kernel} kernel. Use pdhg or highs.")
+        room = power_above(memory // (32 * BLOCK * (family.shape.links + 1)), 2)
+        self._cuts = CutBlocks(family, futures, min(room, CUT_BLOCKS))
+        self._flags = family.for_all_levels(placement, lambda: placement.copy((np.array(False), np.array(True))))
         self._accuracy: Accuracy | None = None
-        self._programs: dict[tuple, Any] = {}
+        self._shared = Shared(None, None, None, None, None)  # type: ignore[arg-type]
+        self._lay_out()
 
-    def solve(self, members: Ints, states: Floats, values: Floats, accuracy: Accuracy) -> Floats:
-        """The packed answer of each lane. The simplex kernel, which builds on stored bases, gets a second try."""
-        plan, rows, requests = self._prepare(members, states, values, accuracy)
-        answers = self._run(plan, self._shared, rows, requests)
-        if plan.kernel == "simplex" and len(failed := np.flatnonzero(answers[:, 0] == 0)):
-            answers[failed] = self._run(plan, self._shared._replace(retrying=self._yes), rows, requests[failed])
+    def solve(
+        self,
+        members: Ints,
+        states: Floats,
+        values: Floats,
+        accuracy: Accuracy,
+        deciding: bool = False,
+        effort: float = np.inf,
+    ) -> Floats:
+        """The packed answer of each lane."""
+        answers = self._run(*self._prepare(members, states, values, accuracy, deciding, effort))
+        crowded = np.flatnonzero(answers[:, 0] == Verdict.CROWDED)
+        answers[crowded, 0] = Verdict.FAILED
+        self._slot_credit += RARE * len(members) - len(crowded)
+        if self._slot_credit < 0:
+            self._setup.widen()
+            self._lay_out()
+            answers[crowded] = self.solve(
+                members[crowded], states[crowded], values[crowded], accuracy, deciding, effort
+            )
         return answers
 
     def program(self, members: Ints, states: Floats, values: Floats, accuracy: Accuracy) -> tuple[Any, tuple]:
         """The jitted step and its arguments for the first chunk of these lanes, for inspection and export."""
-        plan, rows, requests = self._prepare(members, states, values, accuracy)
+        plan, rows, requests = self._prepare(members, states, values, accuracy, False, np.inf)
         return self._placement.jitted(plan), (self._shared, self._memory(plan), self._batch(rows, requests[:rows])[0])
 
-    def _run(self, plan: Plan, shared: Shared, rows: int, requests: Floats) -> Floats:
+    def _lay_out(self) -> None:
+        """Put the family's data on the device, and start with no warm starts."""
+        family, setup, placement = self._family, self._setup, self._placement
+        layout = family.for_all_levels(setup.variant, setup.layout)
+
+        def on_device(array: Any) -> Any:
+            """Most arrays are the same at every level, and one copy of those stays in the cache."""
+            key = placement, array.dtype, array.shape, array.tobytes()
+            return family.for_all_levels(key, lambda: placement.copy(array))
+
+        template, form = family.for_level(
+            (setup.variant, placement), lambda: jax.tree.map(on_device, templates.filled(layout, family))
+        )
+        self._shared = self._shared._replace(template=template, form=form)
+        self._memories: dict[tuple, Any] = {}
+        self._programs: dict[tuple, Any] = {}
+        self._slot_credit = 0.0
+
+    def _run(self, plan: Plan, rows: int, requests: Floats) -> Floats:
         program, chunk = self._compiled(plan, rows, requests), rows * len(self._placement.devices)
         answers = np.empty((len(requests), plan.shape.answer_size))
 
         def work(thread: int, share: slice) -> None:
-            key = thread, *_memory_key(plan)
+            key = thread, *self._setup.memory_key(plan)
             for start in range(share.start, share.stop, chunk):
                 own = slice(start, min(start + chunk, share.stop))
                 batch, places = self._batch(rows, requests[own])
                 with jax.enable_x64():
-                    packed, self._memories[key] = program(shared, self._memory(plan, thread), batch)
+                    packed, self._memories[key] = program(self._shared, self._memory(plan, thread), batch)
                 answers[own] = self._placement.fetch(packed)[places]
 
-        lanes_for_a_thread = SIMPLEX_LANES_FOR_A_THREAD if plan.kernel == "simplex" else 2 * plan.width
-        on_all_cores(work, len(requests), len(requests) // lanes_for_a_thread if self._placement.in_place else 1)
+        threads = self._setup.threads(plan, self._shared.form, len(requests)) if self._placement.in_place else 1
+        on_all_cores(work, len(requests), threads)
         return answers
 
-    def _prepare(self, members: Ints, states: Floats, values: Floats, accuracy: Accuracy) -> tuple[Plan, int, Floats]:
+    def _prepare(
+        self, members: Ints, states: Floats, values: Floats, accuracy: Accuracy, deciding: bool, effort: float
+    ) -> tuple[Plan, int, Floats]:
         """Update what the device holds. Returns the plan, the rows of a device's batch, and the requests."""
         present = np.unique(members) if len(self._cuts.heads) > 1 else members[:1]
         if self._cuts.refresh(present):
             self._shared = self._shared._replace(cuts=self._placement.lend(self._cuts.blocks))
         if accuracy != self._accuracy:
             self._accuracy = accuracy
-            self._shared = self._shared._replace(accuracy=self._placement.copy(jax.tree.map(np.array, accuracy)))
-        plan = self._plan
-        if plan.kernel != "simplex":
-            most = int(self._cuts.counts[present].max())
-            plan = plan._replace(window=1 if most == 1 else max(power_above(most, 2), 32))
-        if plan.kernel == "pdhg":  # it holds a working set, not all cuts
-            width = CPU_PDHG_WAVE if len(members) > 1 else 1
-            plan = plan._replace(window=min(plan.window, 2 * plan.shape.links + 2), width=width)
+            on_device = self._family.for_all_levels(
+                (self._placement, accuracy), lambda: self._placement.copy(jax.tree.map(np.array, accuracy))
+            )
+            self._shared = self._shared._replace(accuracy=on_device)
+        self._shared = self._shared._replace(deciding=self._flags[deciding])
+        plan = self._setup.plan(int(self._cuts.counts[present].max()), len(members))
         row_bytes = 8 * max(values.shape[1], plan.shape.answer_size)
-        rows = min(max(power_above(CPU_BATCH_BYTES // row_bytes, 2), 16 * plan.width), CPU_BATCH)
+        rows = min(max(power_above(CPU_BATCH_BYTES // row_bytes, 2), 16 * (plan.width or 1)), CPU_BATCH)
         if self._placement.lock_step:
             fitting = power_above(self._placement.memory // self._lane_bytes(plan) + 1, 2) // 2
             rows = max(min(power_above(-(-len(members) // len(self._placement.devices)), 4), fitting), 1)
             plan = plan._replace(width=rows)
-        return plan, rows, np.concatenate([self._cuts.heads[members], states, values], axis=1)
+        efforts = np.full((len(members), 1), effort)
+        return plan, rows, np.concatenate([self._cuts.heads[members], efforts, states, values], axis=1)
 
     def _batch(self, rows: int, requests: Floats) -> tuple[Any, Any]:
         """The requests, shared out evenly and padded for each device, and where each one stands."""
@@ -109,7 +142,7 @@ class KernelRung:
         if devices > 1:
             device, row = np.divmod(np.arange(len(requests)), -(-len(requests) // devices))
             places = device * rows + row
-        batch = np.zeros((devices * rows, power_above(max(requests.shape[1], 32), 2)))  # few widths, few compilations
+        batch = aligned_zeros(devices * rows, power_above(max(requests.shape[1], 32), 2))  # few widths, few programs
         batch[places, : requests.shape[1]] = requests
         return self._placement.lend(batch, split=True), places
 
@@ -125,26 +158,14 @@ class KernelRung:
 
     def _memory(self, plan: Plan, thread: int = 0) -> Any:
         """What the kernel remembers between calls. Each device and each thread has its own."""
-        key = thread, *_memory_key(plan)
+        key = thread, *self._setup.memory_key(plan)
         if key not in self._memories:
-            rows, columns, links, _ = plan.shape
-            empty: Any = ()
-            if plan.kernel == "simplex":
-                entries = int(np.clip(POOL_BYTES // (8 * (rows + links) ** 2), 4, POOL_ENTRIES))
-                empty = empty_pool(entries, rows, columns, links)
-            elif plan.kernel == "pdhg":
-                empty = empty_memory(plan.shape, plan.window, plan.width)
-            for_all = jax.tree.map(lambda part: np.concatenate([part] * len(self._placement.devices)), empty)
-            self._memories[key] = self._placement.split(for_all)
+            empty = self._setup.memory(plan, self._shared.form, self._budget)
+            if self._placement.mesh:
+                empty = jax.tree.map(lambda part: np.concatenate([part] * len(self._placement.devices)), empty)
+            self._memories[key] = self._placement.split(empty)
         return self._memories[key]
 
     def _lane_bytes(self, plan: Plan) -> int:
-        """A generous estimate of the memory that one lane takes while it is solved."""
-        rows, columns, links, _ = plan.shape
-        vectors = 40 * (rows + columns + plan.window) + 4 * links * plan.window + 4 * len(self._family.base)
-        squares = {"simplex": 4 * (rows + links) ** 2 + rows * columns, "ipm": 6 * (rows + links) ** 2, "pdhg": 0}
-        return 8 * (vectors + squares[plan.kernel])
-
-
-def _memory_key(plan: Plan) -> tuple:
-    return (plan.window, plan.width) if plan.kernel == "pdhg" else ()
+        vectors = 40 * (plan.shape.rows + plan.shape.columns) + 4 * len(self._family.base)
+        return 8 * (vectors + self._setup.lane_numbers(plan))

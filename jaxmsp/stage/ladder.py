@@ -14,22 +14,34 @@ from jaxmsp.errors import JaxmspError, NoOptimumError
 from jaxmsp.future.cuts import Cuts
 from jaxmsp.model.problem import Node
 from jaxmsp.model.program import Bools, Floats, Ints
-from jaxmsp.stage.backend import Backend
-from jaxmsp.stage.careful import Verdict
+from jaxmsp.stage.backend import Backend, Workload
 from jaxmsp.stage.deadline import Deadline
 from jaxmsp.stage.describe import column_names, situation, write_lp
 from jaxmsp.stage.device import Placement
 from jaxmsp.stage.family import Family
 from jaxmsp.stage.highs_rung import HighsRung
 from jaxmsp.stage.kernel_rung import KernelRung
+from jaxmsp.stage.presolve import basis_size
 from jaxmsp.stage.verification import Verifier
-from jaxmsp_kernels.answers import Answer
-from jaxmsp_kernels.certificates import EXACT, Accuracy
+from jaxmsp_kernels.answers import Answer, Verdict, has_bound
+from jaxmsp_kernels.certificates import EXACT
 
 RUNGS = ("pool", "simplex", "ipm", "pdhg", "highs")
 CHUNK_NUMBERS = 2_000_000  # of answers held at once
 SLOW_CHUNK = 512  # lanes that any solver but the simplex kernel takes between two looks at the deadline
 FIRST_REACH = 10.0  # scaled: how far a state may go while its stage is unbounded
+WARM_START_BYTES = 2**30  # for all the levels of a model together
+
+
+class Aim(NamedTuple):
+    """What a batch is solved for."""
+
+    details: bool = False  # whether each lane's whole point and duals are wanted
+    deciding: bool = False  # whether the points are the policy's, so that every solver must break ties in one way
+    effort: float = np.inf  # the pivots after which a valid bound will do. Such a lane's point means nothing
+
+
+VALUES, DETAILS, STATES, DECISIONS = Aim(), Aim(details=True), Aim(deciding=True), Aim(details=True, deciding=True)
 
 
 class Solved(NamedTuple):
@@ -54,7 +66,7 @@ class Workshop:
 
     backend: Backend
     placement: Placement
-    counts: Counter[str] = field(default_factory=Counter)  # lanes by rung, and "fallback" and "inexact"
+    counts: Counter[str] = field(default_factory=Counter)  # lanes by rung, and "bounded", "fallback", "inexact"
     gap: float = EXACT  # to which PDHG solves; the other rungs are always exact
     deadline: Deadline = field(default_factory=Deadline)
 
@@ -66,33 +78,57 @@ class Workshop:
 class Ladder:
     """A lane names its node by its place among `nodes`: its *member*."""
 
-    def __init__(self, family: Family, nodes: Sequence[Node], futures: Sequence[Cuts], workshop: Workshop) -> None:
+    def __init__(
+        self,
+        family: Family,
+        nodes: Sequence[Node],
+        futures: Sequence[Cuts],
+        workshop: Workshop,
+        memory: int = WARM_START_BYTES,
+        workload: Workload | None = None,
+    ) -> None:
+        """`memory` is the budget for the level's warm starts, in bytes. With a `workload`, `auto` stays in HiGHS until
+        that pays for a kernel."""
         self.family, self.nodes, self.futures, self.workshop = family, nodes, futures, workshop
+        self._memory, self._is_last = memory, not any(node.successors for node in nodes)
         outcomes = sum(min(node.noise.count, 10**9) for node in nodes)
-        self.solver = workshop.backend.solver_for(family.shape, outcomes, workshop.placement.platform)
+        self.basis_size = family.for_all_levels("basis size", lambda: basis_size(family))
+        self.best_solver = workshop.backend.solver_for(
+            self.basis_size, family.shape, outcomes, workshop.placement.platform
+        )
+        self.finds_vertices = self.best_solver in ("simplex", "highs")
+        self._workload = workload if workshop.backend.name == "auto" else None
         distinct = {future: index for index, future in enumerate(dict.fromkeys(futures))}
         self._distinct, self._owner = list(distinct), np.array([distinct[future] for future in futures])
         self.strays: dict[int, tuple[Floats, Floats]] = {}  # by member: its last unbounded lane's states, in and out
         self.reach: dict[int, float] = defaultdict(lambda: FIRST_REACH)  # a method widens it when a cut there is idle
 
+    @property
+    def solver(self) -> str:
+        return "highs" if self._workload and not self._workload.pays_for_a_kernel else self.best_solver
+
     @cached_property
     def kernel(self) -> KernelRung:
         single = self.workshop.backend.precision == "float32"
-        return KernelRung(self.solver, self.family, self._distinct, self.workshop.placement, single)
+        return KernelRung(self.solver, self.family, self._distinct, self.workshop.placement, single, self._memory)
 
     @cached_property
     def highs(self) -> HighsRung:
         return HighsRung(self.family, self.futures)
 
-    def solve(self, members: Ints, states: Floats, values: Floats, details: bool = False) -> Solved:
+    def solve(self, members: Ints, states: Floats, values: Floats, aim: Aim = VALUES) -> Solved:
         """Solve a lane for each row of the arguments. `values` come from `Family.values`."""
+        if self._is_last and not aim.details:
+            aim = aim._replace(deciding=False)  # all of its optimal points cost the same, and nothing follows
+        if self._workload:
+            self._workload.add(len(members))
         size = max(CHUNK_NUMBERS // self.family.shape.answer_size, 64)
         if self.solver != "simplex" and not self.workshop.placement.lock_step:
             size = min(size, SLOW_CHUNK)
         if len(members) <= size:
-            return self._solve_chunk(members, states, values, details)
+            return self._solve_chunk(members, states, values, aim)
         chunks = (slice(start, start + size) for start in range(0, len(members), size))
-        solved = [self._solve_chunk(members[chunk], states[chunk], values[chunk], details) for chunk in chunks]
+        solved = [self._solve_chunk(members[chunk], states[chunk], values[chunk], aim) for chunk in chunks]
         return Solved(*map(np.concatenate, zip(*solved)))
 
     def decisions(self, solved: Solved) -> Floats:
@@ -105,10 +141,6 @@ class Ladder:
         return (self.family.shape.unpack(solved.details).duals * rows * cost)[
             :, : len(self.nodes[0].program.constraints)
         ]
-
-    def accuracy(self, gap: float) -> Accuracy:
-        """A value near zero is right to `gap` times the smaller of a typical cost and 1, as far as rounding allows."""
-        return Accuracy(gap, min(max(1 / self.family.scaling.cost, 1e-2), 1.0))
 
     def write_lp(self, member: int, state: Floats, values: Floats) -> str:
         return write_lp(self.nodes[member], self.family, self.highs.careful(member, state, values))
@@ -126,7 +158,7 @@ class Ladder:
             feasible, bound, slope, cost * answer.cost + side_cost, cost * answer.point[:, -1], outgoing, kept
         )
 
-    def _solve_chunk(self, members: Ints, states: Floats, values: Floats, details: bool) -> Solved:
+    def _solve_chunk(self, members: Ints, states: Floats, values: Floats, aim: Aim) -> Solved:
         self.workshop.deadline.check()
         owners, proves = self._owner[members], np.ones(len(members), bool)
         for owner in np.unique(owners) if len(self._distinct) > 1 else (0,):
@@ -137,8 +169,8 @@ class Ladder:
                 values = values.copy()
                 self.family.confine(values, np.flatnonzero(owners == owner), *future.box)
 
-        packed = self._descend(members, states, values)
-        for lane in np.flatnonzero(packed[:, 0] != Verdict.SOLVED):
+        packed = self._descend(members, states, values, aim)
+        for lane in np.flatnonzero(~has_bound(packed[:, 0])):
             if packed[lane, 0] == Verdict.UNBOUNDED:
                 packed[lane], proves[lane] = (
                     self._within_reach(members[lane], states[lane], values[lane], packed[lane]),
@@ -150,24 +182,25 @@ class Ladder:
                     f"many orders of magnitude. {self.write_lp(members[lane], states[lane], values[lane])}"
                 )
             self.workshop.counts["inexact"] += int(packed[lane, 0] == Verdict.INEXACT)
-        solved = self._in_model_units(packed, states, values, details)
+        solved = self._in_model_units(packed, states, values, aim.details)
         solved.bound[solved.feasible & ~proves] = -np.inf
         return solved
 
-    def _descend(self, members: Ints, states: Floats, values: Floats) -> Floats:
-        counts, exact = self.workshop.counts, self.accuracy(EXACT)
-        accuracy = self.accuracy(self.workshop.gap) if self.solver == "pdhg" else exact
-        if self.solver == "highs":
-            packed = self.highs.solve(members, states, values, exact)
+    def _descend(self, members: Ints, states: Floats, values: Floats, aim: Aim) -> Floats:
+        counts, exact = self.workshop.counts, self.family.accuracy(EXACT)
+        accuracy = self.family.accuracy(self.workshop.gap) if self.solver == "pdhg" else exact
+        if self.solver == "highs" or (aim.deciding and not self.finds_vertices):
+            packed = self.highs.solve(members, states, values, exact, aim.deciding)
             counts["highs"] += len(members)
         else:
-            packed = self.kernel.solve(self._owner[members], states, values, accuracy)
-            failed, pooled = np.flatnonzero(packed[:, 0] != Verdict.SOLVED), 0
+            packed = self.kernel.solve(self._owner[members], states, values, accuracy, aim.deciding, aim.effort)
+            failed = np.flatnonzero(~has_bound(packed[:, 0]))
+            pooled = bounded = int(np.count_nonzero(packed[:, 0] == Verdict.BOUNDED))
             if self.solver == "simplex" and self.workshop.backend.name == "auto":
-                pooled = int(np.count_nonzero(packed[:, 0] > packed[:, 1]))  # solved, with no pivot
-            counts.update({"pool": pooled, self.solver: len(members) - len(failed) - pooled})
+                pooled += int(np.count_nonzero((packed[:, 0] == Verdict.SOLVED) & (packed[:, 1] == 0)))
+            counts.update({"pool": pooled, "bounded": bounded, self.solver: len(members) - len(failed) - pooled})
             if len(failed):
-                packed[failed] = self.highs.solve(members[failed], states[failed], values[failed], exact)
+                packed[failed] = self.highs.solve(members[failed], states[failed], values[failed], exact, aim.deciding)
                 counts.update(highs=len(failed), fallback=len(failed))
         if verifier := self.workshop.verifier:
             verifier.check(self, members, states, values, self.family.shape.unpack(packed), accuracy.gap)
@@ -183,7 +216,7 @@ class Ladder:
             scale, reach = family.scaling.columns[family.outgoing], self.reach[member]
             centre = family.shape.unpack(packed[None]).point[0, family.outgoing]
             family.confine(boxed, [0], (centre - reach) * scale, (centre + reach) * scale)
-            answer: Answer = self.highs.careful(member, state, boxed[0]).solve(self.accuracy(EXACT))
+            answer: Answer = self.highs.careful(member, state, boxed[0]).solve(self.family.accuracy(EXACT))
             if answer.solved != Verdict.UNBOUNDED:
                 self.strays[member] = state, answer.point[0, family.outgoing] * scale
                 return answer.packed()[0]

@@ -17,12 +17,13 @@ from scipy.optimize import nnls
 
 from jaxmsp.errors import JaxmspError, NoOptimumError
 from jaxmsp.model.program import Bools, Floats, Ints
-from jaxmsp.stage.careful import CarefulLane, Verdict
+from jaxmsp.stage.careful import CarefulLane
 from jaxmsp.stage.device import power_above
 from jaxmsp.stage.highs import Status, new_highs
 from jaxmsp.stage.ladder import Ladder
 from jaxmsp.stage.proximal_program import ProximalProgram, Solution, independent_parts
 from jaxmsp.stage.proximal_term import ProximalTerm
+from jaxmsp_kernels.answers import Verdict
 from jaxmsp_kernels.certificates import EXACT, Accuracy
 from jaxmsp_kernels.lanes import Lane
 from jaxmsp_kernels.proximal import jaxmsp_proximal, jaxmsp_proximals
@@ -133,7 +134,7 @@ class Proximal:
         It also tells an infeasible lane.
         """
         self._ladder.workshop.counts["fallback"] += not self._use_kernel
-        accuracy, node = self._ladder.accuracy(EXACT), self._ladder.nodes[0].name
+        accuracy, node = self._ladder.family.accuracy(EXACT), self._ladder.nodes[0].name
         answer = program.boxed(program.origin).solve(accuracy)
         if answer.solved == Verdict.INFEASIBLE:
             cost = np.zeros(program.lane.cost.shape)

@@ -16,6 +16,7 @@ LOOSE = 1e3  # a bound this far beyond every right-hand side only stands for "no
 WIDE_GAP = 1e3  # between one size and the next, which parts ordinary data from penalties
 RESIDUE = 1e-14  # beside the median, a size this small is left over from rounding
 VALUE_HEADROOM, COST_HEADROOM = 2**6, 2**10  # how far the unit may lie above the smallest kind of data
+WIDEST_HEADROOM = 2**18  # and how far above the very smallest datum
 
 
 class Scaling(NamedTuple):
@@ -26,11 +27,20 @@ class Scaling(NamedTuple):
     cost: float  # and so is a cost
 
 
-def find_scaling(rows: Ints, columns: Ints, entries: Floats, sides: Floats, bounds: Floats) -> tuple[Floats, Floats]:
+class Units(NamedTuple):
+    rows: Floats
+    columns: Floats
+    grounded: (
+        Bools  # (rows + columns,): whether a side or a hint set the unit, and not only a bound, which may be loose
+    )
+
+
+def find_scaling(rows: Ints, columns: Ints, entries: Floats, sides: Floats, bounds: Floats, hints: Floats) -> Units:
     """The scales of rows and columns, from the sizes of the entries, of each row's side and of each column's bounds.
 
     The matrix is balanced by geometric means. That leaves one free factor in each of its connected parts, which is
-    set so that the part's typical right-hand side or bound is 1.
+    set so that the part's typical right-hand side or bound is 1. A column's hint, unless it is 0, is a size that other
+    stages expect of it, and counts as a right-hand side.
     """
     m, n, present = len(sides), len(bounds), entries > 0
     rows, columns, logs = rows[present], columns[present], np.log2(entries[present])
@@ -43,26 +53,40 @@ def find_scaling(rows: Ints, columns: Ints, entries: Floats, sides: Floats, boun
     _, part = csgraph.connected_components(
         sparse.coo_array((np.ones(len(rows)), (rows, m + columns)), (m + n, m + n)), False
     )
-    sizes = np.concatenate([sides * 2**row_logs, bounds / 2**column_logs])
-    known = np.flatnonzero((sizes > 0) & (np.concatenate([sides, bounds]) < AS_GOOD_AS_INFINITE))
-    known = known[np.argsort(part[known], kind="stable")]
-    units = np.full(part.max() + 1, _value_unit(sizes[known], known < m))
-    for own in np.split(known, np.flatnonzero(np.diff(part[known])) + 1) if len(known) else ():
-        units[part[own[0]]] = _value_unit(sizes[own], own < m)
-    return 2 ** np.round(row_logs) / units[part[:m]], 2 ** np.round(column_logs) * units[part[m:]]
+    sizes = np.concatenate([sides * 2**row_logs, hints / 2**column_logs, bounds / 2**column_logs])
+    parts = np.append(part, part[m:])
+    known = np.flatnonzero((sizes > 0) & (np.concatenate([sides, hints, bounds]) < AS_GOOD_AS_INFINITE))
+    known = known[np.argsort(parts[known], kind="stable")]
+    units = np.full(part.max() + 1, _value_unit(sizes[known], known < m + n))
+    for own in np.split(known, np.flatnonzero(np.diff(parts[known])) + 1) if len(known) else ():
+        units[parts[own[0]]] = _value_unit(sizes[own], own < m + n)
+    grounded = np.isin(part, parts[known[known < m + n]])
+    return Units(2 ** np.round(row_logs) / units[part[:m]], 2 ** np.round(column_logs) * units[part[m:]], grounded)
+
+
+def least_share(sizes: Floats, headroom: float) -> float:
+    """`headroom` times the smallest of these scaled sizes, up to 1: the factor by which absolute tolerances shrink."""
+    sizes = sizes[sizes > RESIDUE]
+    return min(headroom * float(sizes.min(initial=1)), 1.0)
 
 
 def cost_unit(costs: Floats) -> float | None:
     """The typical one of these sizes; None if all are 0."""
     costs = costs[costs > 0]
-    return _power_of_two(min(_median(costs), COST_HEADROOM * smallest_kind(costs))) if len(costs) else None
+    return _unit(costs, costs, COST_HEADROOM) if len(costs) else None
 
 
 def _value_unit(sizes: Floats, is_side: Bools) -> float:
     if not is_side.any():
         return _power_of_two(_median(sizes)) if len(sizes) else 1.0
     tight = sizes[sizes <= LOOSE * sizes[is_side].max()]
-    return _power_of_two(min(_median(tight), VALUE_HEADROOM * smallest_kind(sizes[is_side])))
+    return _unit(tight, sizes[is_side], VALUE_HEADROOM)
+
+
+def _unit(sizes: Floats, binding: Floats, headroom: float) -> float:
+    """The median of `sizes`, unless the solvers' absolute tolerances would then hide the smallest `binding` ones."""
+    smallest = binding[binding > RESIDUE * _median(binding)].min()
+    return _power_of_two(min(_median(sizes), headroom * smallest_kind(binding), WIDEST_HEADROOM * smallest))
 
 
 def smallest_kind(sizes: Floats) -> float:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,15 +12,17 @@ import numpy as np
 from jaxmsp.future.cuts import Cuts
 from jaxmsp.model.problem import Node, Problem
 from jaxmsp.model.program import Floats, Ints, Program
-from jaxmsp.stage.backend import Backend
+from jaxmsp.model.sampling import DEFAULT_SAMPLES
+from jaxmsp.stage.backend import Backend, Workload
 from jaxmsp.stage.device import Placement
 from jaxmsp.stage.family import Family, family_key
-from jaxmsp.stage.ladder import Ladder, Solved, Workshop
+from jaxmsp.stage.ladder import VALUES, WARM_START_BYTES, Aim, Ladder, Solved, Workshop
 from jaxmsp.stage.runtime import find_devices
 from jaxmsp_kernels.certificates import EXACT
 
 LOOSEST = 1e-6
 UNIT_SPREAD = 2**14
+SIZE_SPREAD = 2**10  # between a state's size in its own stage and in the next, beyond which the next has a say
 TYPICAL_OUTCOMES = 16  # of a program, from which its scaling is chosen
 
 
@@ -51,7 +54,10 @@ def first_cuts(problem: Problem, parts: Sequence[int] | None = None) -> list[Cut
 class Stages:
     """Nodes that cannot be reached are here too, since a user may ask for a decision at one."""
 
-    def __init__(self, problem: Problem, workshop: Workshop, futures: Sequence[Cuts] | None = None) -> None:
+    def __init__(
+        self, problem: Problem, workshop: Workshop, futures: Sequence[Cuts] | None = None, given: Problem | None = None
+    ) -> None:
+        """If `problem` is a sample, the units are those of the `given` one, so that a loaded policy has the same."""
         self.problem, self.workshop = problem, workshop
         self.futures = first_cuts(problem) if futures is None else futures
         self.ladders: list[Ladder] = []
@@ -62,29 +68,58 @@ class Stages:
         for number in np.argsort(depths, kind="stable").tolist():
             key = family_key(problem.nodes[number].program, self.futures[number].parts), problem.depths[number] < 0
             families[key][depths[number]].append(number)
-        grouped = [[number for level in by_depth.values() for number in level] for by_depth in families.values()]
-        for family, by_depth in zip(self._families(grouped), families.values()):
-            for level in by_depth.values():
+        grouped = [list(by_depth.values()) for by_depth in families.values()]
+        memory = WARM_START_BYTES // sum(map(len, grouped))
+        for family, levels in zip(self._families(grouped, given or problem), grouped):
+            outcomes = sum(
+                min(problem.nodes[number].noise.count, DEFAULT_SAMPLES) for level in levels for number in level
+            )
+            workload = Workload(len(family.patterns["recourse"][1]), outcomes)
+            for level in levels:
                 self.ladder_of[level], self.member_of[level] = len(self.ladders), np.arange(len(level))
-                members = [problem.nodes[number] for number in level], [self.futures[number] for number in level]
-                self.ladders.append(Ladder(family, *members, workshop))
+                nodes, futures = [problem.nodes[number] for number in level], [self.futures[number] for number in level]
+                self.ladders.append(
+                    Ladder(family.at_level(nodes[0].program), nodes, futures, workshop, memory, workload)
+                )
 
-    def _families(self, grouped: list[list[int]]) -> list[Family]:
-        """A family for each group of nodes. Cuts carry costs from one to another, so their units stay within reach."""
-        problem, families, arguments = self.problem, [], []
+    def _families(self, grouped: list[list[list[int]]], given: Problem) -> list[Family]:
+        """A family for each group of levels.
+
+        A state's size goes forward from the initial state, and backward from the rows that it enters. Cuts carry costs
+        from one family to another, so their units stay within reach.
+        """
+        problem, families, makers = self.problem, [], []
+        members = [[number for level in levels for number in level] for levels in grouped]
+        successors = [
+            {after for number in numbers for after in problem.nodes[number].successors} for numbers in members
+        ]
         incoming_sizes = dict.fromkeys(problem.first, np.abs(problem.initial))
-        for numbers in grouped:
-            nodes = [problem.nodes[number] for number in numbers]
+        for levels, numbers, following in zip(grouped, members, successors):
+            nodes = [given.nodes[number] for number in numbers]
             size = incoming_sizes.get(numbers[0], np.zeros(len(nodes[0].program.incoming)))
-            arguments.append((_typical_outcomes(nodes), self.futures[numbers[0]].parts, size))
-            families.append(family := Family(*arguments[-1]))
-            outgoing_size = family.scaling.columns[family.outgoing]
-            incoming_sizes |= {successor: outgoing_size for node in nodes for successor in node.successors}
+            programs = [[problem.nodes[number].program for number in level] for level in levels]
+            makers.append(
+                partial(Family, _typical_outcomes(nodes), self.futures[numbers[0]].parts, size, levels=programs)
+            )
+            families.append(makers[-1]())
+            incoming_sizes |= dict.fromkeys(following, families[-1].outgoing_size)
+
+        family_of = {number: index for index, numbers in enumerate(members) for number in numbers}
+        for index in reversed(range(len(families))):
+            later = {family_of[number] for number in successors[index]} - {index}
+            if later:
+                own, expected = (
+                    families[index].outgoing_size,
+                    np.max([families[k].expected_size for k in later], axis=0),
+                )
+                astray = (expected > SIZE_SPREAD * own) | (SIZE_SPREAD * expected < own)
+                if (hints := np.where(astray, expected, 0)).any():
+                    makers[index] = partial(makers[index], outgoing_size=hints)
+                    families[index] = makers[index]()
+
         self.cost_unit = min((family.own_cost_unit for family in families if family.own_cost_unit), default=1.0)
         units = [min(family.own_cost_unit or self.cost_unit, UNIT_SPREAD * self.cost_unit) for family in families]
-        return [
-            f if f.scaling.cost == unit else Family(*given, unit) for f, given, unit in zip(families, arguments, units)
-        ]
+        return [f if f.scaling.cost == unit else make(unit) for f, make, unit in zip(families, makers, units)]
 
     def ladder(self, node: int) -> Ladder:
         return self.ladders[self.ladder_of[node]]
@@ -92,10 +127,10 @@ class Stages:
     def values(self, node: int, outcomes: Floats) -> Floats:
         return self.ladder(node).family.values(self.problem.nodes[node].program, outcomes)
 
-    def solve(self, node: int, states: Floats, outcomes: Floats, details: bool = False) -> Solved:
+    def solve(self, node: int, states: Floats, outcomes: Floats, aim: Aim = VALUES) -> Solved:
         """One node's lanes, for (lanes, incoming states) and (lanes, random values)."""
         members = np.full(len(states), self.member_of[node])
-        return self.ladder(node).solve(members, states, self.values(node, outcomes), details)
+        return self.ladder(node).solve(members, states, self.values(node, outcomes), aim)
 
     def by_ladder(self, nodes: Ints) -> Iterator[tuple[Ladder, Any]]:
         """Each ladder that `nodes` need, with an index to its own."""

@@ -14,7 +14,7 @@ from jaxmsp.model.program import Floats, Ints
 from jaxmsp.model.ranges import feature_box
 from jaxmsp.stage import regions
 from jaxmsp.stage.device import power_above
-from jaxmsp.stage.ladder import Solved
+from jaxmsp.stage.ladder import DETAILS, VALUES, Aim, Solved
 from jaxmsp.stage.stages import Stages
 from jaxmsp_kernels.regions import settling_region
 
@@ -85,7 +85,7 @@ class Stream:
         return found
 
     def _new_bases(self, state: Floats, outcomes: Floats) -> list[regions.Basis]:
-        solved, family = self._solve(state, outcomes, details=True), self._ladder.family
+        solved, family = self._solve(state, outcomes, DETAILS), self._ladder.family
         if not solved.feasible.any():
             return []
         outcomes, answer = outcomes[solved.feasible], family.shape.unpack(solved.details[solved.feasible])
@@ -113,5 +113,5 @@ class Stream:
         found = self._ladder.workshop.placement.call(settling_region, packed, np.array(len(tests), np.int32), lanes)
         return found[: len(outcomes)].astype(int)
 
-    def _solve(self, state: Floats, outcomes: Floats, details: bool = False) -> Solved:
-        return self._stages.solve(self._number, np.tile(state, (len(outcomes), 1)), outcomes, details)
+    def _solve(self, state: Floats, outcomes: Floats, aim: Aim = VALUES) -> Solved:
+        return self._stages.solve(self._number, np.tile(state, (len(outcomes), 1)), outcomes, aim)

@@ -15,7 +15,7 @@ from jaxmsp.future.hull import Hull
 from jaxmsp.model.derived import joined
 from jaxmsp.model.program import Affine, Entries, Floats, Ints, Program
 from jaxmsp.stage.family import Family
-from jaxmsp.stage.ladder import CHUNK_NUMBERS, Ladder
+from jaxmsp.stage.ladder import CHUNK_NUMBERS, DETAILS, Ladder
 from jaxmsp.stage.stages import Stages
 from jaxmsp.stage.state_sizes import state_sizes
 from jaxmsp.stage.upper_certificate import Leeway, checked_decisions, combination_value
@@ -91,7 +91,7 @@ class UpperStages:
             if layout.places:
                 data = self._data(node, data, _columns(self.hulls[node], layout.places, layout.units))
             values[own] = family.values(ladder.nodes[members[own[0]]].program, data)
-        solved = ladder.solve(members, states, values, details=True)
+        solved = ladder.solve(members, states, values, DETAILS)
 
         points, prices = ladder.decisions(solved), np.abs(ladder.duals(solved))
         tolerance = ladder.workshop.gap if ladder.solver == "pdhg" else EXACT

@@ -11,10 +11,9 @@ import numpy as np
 from jaxmsp.errors import JaxmspWarning
 from jaxmsp.future.cuts import Cuts
 from jaxmsp.model.program import Floats, Ints
-from jaxmsp.stage.careful import Verdict
-from jaxmsp.stage.highs import RowChoice
+from jaxmsp.stage.highs import RowChoice, only_active
 from jaxmsp.stage.highs_rung import HighsRung
-from jaxmsp_kernels.answers import Answer
+from jaxmsp_kernels.answers import Answer, Verdict, has_bound
 from jaxmsp_kernels.certificates import EXACT
 
 if TYPE_CHECKING:
@@ -41,13 +40,17 @@ class Verifier:
 
     def check(self, ladder: Ladder, members: Ints, states: Floats, values: Floats, answer: Answer, gap: float) -> None:
         """Compare the values, and see that each lane's cut lies below the true value at another state."""
-        lanes = np.flatnonzero((self._rng.random(len(members)) < self._share) & (answer.solved == Verdict.SOLVED))
+        lanes = np.flatnonzero((self._rng.random(len(members)) < self._share) & has_bound(answer.solved))
         if len(lanes) == 0:
             return
         members, states, values, bounds = members[lanes], states[lanes], values[lanes], answer.bound[lanes]
         others = self._others(ladder, states)
         cuts_there = bounds + (answer.slope[lanes] * (others - states)).sum(axis=1)
-        errors = np.abs(np.nan_to_num(self._excess(ladder, members, states, values, bounds), nan=1.0))
+        excess = self._excess(ladder, members, states, values, bounds)
+        is_solved = (
+            answer.solved[lanes] == Verdict.SOLVED
+        )  # a lane that is only bounded may lie below, or be infeasible
+        errors = np.where(is_solved, np.abs(np.nan_to_num(excess, nan=1.0)), np.fmax(excess, 0))
         errors = np.fmax(errors, self._excess(ladder, members, others, values, cuts_there))
         self.summary = Verification(self.summary.checked + len(lanes), max(self.summary.max_error, float(errors.max())))
         if errors.max() > DISAGREEMENT * gap and ladder not in self._warned:
@@ -73,7 +76,7 @@ class Verifier:
         A warm start may hold a cut that selection has dropped since. So a claim is right anywhere between the value
         under the active cuts and that under all.
         """
-        true = self._true_values(ladder, _active, members, states, values)
+        true = self._true_values(ladder, only_active, members, states, values)
         high = np.flatnonzero(claims > true + EXACT * np.abs(true))
         if len(high):
             highest = self._true_values(ladder, _all_valid, members[high], states[high], values[high])
@@ -84,13 +87,9 @@ class Verifier:
     def _true_values(self, ladder: Ladder, rows_of: RowChoice, members: Ints, states: Floats, values: Floats) -> Floats:
         if (ladder, rows_of) not in self._rungs:
             self._rungs[ladder, rows_of] = HighsRung(ladder.family, ladder.futures, rows_of)
-        packed = self._rungs[ladder, rows_of].solve(members, states, values, ladder.accuracy(EXACT))
+        packed = self._rungs[ladder, rows_of].solve(members, states, values, ladder.family.accuracy(EXACT))
         true = ladder.family.shape.unpack(packed)
         return np.where(true.solved == Verdict.SOLVED, true.cost + true.point[:, -1], np.nan)
-
-
-def _active(future: Cuts, loaded: Ints) -> Ints:
-    return future.active()
 
 
 def _all_valid(future: Cuts, loaded: Ints) -> Ints:

@@ -1,9 +1,27 @@
 """A batch's results as one array, so that they leave the device in one transfer."""
 
+from enum import IntEnum
 from typing import Any, NamedTuple
 
 from jaxmsp_kernels.certificates import Certificate
 from jaxmsp_kernels.lanes import Candidate, Lane
+
+
+class Verdict(IntEnum):
+    """What stands in an answer's `solved`."""
+
+    CROWDED = -1  # the simplex kernel needs more slots for cuts
+    FAILED = 0
+    SOLVED = 1
+    INEXACT = 2  # the bound is valid and the point feasible, but they are further apart than was asked
+    INFEASIBLE = 3  # the bound and the slope are those of its violation, which make a feasibility cut
+    UNBOUNDED = 4  # the point is feasible
+    BOUNDED = 5  # the lane's effort was spent: the bound is valid, and the point means nothing
+
+
+def has_bound(verdicts: Any) -> Any:
+    """Which lanes have got what was asked of them, and need no other solver."""
+    return (verdicts == Verdict.SOLVED) | (verdicts == Verdict.BOUNDED)
 
 
 class Answer(NamedTuple):
@@ -43,8 +61,8 @@ class Shape(NamedTuple):
         return 4 + self.incoming + self.columns + self.rows + self.links + 1
 
     def unpack(self, packed: Any) -> Answer:
-        """Views of an array with one packed answer in each row."""
+        """Views of one packed answer, or of an array with one in each row."""
         point = 4 + self.incoming
         duals, cut = point + self.columns, point + self.columns + self.rows
-        vectors = packed[:, 4:point], packed[:, point:duals], packed[:, duals:cut], packed[:, cut:]
-        return Answer(packed[:, 0], packed[:, 1], packed[:, 2], packed[:, 3], *vectors)
+        vectors = packed[..., 4:point], packed[..., point:duals], packed[..., duals:cut], packed[..., cut:]
+        return Answer(packed[..., 0], packed[..., 1], packed[..., 2], packed[..., 3], *vectors)

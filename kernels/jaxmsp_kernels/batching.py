@@ -21,32 +21,33 @@ Memory = TypeVar("Memory")
 
 def in_waves(
     solve: Callable[[Memory, Array], tuple[Array, Any]],
-    learn: Callable[[Memory, Any], Memory],
+    remember: Callable[[Memory, Any], Memory],
     memory: Memory,
     batch: Array,
     answers: Array,
-    width: int,
+    width: int | None,
 ) -> tuple[Array, Memory]:
-    """Fill `answers` with `solve(memory, request)`, which also returns a lesson for `learn`. Padding is skipped."""
+    """Fill `answers` with `solve(memory, request)`, which also returns an update for `remember`. Padding is skipped.
+
+    With a `width`, so many lanes run in lock step, and their updates come together with the lanes first.
+    """
     count = Request.lanes_in(batch)
+
+    def lane(index: Array, carried: tuple[Array, Memory]) -> tuple[Array, Memory]:
+        answers, memory = carried
+        answer, update = solve(memory, pick(batch, index))
+        return place(answers, index, answer), remember(memory, update)
+
+    if width is None:  # vmap would turn every branch and slice into a select and a gather
+        return lax.fori_loop(jnp.int32(0), count, lane, (answers, memory))
 
     def wave(index: Array, carried: tuple[Array, Memory]) -> tuple[Array, Memory]:
         answers, memory = carried
-        if width == 1:  # vmap would turn every branch and slice into a select and a gather
-            solved, lessons = jax.tree.map(lambda part: part[None], solve(memory, pick(batch, index)))
-        else:
-            lanes = jnp.minimum(index * width + jnp.arange(width, dtype=jnp.int32), count - 1)
-            solved, lessons = jax.vmap(solve, (None, 0))(memory, batch[lanes])
-        return lax.dynamic_update_slice_in_dim(answers, solved, index * width, 0), learn(memory, lessons)
+        lanes = jnp.minimum(index * width + jnp.arange(width, dtype=jnp.int32), count - 1)
+        solved, updates = jax.vmap(solve, (None, 0))(memory, batch[lanes])
+        return lax.dynamic_update_slice_in_dim(answers, solved, index * width, 0), remember(memory, updates)
 
     return lax.fori_loop(jnp.int32(0), (count + width - 1) // width, wave, (answers, memory))
-
-
-def store(array: Array, indices: Array, values: Array, wanted: Array) -> Array:
-    """`array` with `values` at those `indices` that are `wanted`."""
-    if len(indices) == 1:  # a scatter cannot be part of one function
-        return place(array, indices[0], jnp.where(wanted[0], values[0], pick(array, indices[0])))
-    return array.at[jnp.where(wanted, indices, len(array))].set(values, mode="drop")
 
 
 def as_one_function(function: Callable[..., tuple[Array, Memory]], *arguments: Any) -> tuple[Array, Memory]:

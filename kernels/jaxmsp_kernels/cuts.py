@@ -21,22 +21,34 @@ def empty_cut(links: int) -> Array:
 
 
 def most_violated(cuts: Array, request: Request, links: Array, rounding: float) -> tuple[Array, Array]:
-    """The lane's cut that `links` misses by the most, and by how much. Each cut is forgiven `rounding` times |a|."""
+    """The lane's cut that `links` misses by the most, and by how much."""
+    cut = cut_at(cuts, request, worst_place(cuts, request, links, rounding))
+    return cut, misses_of(cut, links, rounding)
 
-    def misses(some: Array) -> Array:
-        some = some.astype(links.dtype)
-        few = len(links) <= UNROLLED_LINKS
-        pull = sum(link * row for link, row in zip(links, some)) if few else links @ some[:-1]
-        return some[-1] - rounding * jnp.abs(some[-1]) - pull
+
+def misses_of(cuts: Array, links: Array, rounding: float) -> Array:
+    """By how much `links` misses one cut, or each of a block. Each cut is forgiven `rounding` times |a|."""
+    cuts = cuts.astype(links.dtype)
+    few = len(links) <= UNROLLED_LINKS
+    pull = sum(link * row for link, row in zip(links, cuts)) if few else links @ cuts[:-1]
+    return cuts[-1] - rounding * jnp.abs(cuts[-1]) - pull
+
+
+def worst_place(cuts: Array, request: Request, links: Array, rounding: float) -> Array:
+    """Where the cut that `links` misses by the most stands among the lane's."""
 
     def scan(index: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
-        key = ordered_keys(misses(pick(cuts, index))).max()
+        key = ordered_keys(misses_of(pick(cuts, request.first_block + index), links, rounding)).max()
         return jnp.maximum(key, best[0]), jnp.where(key > best[0], index, best[1])
 
-    nothing = ordered_keys(jnp.full(1, -jnp.inf, links.dtype))[0], request.first_block
-    key, block = lax.fori_loop(request.first_block, request.first_block + request.blocks, scan, nothing)
-    cut = pick(pick(cuts, block), position(key, BLOCK), axis=1)
-    return cut, misses(cut)
+    nothing = ordered_keys(jnp.full(1, -jnp.inf, links.dtype))[0], jnp.int32(0)
+    key, block = lax.fori_loop(jnp.int32(0), request.blocks, scan, nothing)
+    return block * BLOCK + position(key, BLOCK)
+
+
+def cut_at(cuts: Array, request: Request, place: Array) -> Array:
+    corner = request.first_block + lax.div(place, jnp.int32(BLOCK)), jnp.int32(0), lax.rem(place, jnp.int32(BLOCK))
+    return lax.dynamic_slice(cuts, corner, (1, cuts.shape[1], 1), allow_negative_indices=False)[0, :, 0]
 
 
 def window(cuts: Array, request: Request, size: int) -> Array:

@@ -1,5 +1,6 @@
 """Indexing without the wrap-around and bounds checks that would cost more than the arithmetic of a pivot."""
 
+import jax.numpy as jnp
 from jax import Array, lax
 
 
@@ -13,9 +14,18 @@ def place(array: Array, index: Array, value: Array) -> Array:
     return lax.dynamic_update_index_in_dim(array, value.astype(array.dtype), index, 0, allow_negative_indices=False)
 
 
+def add_from(vector: Array, first: int, values: Array) -> Array:
+    """`vector` with `values` added from a fixed position on."""
+    return lax.dynamic_update_slice(vector, vector[first : first + len(values)] + values, (first,))
+
+
 def take(array: Array, indices: Array) -> Array:
     """The slices at many indices of the first axis. A negative index gives some slice, for the caller to mask."""
-    return array.at[indices].get(mode="clip", wrap_negative_indices=False)
+    if len(array) == 0:
+        return jnp.zeros((*indices.shape, *array.shape[1:]), array.dtype)
+    axes = lax.GatherDimensionNumbers(tuple(range(indices.ndim, indices.ndim + array.ndim - 1)), (0,), (0,))
+    # Unsigned indices stay so, which halves the cost of keeping them inside the array.
+    return lax.gather(array, indices[..., None], axes, (1, *array.shape[1:]), mode="promise_in_bounds")
 
 
 def add_at(array: Array, indices: Array, values: Array) -> Array:

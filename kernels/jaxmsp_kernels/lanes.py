@@ -7,7 +7,6 @@ A lane's LP is
 The links are the last columns of y: the outgoing states, then the columns that stand for the cost-to-go.
 """
 
-from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -15,7 +14,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmsp_kernels.indexing import take
-from jaxmsp_kernels.matrices import Matrix
 
 Tree = TypeVar("Tree")
 
@@ -30,6 +28,15 @@ class Varying(NamedTuple):
         if self.source is None:
             return self.base
         return jnp.where(self.source >= 0, take(values, self.source), self.base)
+
+
+def at_values(tree: Tree, values: Array) -> Tree:
+    """`tree` with a lane's own array in place of each `Varying`."""
+    return jax.tree.map(
+        lambda part: part.at(values) if isinstance(part, Varying) else part,
+        tree,
+        is_leaf=lambda part: isinstance(part, Varying),
+    )
 
 
 class Lane(NamedTuple):
@@ -60,12 +67,11 @@ class Template(NamedTuple):
     upper: Varying
     row_lower: Varying
     row_upper: Varying
-    matrix: Matrix
-    technology: Matrix
+    matrix: Any
+    technology: Any
 
     def lane(self, state: Array, values: Array) -> Lane:
-        cost, lower, upper, row_lower, row_upper = (part.at(values) for part in self[:5])
-        matrix, technology = (replace(m, values=m.values.at(values)) for m in (self.matrix, self.technology))
+        cost, lower, upper, row_lower, row_upper, matrix, technology = at_values(tuple(self), values)
         shift = technology.times(state)
         return Lane(cost, lower, upper, row_lower - shift, row_upper - shift, matrix, technology)
 
@@ -74,9 +80,10 @@ class Shared(NamedTuple):
     """What a kernel is given beside its batch."""
 
     template: Template
-    cuts: Array
+    form: Any  # whatever else the kernel has prepared for the family
+    cuts: Any
     accuracy: Any
-    retrying: Any  # whether these lanes have failed once
+    deciding: Any  # whether the lanes' points are decisions, whose ties must be broken by the family's preference
 
 
 class Request(NamedTuple):
@@ -85,13 +92,14 @@ class Request(NamedTuple):
     first_block: Array  # of the lane's cuts
     blocks: Array  # how many; 0 marks a row that only pads the batch
     tag: Array  # lanes with one tag may use each other's cuts
+    effort: Array  # the pivots after which a bound will do; infinite if the lane must be solved
     state: Array
     values: Array
 
     @staticmethod
     def unpack(row: Array, states: int) -> "Request":
         first_block, blocks, tag = (row[i].astype(jnp.int32) for i in range(3))
-        return Request(first_block, blocks, tag, row[3 : 3 + states], row[3 + states :])
+        return Request(first_block, blocks, tag, row[3], row[4 : 4 + states], row[4 + states :])
 
     @staticmethod
     def lanes_in(batch: Array) -> Array:

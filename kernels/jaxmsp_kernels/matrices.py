@@ -1,6 +1,6 @@
 """A stage's matrix, dense or sparse, behind the same two products."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -25,6 +25,9 @@ class Dense:
 
     def transposed_times(self, vector: Array) -> Array:
         return vector @ self.values
+
+    def magnitudes(self) -> "Dense":
+        return Dense(jnp.abs(self.values))
 
     def columns_from(self, first: int) -> Array:
         """The last columns, as a dense array."""
@@ -54,6 +57,9 @@ class Sparse:
 
     def transposed_times(self, vector: Array) -> Array:
         return jax.ops.segment_sum(self.values * take(vector, self.rows), self.columns, self.shape[1])
+
+    def magnitudes(self) -> "Sparse":
+        return replace(self, values=jnp.abs(self.values))
 
     def columns_from(self, first: int) -> Array:
         block = jnp.zeros((self.shape[0], self.shape[1] - first), self.values.dtype)

@@ -5,12 +5,14 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmsp_kernels import ipm, pdhg, pool, simplex
+from jaxmsp_kernels import ipm, pdhg
 from jaxmsp_kernels.answers import Answer, Shape
 from jaxmsp_kernels.batching import as_one_function, in_waves
 from jaxmsp_kernels.certificates import certify
 from jaxmsp_kernels.cuts import window
-from jaxmsp_kernels.lanes import Request, Shared
+from jaxmsp_kernels.lanes import Request, Shared, at_values
+from jaxmsp_kernels.simplex import lane as simplex
+from jaxmsp_kernels.simplex import pool
 
 
 class Plan(NamedTuple):
@@ -18,7 +20,7 @@ class Plan(NamedTuple):
 
     kernel: str
     shape: Shape
-    width: int  # lanes in a wave
+    width: int | None  # lanes in a wave; None to solve them one after another
     window: int = 0  # the most cuts of a lane, for the kernels that hold all of them at once
     single: bool = False  # iterate in float32
     one_function: bool = False
@@ -35,17 +37,15 @@ def backward_step(plan: Plan, shared: Shared, memory: Any, batch: Array) -> tupl
 
 
 def _simplex(plan: Plan, shared: Shared, memory: pool.Pool, batch: Array, answers: Array) -> tuple[Array, pool.Pool]:
-    def solve(stored: pool.Pool, row: Array) -> tuple[Array, pool.Lesson]:
+    def solve(stored: pool.Pool, row: Array) -> tuple[Array, pool.Update]:
         request = Request.unpack(row, plan.shape.incoming)
-        lane = shared.template.lane(request.state, request.values)
-        entry, promised = pool.best_entry(stored, lane, request.tag)
-        start = pool.basis_of(stored, entry, promised > -jnp.inf)
-        candidate, basis = simplex.solve(lane, shared, request, start, plan.single)
-        proof = certify(lane, candidate, shared.accuracy)
-        lesson = pool.lesson(stored, (entry, promised), lane, request.tag, basis, proof, candidate.iterations)
-        return Answer.of(lane, candidate, proof).packed(), lesson
+        lane, form = shared.template.lane(request.state, request.values), at_values(shared.form, request.values)
+        choice, mark = pool.choose(stored, lane, request), (form.mark * jnp.cos(jnp.arange(len(form.mark)))).sum()
+        start = pool.basis_of(stored, choice, form.system, mark)
+        answer, basis = simplex.solve(lane, form, shared, request, start, plan.window, plan.single)
+        return answer, pool.update(stored, choice, lane, request, plan.shape.unpack(answer), basis, mark)
 
-    return in_waves(solve, pool.learn, memory, batch, answers, plan.width)
+    return in_waves(solve, pool.after_wave if plan.width else pool.after_lane, memory, batch, answers, plan.width)
 
 
 def _ipm(plan: Plan, shared: Shared, memory: tuple, batch: Array, answers: Array) -> tuple[Array, tuple]:

@@ -1,0 +1,146 @@
+"""One lane, from a starting basis to a certified answer."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmsp_kernels.answers import Answer, Shape, Verdict
+from jaxmsp_kernels.certificates import ROUNDING, Accuracy, are_tied, certify
+from jaxmsp_kernels.indexing import take
+from jaxmsp_kernels.lanes import Candidate, Lane, Request, Shared, with_dtype
+from jaxmsp_kernels.simplex import pivoting
+from jaxmsp_kernels.simplex.basis import WORN_OUT, Basis, System
+from jaxmsp_kernels.simplex.pivoting import Goal, Iterate, Tolerances
+from jaxmsp_kernels.simplex.presolve import Reduction
+from jaxmsp_kernels.simplex.separation import RELEASED, Ending, to_optimum, with_own_cuts_only
+
+DOUBLE = Tolerances(primal=1e-10, dual=1e-9, pivot=1e-9, rounding=ROUNDING, far=1e7)
+SINGLE = Tolerances(primal=1e-4, dual=1e-4, pivot=1e-4, rounding=1e-6, far=1e3)
+LOOSER = 30  # nearly parallel cuts can make rounding errors above the usual tolerance, and then pivots cycle
+STRICTER = 1e-4  # a reduced cost within the usual tolerance still counts where its variable has a wide range
+FARTHER = 100  # than any cut's height must a far bound be; one that is still in use at the end moves by this twice
+PIVOTS_FOR_A_ROW = 10  # after so many, an inverse has gathered enough rounding error and fill to be rebuilt
+REBUILD_AFTER, MOST_FAILURES = 2, 5  # rounds that end without a certificate
+
+
+class Form(NamedTuple):
+    """A family's LP as the simplex method sees it."""
+
+    system: System
+    reduction: Reduction | None
+    preference: Any  # (columns,): of all optimal points, a decision is the cheapest at these costs
+    mark: Any  # a number made of the matrix's entries, as (entries that vary,); another matrix needs another inverse
+
+
+class _Round(NamedTuple):
+    basis: Basis
+    goal: Goal
+    multipliers: Array  # (variables,): the reduced costs of the last round with the true costs
+    answer: Array
+    pivots: Array
+    failures: Array
+    far: Array
+    breaking_ties: Array
+    done: Array
+
+
+def solve(
+    lane: Lane, form: Form, shared: Shared, request: Request, start: Basis, window: int, single: bool
+) -> tuple[Array, Basis]:
+    """The packed answer and the last basis. With `single`, pivot in float32 first.
+
+    Each round pivots to an optimum and certifies it. After a failure the next round refines its point and duals, and
+    then rebuilds the inverse too. For a decision, one more round breaks the ties among the optimal points.
+    """
+    system, reduction, cuts = form.system, form.reduction, shared.cuts
+    columns, rows = system.columns, system.rows
+    bounding = reduction.bounding(lane) if reduction else None
+    lower, upper = (bounding.lower, bounding.upper) if bounding else (lane.lower, lane.upper)
+    sides = [take(side, reduction.kept) if reduction else side for side in (lane.row_lower, lane.row_upper)]
+    unlimited = jnp.full(system.slots, jnp.inf)
+    true_goal = Goal(
+        jnp.pad(lane.cost, (0, system.size)),
+        jnp.concatenate([jnp.minimum(lower, upper), sides[0], -unlimited]),
+        jnp.concatenate([upper, sides[1], unlimited]),
+    )
+
+    def optimum(
+        system: System, basis: Basis, goal: Goal, tolerances: Tolerances, failures: Array
+    ) -> tuple[Ending, Array]:
+        worn = basis.age > PIVOTS_FOR_A_ROW * max(system.size, 20)
+        basis = lax.fori_loop(jnp.int32(0), worn.astype(jnp.int32), lambda _, old: system.rebuilt(old), basis)
+        heights = basis.slots[:, -1].astype(goal.lower.dtype)
+        goal = goal._replace(lower=lax.dynamic_update_slice(goal.lower, heights, (columns + rows,)))
+        first, strays = pivoting.start(system, basis, goal, tolerances, 1 + jnp.minimum(failures, 1))
+        asked = request._replace(effort=jnp.where(strays | (failures > 0), jnp.inf, request.effort))
+        return to_optimum(system, first, goal.upper, cuts, asked, tolerances, window), strays
+
+    def round_(last: _Round) -> _Round:
+        rebuilds = last.failures == REBUILD_AFTER
+        basis = last.basis._replace(age=jnp.where(rebuilds, WORN_OUT, last.basis.age))
+        heights = jnp.where(basis.slots[:, -1] > RELEASED, jnp.abs(basis.slots[:, -1]), 0)
+        far = jnp.maximum(last.far, FARTHER * heights.max())
+        primal = DOUBLE.primal * shared.accuracy.least_value * jnp.where(last.failures >= REBUILD_AFTER, LOOSER, 1)
+        dual = DOUBLE.dual * shared.accuracy.least_cost * jnp.where(last.failures > REBUILD_AFTER, STRICTER, 1)
+        tolerances = DOUBLE._replace(primal=primal, dual=dual, far=far)
+        (end, shortfall, crowded), strays = optimum(system, basis, last.goal, tolerances, last.failures)
+
+        point, pivots = end.point, last.pivots + end.pivots
+        multipliers = jnp.where(last.breaking_ties, last.multipliers, end.reduced)
+        duals = multipliers[columns : columns + rows]
+        if reduction and bounding:
+            duals = reduction.duals(bounding, duals, multipliers[:columns])
+        cut = jnp.maximum(multipliers[columns + rows :], 0) @ end.basis.slots
+        candidate = Candidate(point[:columns], duals, cut, shortfall, pivots)
+        proof = certify(lane, candidate, shared.accuracy)
+        solved = proof.solved & ~strays  # the way back from a far bound costs digits
+        bounded = (end.pivots == request.effort) & jnp.isfinite(proof.bound) & ~end.stuck & ~strays
+        verdict = jnp.where(bounded, Verdict.BOUNDED, jnp.where(crowded, Verdict.CROWDED, Verdict.FAILED))
+        verdict = jnp.where(solved, Verdict.SOLVED, verdict)
+
+        face, tied = _optimal_face(end, point, last.goal, form.preference, shared.accuracy)
+        breaks_ties = solved & shared.deciding & tied & ~last.breaking_ties
+        failures = last.failures + (~solved).astype(jnp.int32)
+        return _Round(
+            end.final_basis(true_goal.upper),
+            jax.tree.map(lambda new, old: jnp.where(breaks_ties, new, old), face, last.goal),
+            multipliers,
+            Answer.of(lane, candidate, proof._replace(solved=verdict)).packed(),
+            pivots,
+            failures,
+            jnp.where((jnp.abs(point) == far).any(), FARTHER**2 * far, last.far),
+            last.breaking_ties | breaks_ties,
+            (solved & ~breaks_ties) | bounded | crowded | (failures >= MOST_FAILURES),
+        )
+
+    start, pivots = with_own_cuts_only(start, cuts, request, shared.deciding), jnp.int32(0)
+    if single:
+        rough_start = with_dtype(start, jnp.float32)._replace(slots=start.slots)
+        rough_system, rough_goal = with_dtype((system, true_goal), jnp.float32)
+        rough = optimum(rough_system, rough_start, rough_goal, SINGLE, jnp.int32(0))[0].iterate
+        start = with_dtype(rough.final_basis(rough_goal.upper), jnp.float64)._replace(age=jnp.int32(WORN_OUT))
+        pivots = rough.pivots
+    no, size = jnp.bool_(False), Shape(len(lane.row_lower), columns, system.links, len(request.state)).answer_size
+    first = _Round(
+        start,
+        true_goal,
+        jnp.zeros_like(true_goal.cost),
+        jnp.zeros(size),
+        pivots,
+        jnp.int32(0),
+        jnp.float64(DOUBLE.far),
+        no,
+        no,
+    )
+    end = lax.while_loop(lambda last: ~last.done, round_, first)
+    return end.answer, end.basis
+
+
+def _optimal_face(end: Iterate, point: Array, goal: Goal, preference: Array, accuracy: Accuracy) -> tuple[Goal, Array]:
+    """The goal of the preferred point among the optimal ones, and whether there may be more than one of those."""
+    free = are_tied(end.reduced, goal.cost, end.reduced[len(preference) :], accuracy)
+    cost = jnp.pad(preference, (0, len(point) - len(preference)))
+    face = Goal(cost, jnp.where(free, goal.lower, point), jnp.where(free, goal.upper, point))
+    return face, (free & (end.moves != pivoting.STAYS)).any()
