@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import jaxmsp as msp
 from harness import read
-from jaxmsp.methods.bench import Specimen
+from jaxmsp.analysis.bench import Specimen
 
 MODELS = ("lake", "pgp2", "brazil-12", "brazil-12-lagged", "cep", "prod_mixR", "environ-15", "stocfor3", "chem")
 LARGER = ("transship", "cargo-4node-16", "pltexpa-4-6", "fxm-3-6", "20term")
@@ -20,7 +20,10 @@ def main() -> None:
             for batch in (4, 64, 1024)
         ]
         ratios = "".join(f"{kernel / highs:8.1f}" for kernel, highs in rates)
-        print(f"{name:18}{rows + links + 1:6}{columns:8}{specimen.ladder(msp.Backend()).solver:>9}{ratios}", flush=True)
+        print(
+            f"{name:18}{rows + links + 1:6}{columns:8}{specimen.solver(msp.Backend()).backend_name:>9}{ratios}",
+            flush=True,
+        )
 
 
 if __name__ == "__main__":

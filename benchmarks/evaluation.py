@@ -6,7 +6,7 @@ import time
 
 import jaxmsp as msp
 from harness import highs_loop_rate, peak_megabytes, read
-from jaxmsp.methods.bench import Specimen
+from jaxmsp.analysis.bench import Specimen
 
 
 def main() -> None:

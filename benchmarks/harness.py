@@ -12,8 +12,8 @@ from pathlib import Path
 import numpy as np
 
 import jaxmsp as msp
-from jaxmsp.methods.bench import Specimen
-from jaxmsp.stage.highs import WarmHighs, active_or_loaded
+from jaxmsp.analysis.bench import Specimen
+from jaxmsp.backends.highs.loader import WarmHighs, active_or_loaded
 
 
 def locate(name: str) -> Path:
@@ -39,8 +39,8 @@ def running_seconds(result: msp.Result) -> float:
 def highs_loop_rate(specimen: Specimen, count: int) -> float:
     """LPs a second of a bare loop on one thread: it changes only what differs, and certifies nothing."""
     highs = WarmHighs(specimen.family, active_or_loaded)
-    highs.solve(specimen.future, specimen.family.lanes(*specimen.lanes(8)))
+    highs.solve(specimen.cost_to_go, specimen.family.lanes(*specimen.lanes(8)))
     lanes, start = specimen.family.lanes(*specimen.lanes(count)), time.perf_counter()
     with np.errstate(invalid="ignore"):
-        highs.solve(specimen.future, lanes)
+        highs.solve(specimen.cost_to_go, lanes)
     return count / (time.perf_counter() - start)

@@ -8,9 +8,9 @@ import numpy as np
 
 import jaxmsp as msp
 from harness import peak_megabytes
-from jaxmsp.stage.ladder import DETAILS
-from jaxmsp.stage.runtime import COMPILER
-from jaxmsp.stage.stages import Stages, open_workshop
+from jaxmsp.runtime.compiler import COMPILER
+from jaxmsp.stages.solver import DETAILS
+from jaxmsp.stages.stages import Stages, open_context
 
 DEPOTS = 10
 
@@ -40,13 +40,13 @@ def main() -> None:
     print(f"{'rows':>6}{'entries':>9}{'lanes':>7}{'finished':>10}{'steps':>7}{'seconds':>9}{'ns/step/entry':>15}")
     for cities, count in ((1250, 64), (2500, 64), (5000, 64), (5000, 128)):
         problem = network(cities).problem
-        stages = Stages(problem, open_workshop(msp.Backend("pdhg"), 1e-4))
+        stages = Stages(problem, open_context(msp.Backend("pdhg"), 1e-4))
         outcomes, start = problem.nodes[1].noise.outcomes(0, count)[0], time.perf_counter() - COMPILER.seconds
         solved = stages.solve(1, np.full((count, DEPOTS), 20.0), outcomes, DETAILS)
-        seconds, family = time.perf_counter() - COMPILER.seconds - start, stages.ladder(1).family
+        seconds, family = time.perf_counter() - COMPILER.seconds - start, stages.solver(1).family
         steps, entries = family.shape.unpack(solved.details).iterations, len(family.patterns["recourse"][1])
         work = f"{steps.mean():7.0f}{seconds:9.1f}{1e9 * seconds / (steps.sum() * entries):15.2f}"
-        print(f"{cities:6}{entries:9}{count:7}{stages.workshop.counts['pdhg'] / count:10.0%}{work}", flush=True)
+        print(f"{cities:6}{entries:9}{count:7}{stages.context.counts['pdhg'] / count:10.0%}{work}", flush=True)
     print(f"peak memory {peak_megabytes():.0f} MB")
 
 

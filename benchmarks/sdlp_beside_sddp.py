@@ -14,13 +14,13 @@ from collections.abc import Iterator
 
 import jaxmsp as msp
 from harness import read
-from jaxmsp.future.risk import measures_by_node
-from jaxmsp.methods.passes import Passes
-from jaxmsp.methods.task import Method, Task
-from jaxmsp.methods.whole_tree import WholeTree, is_small
-from jaxmsp.stage.cases import Cases
-from jaxmsp.stage.ladder import RUNGS
-from jaxmsp.stage.stages import Stages, open_workshop
+from jaxmsp.cost_to_go.risk import measures_by_node
+from jaxmsp.passes.passes import Passes
+from jaxmsp.passes.whole_tree import WholeTree, is_small
+from jaxmsp.stages.cases import Cases
+from jaxmsp.stages.solver import SOLVED_BY
+from jaxmsp.stages.stages import Stages, open_context
+from jaxmsp.training.task import Method, Task
 
 
 def learning_curve(
@@ -28,7 +28,7 @@ def learning_curve(
 ) -> Iterator[tuple[int, int, float, float]]:
     """The iterations, LPs, seconds and policy's value, whenever the iterations have doubled."""
     problem, risk = model.problem, measures_by_node(model.problem, None)
-    task = Task(problem, msp.Samples("all"), risk, 0.0, seed, open_workshop(msp.Backend()))
+    task = Task(problem, msp.Samples("all"), risk, 0.0, seed, open_context(msp.Backend()))
     trainer, seconds = method.start(task), 0.0
     for iteration in range(1, iterations + 1):
         start = time.perf_counter()
@@ -37,10 +37,10 @@ def learning_curve(
         if iteration.bit_count() == 1 or iteration == iterations:
             policy = trainer.policy()
             assert policy is not None
-            stages = Stages(problem, open_workshop(msp.Backend()), policy._stages.futures)
+            stages = Stages(problem, open_context(msp.Backend()), policy._stages.costs_to_go)
             passes = Passes(Cases(stages, averaged=True), risk)
             value = problem.sign * WholeTree(passes, *passes.expand(passes.root)).value
-            yield iteration, sum(task.workshop.counts[rung] for rung in RUNGS), seconds, value
+            yield iteration, sum(task.context.counts[rung] for rung in SOLVED_BY), seconds, value
 
 
 def main() -> None:

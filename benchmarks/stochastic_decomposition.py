@@ -13,11 +13,11 @@ from scipy import sparse
 
 import jaxmsp as msp
 from harness import read
-from jaxmsp.methods.sd import SD, SDR
-from jaxmsp.stage.dual_table import DualTable
-from jaxmsp.stage.ladder import DETAILS
-from jaxmsp.stage.runtime import own_process
-from jaxmsp.stage.stages import Stages, open_workshop
+from jaxmsp.methods.sequential.sd import SD, SDR
+from jaxmsp.runtime.compiler import own_process
+from jaxmsp.stages.duals.table import DualTable
+from jaxmsp.stages.solver import DETAILS
+from jaxmsp.stages.stages import Stages, open_context
 
 
 class Experiment(NamedTuple):
@@ -68,12 +68,12 @@ def replicate(model: msp.Model, experiment: Experiment, effort: Effort) -> None:
 def argmax_ratio(model: msp.Model, observations: int) -> str:
     """Both ways choose among the same duals, for a model whose right-hand sides alone are random."""
     problem, rng = model.problem, np.random.default_rng(0)
-    stages, program = Stages(problem, open_workshop(msp.Backend())), problem.nodes[1].program
+    stages, program = Stages(problem, open_context(msp.Backend())), problem.nodes[1].program
     outcomes = problem.nodes[1].noise.draw(rng, observations)
     states = rng.uniform(0, 20, (observations, len(program.incoming)))
     solved, table = stages.solve(1, states, outcomes, DETAILS), DualTable(program)
     kept = []
-    for state, outcome, duals, bound in zip(states, outcomes, stages.ladder(1).duals(solved), solved.bound):
+    for state, outcome, duals, bound in zip(states, outcomes, stages.solver(1).duals(solved), solved.bound):
         before = len(table)
         table.add(table.observe(outcome), state, duals, bound)
         kept.append(len(table) > before)
@@ -83,7 +83,7 @@ def argmax_ratio(model: msp.Model, observations: int) -> str:
         (entries.values.base, (entries.rows, entries.columns)), (len(program.constraints), len(program.incoming))
     )
     lower, upper = program.row_lower.at(outcomes), program.row_upper.at(outcomes)
-    sides, duals = np.where(np.isfinite(lower), lower, upper), stages.ladder(1).duals(solved)[kept]
+    sides, duals = np.where(np.isfinite(lower), lower, upper), stages.solver(1).duals(solved)[kept]
     offsets = solved.bound[kept] - (duals * (sides - states @ technology.T)[kept]).sum(axis=1)
     state, everything = states.mean(axis=0), np.arange(observations)
     shift = technology @ state

@@ -1,12 +1,12 @@
-"""Stages with cuts, lanes for them, and their values by a solver that knows nothing of the ladder."""
+"""Stages with cuts, lanes for them, and their values by a solver that knows nothing of the stage solver."""
 
 import numpy as np
 from scipy.optimize import linprog
 
 import jaxmsp as msp
-from jaxmsp.stage.device import Placement
-from jaxmsp.stage.ladder import Ladder, Workshop
-from jaxmsp.stage.runtime import find_devices
+from jaxmsp.runtime.compiler import find_devices
+from jaxmsp.runtime.placement import Placement
+from jaxmsp.stages.solver import Context, StageSolver
 
 
 class Stage:
@@ -14,13 +14,13 @@ class Stage:
 
     def __init__(self, model, iterations=4, method="sddp"):
         self.stages = msp.solve(model, method, backend="highs", iterations=iterations).policy._stages
-        self.node, self.future = model.problem.nodes[1], self.stages.futures[1]
-        self.family = self.stages.ladder(1).family
+        self.node, self.cost_to_go = model.problem.nodes[1], self.stages.costs_to_go[1]
+        self.family = self.stages.solver(1).family
 
-    def ladder(self, backend, lock_step=False, precision="float64"):
+    def solver(self, backend, lock_step=False, precision="float64"):
         placement = Placement(find_devices("cpu")[:1], lock_step)
-        workshop = Workshop(msp.Backend(backend, precision=precision), placement)
-        return Ladder(self.family, [self.node], [self.future], workshop)
+        context = Context(msp.Backend(backend, precision=precision), placement)
+        return StageSolver(self.family, [self.node], [self.cost_to_go], context)
 
     def draw(self, count, seed=0):
         """States all over their box, its faces included, and outcomes."""
@@ -29,15 +29,15 @@ class Stage:
         levels = rng.uniform(-0.1, 1.1, (count, len(lower))).clip(0, 1)
         return lower + levels * (upper - lower), self.node.noise.draw(rng, count)
 
-    def solve(self, ladder, states, outcomes, details=False):
-        return ladder.solve(np.zeros(len(states), int), states, self.stages.values(1, outcomes), details)
+    def solve(self, solver, states, outcomes, details=False):
+        return solver.solve(np.zeros(len(states), int), states, self.stages.values(1, outcomes), details)
 
     def true_values(self, states, outcomes):
         """Infinite where a lane is infeasible."""
         return np.array([self._true_value(state, outcome) for state, outcome in zip(states, outcomes)])
 
     def _true_value(self, state, outcome):
-        program, future = self.node.program, self.future
+        program, cost_to_go = self.node.program, self.cost_to_go
         features, size = program.features(outcome[None]), len(program.variables)
 
         def at(data):
@@ -49,7 +49,7 @@ class Stage:
             return matrix
 
         recourse, shift = dense(program.recourse, size + 1), dense(program.technology, len(state)) @ state
-        rows = future.rows.array[future.active()]
+        rows = cost_to_go.rows.array[cost_to_go.active()]
         cuts = np.zeros((len(rows), size + 1))
         cuts[:, program.outgoing], cuts[:, -1] = rows[:, :-2], rows[:, -2]
         matrix = np.vstack([recourse, -recourse, -cuts])

@@ -4,9 +4,9 @@ import numpy as np
 from scipy.optimize import linprog
 
 import jaxmsp as msp
-from jaxmsp.future.risk import measures_by_node
-from jaxmsp.methods.task import Task
-from jaxmsp.stage.stages import open_workshop
+from jaxmsp.cost_to_go.risk import measures_by_node
+from jaxmsp.stages.stages import open_context
+from jaxmsp.training.task import Task
 
 MAKING, PRICE, HOLDING, DISCOUNT, INITIAL = [1.0, 2.5, 3.0, 4.5], 5.0, 0.2, 0.9, 1.0
 OUTCOMES = [(1.0, 0.9), (4.0, 1.0), (7.0, 0.8)]  # the demand, and the share of the stock that keeps
@@ -49,7 +49,7 @@ def started(method, model, seed=0):
     """A trainer, and the list to which it appends each path that it observes."""
     problem = model.problem
     task = Task(
-        problem, msp.Samples(None), measures_by_node(problem, None), 0, seed, open_workshop(msp.Backend("highs"))
+        problem, msp.Samples(None), measures_by_node(problem, None), 0, seed, open_context(msp.Backend("highs"))
     )
     trainer, paths = method.start(task), []
     observe = trainer.observe_path

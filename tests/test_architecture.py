@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import subprocess
 import sys
 from pathlib import Path
@@ -7,7 +8,10 @@ import jaxmsp
 import jaxmsp_kernels
 
 PACKAGE, KERNELS = Path(jaxmsp.__file__).parent, Path(jaxmsp_kernels.__file__).parent
-LAYERS = ["model", "future", "stage", "policy", "methods", "cli"]  # each may import those before it
+LAYERS = [  # each may import those before it
+    *("model", "cost_to_go", "runtime", "subproblem", "backends", "stages", "policy"),
+    *("training", "passes", "methods", "solving", "analysis", "cli"),
+]
 MAY_IMPORT = {layer: {"errors", "files", "__version__", *LAYERS[: index + 1]} for index, layer in enumerate(LAYERS)}
 MAY_IMPORT["formats"] = MAY_IMPORT["model"] | {"formats"}
 MAY_IMPORT["policy"] |= {"formats"}
@@ -25,13 +29,34 @@ def imported_modules(file):
 
 def test_imports_go_one_way():
     for layer, allowed in MAY_IMPORT.items():
-        for file in (PACKAGE / layer).rglob("*.py"):
+        files = [*(PACKAGE / layer).rglob("*.py"), *PACKAGE.glob(f"{layer}.py")]
+        assert files, f"{layer} is no part of the package"
+        for file in files:
             used = {name.split(".")[1] for name in imported_modules(file) if name.startswith("jaxmsp.")}
             assert used <= allowed, f"{file} imports {used - allowed}"
 
 
+def test_every_folder_has_a_layer_and_says_what_it_holds():
+    assert {file.parent.name for file in PACKAGE.glob("*/__init__.py")} <= {*MAY_IMPORT, "examples"}
+    for folder in {file.parent for root in (PACKAGE, KERNELS) for file in root.rglob("*.py")}:
+        assert ast.get_docstring(ast.parse((folder / "__init__.py").read_text())), folder
+
+
+def test_no_modules_import_each_other():
+    files = {
+        ".".join(file.relative_to(root.parent).with_suffix("").parts): file
+        for root in (PACKAGE, KERNELS)
+        for file in root.rglob("*.py")
+    }
+    imports = {
+        module: {home for name in imported_modules(file) for home in (name, name.rpartition(".")[0]) if home in files}
+        for module, file in files.items()
+    }
+    assert len(list(graphlib.TopologicalSorter(imports).static_order())) == len(files)
+
+
 def test_kernels_import_nothing_of_the_solver():
-    for file in KERNELS.glob("*.py"):
+    for file in KERNELS.rglob("*.py"):
         assert "jaxmsp" not in {name.split(".")[0] for name in imported_modules(file)}, file
 
 

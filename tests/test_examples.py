@@ -7,7 +7,7 @@ import pytest
 import jaxmsp as msp
 from jaxmsp import examples
 from jaxmsp.examples import battery, hydrothermal, inventory, newsvendor, portfolio, production
-from jaxmsp.methods.extensive_form import extensive_optimum
+from jaxmsp.methods.extensive.form import extensive_optimum
 from jaxmsp.model.extensive import tree_size
 
 # Risk-neutral optima, except where the key says otherwise.
@@ -67,10 +67,12 @@ def test_battery_agrees_with_dynamic_programming():
     change = levels[None, :] - levels[:, None]
     sales = np.where(change > 0, -change / b.EFFICIENCY, -change * b.EFFICIENCY)
     sales[abs(change) > b.RATE] = -np.inf
-    future = np.zeros((len(b.MARKETS), len(levels)))
+    cost_to_go = np.zeros((len(b.MARKETS), len(levels)))
     for usual in reversed(b.USUAL_PRICE):
-        values = np.array([(usual * market * sales + later).max(axis=1) for market, later in zip(b.MARKETS, future)])
-        future = b.TRANSITION @ values
+        values = np.array(
+            [(usual * market * sales + later).max(axis=1) for market, later in zip(b.MARKETS, cost_to_go)]
+        )
+        cost_to_go = b.TRANSITION @ values
     assert b.START @ values[:, 0] == known("battery")
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from argparse import ArgumentParser, Namespace, _SubParsersAction
 from dataclasses import asdict
 
-from jaxmsp.cli import models, streams, values
+from jaxmsp.cli import bunchings, models, values
 from jaxmsp.cli.exits import Exit
 from jaxmsp.cli.solve import BACKENDS, add_device_options
 
@@ -31,21 +31,21 @@ def add_to(commands: _SubParsersAction) -> ArgumentParser:
 
 
 def run(options: Namespace) -> Exit:
-    from jaxmsp.stage.runtime import own_process
+    from jaxmsp.runtime.compiler import own_process
 
     own_process()
 
-    from jaxmsp.methods.bench import Specimen
-    from jaxmsp.stage.backend import Backend
-    from jaxmsp.stage.stages import open_workshop
+    from jaxmsp.analysis.bench import Specimen
+    from jaxmsp.backends.choice import Backend
+    from jaxmsp.stages.stages import open_context
 
     backends = [Backend(name, options.device, options.precision) for name in options.backends]
-    device = open_workshop(backends[0]).placement.name
-    with streams.stdout_reserved(), models.opened(options) as model:
+    device = open_context(backends[0]).placement.name
+    with bunchings.stdout_reserved(), models.opened(options) as model:
         specimen = Specimen.of(model, options.iterations, models.samples(options), options.seed)
     rows = (specimen.measure(backend, batch, options.seconds) for backend in backends for batch in options.batches)
     if options.json:
-        streams.print_json({"device": device, "stage": str(specimen), "rows": [asdict(row) for row in rows]})
+        bunchings.print_json({"device": device, "stage": str(specimen), "rows": [asdict(row) for row in rows]})
         return Exit.RESULT
     print(f"{model.problem.name}, {specimen}, on {device} in {options.precision}")
     print(f"{'backend':8}{'batch':>8}{'LPs/s':>12}{'error':>10}{'fallbacks':>11}")

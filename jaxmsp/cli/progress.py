@@ -7,10 +7,10 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
-from jaxmsp.cli import streams
+from jaxmsp.cli import bunchings
 
 if TYPE_CHECKING:
-    from jaxmsp.methods.result import Progress
+    from jaxmsp.training.result import Progress
 
     Display = Callable[[Progress], None]
 
@@ -62,5 +62,5 @@ class _PlainLines:
 
     def __call__(self, progress: Progress) -> None:
         if progress.seconds >= self._due:
-            streams.tell(describe(progress))
+            bunchings.tell(describe(progress))
             self._due, self._pause = progress.seconds + self._pause, min(2 * self._pause, _LONGEST_PAUSE)

@@ -12,15 +12,15 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from jaxmsp.cli import hosts, models, outputs, streams, values
+from jaxmsp.cli import bunchings, hosts, models, outputs, values
 from jaxmsp.cli.exits import Exit
 from jaxmsp.cli.progress import progress_display
 from jaxmsp.cli.summary import summary
 from jaxmsp.errors import InputError, NoOptimumError
 
 if TYPE_CHECKING:
-    from jaxmsp.methods.result import Result
     from jaxmsp.model.builder import Model
+    from jaxmsp.training.result import Result
 
 METHODS = ("auto", "sddp", "doasa", "cupps", "and", "resa", "bounds", "sd", "sdr", "sdlp", "msd", "extensive")
 BACKENDS = ("auto", "ipm", "pdhg", "simplex", "highs")
@@ -107,19 +107,19 @@ def _report(options: Namespace) -> Exit:
     outputs.check_picture(options.plot)
     outputs.check_file(options.output, (Path(options.model), options.time, options.stoch))
     try:
-        with streams.stdout_reserved(), models.opened(options) as model:
+        with bunchings.stdout_reserved(), models.opened(options) as model:
             result = _solve(model, options)
     except NoOptimumError as error:
         if options.json:
-            streams.print_json(_without_optimum(error, model, options, time.perf_counter() - start))
+            bunchings.print_json(_without_optimum(error, model, options, time.perf_counter() - start))
         raise
     if options.json:
-        streams.print_json(result.to_json())
+        bunchings.print_json(result.to_json())
     else:
         print(summary(result, model.problem.name))
     if result.unsaved:
         return Exit.BAD_INPUT
-    from jaxmsp.stage.hosts import is_first
+    from jaxmsp.runtime.hosts import is_first
 
     if options.plot and is_first():
         from jaxmsp.policy.plots import plot_convergence
@@ -129,13 +129,13 @@ def _report(options: Namespace) -> Exit:
 
 
 def _solve(model: Model, options: Namespace) -> Result:
-    from jaxmsp.stage.runtime import own_process
+    from jaxmsp.runtime.compiler import own_process
 
     own_process()  # before anything else can start JAX
 
-    from jaxmsp.future.risk import CVaR
-    from jaxmsp.methods.solve import method_named, solve
-    from jaxmsp.stage.backend import Backend
+    from jaxmsp.backends.choice import Backend
+    from jaxmsp.cost_to_go.risk import CVaR
+    from jaxmsp.solving import method_named, solve
 
     settings = {name: value for name in _METHOD_SETTINGS if (value := getattr(options, name)) is not None}
     weight = 1.0 if options.cvar_weight is None else options.cvar_weight

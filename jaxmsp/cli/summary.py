@@ -6,11 +6,11 @@ import textwrap
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from jaxmsp.cli.streams import printable
+from jaxmsp.cli.bunchings import printable
 
 if TYPE_CHECKING:
-    from jaxmsp.methods.result import Result
     from jaxmsp.policy.estimate import Estimate
+    from jaxmsp.training.result import Result
 
 _WIDTH = 100
 _MOST_DECISIONS = 12

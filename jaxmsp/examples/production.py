@@ -1,4 +1,4 @@
-"""Two products share a workshop and a store. What is made in one period can be sold from the next.
+"""Two products share a context and a store. What is made in one period can be sold from the next.
 
 `model` has 3^4 = 81 scenarios, and `make_model(stages=6, outcomes=32)` has 32^5.
 """

@@ -44,7 +44,7 @@ class Entries:
 class Program:
     """Given the incoming state x and an outcome, choose y to solve
 
-        min  cost'y + incoming_cost'x + constant + future(y[outgoing])
+        min  cost'y + incoming_cost'x + constant + cost-to-go(y[outgoing])
              row_lower <= recourse y + technology x <= row_upper,    lower <= y <= upper.
 
     It always minimises: a model that maximises stores its costs negated. Nodes may share one program.

@@ -16,9 +16,9 @@ from jaxmsp.policy.following import move, warn_if_untrained
 from jaxmsp.policy.hull_rule import HullRule
 from jaxmsp.policy.naming import Catalogue, Named
 from jaxmsp.policy.paths import certain_values
-from jaxmsp.stage.describe import listing
-from jaxmsp.stage.diagnosis import explain
-from jaxmsp.stage.stages import Stages
+from jaxmsp.stages.describe import listing
+from jaxmsp.stages.diagnosis import explain
+from jaxmsp.stages.stages import Stages
 
 Given = Mapping[str, Any] | None
 
@@ -34,7 +34,7 @@ class Decision(Named):
 def decide(
     problem: Problem, stages: Stages, number: int, state: Given, random: Given, hulls: HullRule | None
 ) -> Decision:
-    node, future = problem.nodes[number], stages.futures[number]
+    node, cost_to_go = problem.nodes[number], stages.costs_to_go[number]
     program = node.program
     initial = problem.initial if number in problem.first and state is None else np.nan
     states, many_states = _completed(node, program.incoming, state, "incoming state", initial)
@@ -49,11 +49,11 @@ def decide(
     made = move(stages, np.full(count, number), states, outcomes, details=True, hulls=hulls)
     batched = many_states or many_outcomes
     if not made.solved.feasible.all():
-        entry, dead = made.first_dead(problem)
+        entry, infeasible = made.first_infeasible(problem)
         verdict = f"so entry {entry} of the batch has no decision" if batched else "so there is no decision"
-        raise NoOptimumError("infeasible", explain(stages, dead, verdict))
+        raise NoOptimumError("infeasible", explain(stages, infeasible, verdict))
     warn_if_untrained(stages, [number])
-    if future.box is not None and (state or random):
+    if cost_to_go.box is not None and (state or random):
         message = f"At node {node.name} the policy keeps the outgoing state that it chose for the model's own start."
         warnings.warn(message, JaxmspWarning, stacklevel=3)
 
@@ -66,7 +66,7 @@ def decide(
         duals, _picked(duals, program.constraints, readings.duals(stages, made))[lanes], readings.CONSTRAINT
     )
     decision.cost = problem.sign * made.solved.cost[lanes] + 0.0
-    decision.cost_to_go = (problem.sign if future.bounded else np.nan) * made.solved.future[lanes] + 0.0
+    decision.cost_to_go = (problem.sign if cost_to_go.bounded else np.nan) * made.solved.cost_to_go[lanes] + 0.0
     return decision
 
 

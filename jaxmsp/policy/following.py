@@ -1,4 +1,4 @@
-"""Following a policy along a batch of paths: one batch of lanes for each stage and ladder."""
+"""Following a policy along a batch of paths: one batch of lanes for each stage and stage solver."""
 
 from __future__ import annotations
 
@@ -8,22 +8,22 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxmsp.cost_to_go.cuts import FIXED
 from jaxmsp.errors import JaxmspWarning
-from jaxmsp.future.cuts import FIXED
 from jaxmsp.model.problem import Problem
 from jaxmsp.model.program import Floats, Ints
 from jaxmsp.policy.hull_rule import HullRule
 from jaxmsp.policy.paths import Batch, Step, groups
-from jaxmsp.stage.describe import listing
-from jaxmsp.stage.diagnosis import Dead
-from jaxmsp.stage.ladder import Aim, Ladder, Solved
-from jaxmsp.stage.stages import Stages
+from jaxmsp.stages.describe import listing
+from jaxmsp.stages.diagnosis import InfeasibleLane
+from jaxmsp.stages.solver import Aim, Solved, StageSolver
+from jaxmsp.stages.stages import Stages
 
 
 class Move(NamedTuple):
-    """The policy's decisions at distinct lanes of one ladder."""
+    """The policy's decisions at distinct lanes of one stage solver."""
 
-    ladder: Ladder
+    solver: StageSolver
     nodes: Ints
     states: Floats
     outcomes: Floats
@@ -36,18 +36,18 @@ class Move(NamedTuple):
         """The stage cost of each request, for a minimum; infinite where it is infeasible."""
         return np.where(self.solved.feasible, self.solved.cost, np.inf)[self.lanes]
 
-    def first_dead(self, problem: Problem) -> tuple[int, Dead]:
+    def first_infeasible(self, problem: Problem) -> tuple[int, InfeasibleLane]:
         """The first infeasible request, and its lane."""
         request = int(self.solved.feasible[self.lanes].argmin())
         lane = self.lanes[request]
         randoms = len(problem.nodes[self.nodes[lane]].program.randoms)
-        return request, Dead(int(self.nodes[lane]), self.states[lane], self.outcomes[lane, :randoms])
+        return request, InfeasibleLane(int(self.nodes[lane]), self.states[lane], self.outcomes[lane, :randoms])
 
 
 def move(
     stages: Stages, nodes: Ints, states: Floats, outcomes: Floats, details: bool, hulls: HullRule | None = None
 ) -> Move:
-    """Solve requests whose nodes share a ladder. Equal ones are solved once, and like ones side by side."""
+    """Solve requests whose nodes share a stage solver. Equal ones are solved once, and like ones side by side."""
     order = np.lexsort((_position(states), _position(outcomes), nodes))
     requests = np.column_stack([nodes, states, outcomes])[order]
     new = np.append(True, (requests[1:] != requests[:-1]).any(axis=1))
@@ -58,12 +58,12 @@ def move(
         stages.values(node, outcomes[own, : len(stages.problem.nodes[node].program.randoms)])
         for node, own in groups(nodes)
     ]
-    ladder = stages.ladder(nodes[0])
-    solved = ladder.solve(stages.member_of[nodes], states, np.concatenate(values), Aim(details, deciding=True))
-    decisions = ladder.decisions(solved) if details else np.empty((len(nodes), 0))
+    solver = stages.solver(nodes[0])
+    solved = solver.solve(stages.member_of[nodes], states, np.concatenate(values), Aim(details, deciding=True))
+    decisions = solver.decisions(solved) if details else np.empty((len(nodes), 0))
     if hulls is not None:
         solved, decisions = hulls.overrule(nodes, states, outcomes, solved, decisions)
-    return Move(ladder, nodes, states, outcomes, solved, lanes, decisions)
+    return Move(solver, nodes, states, outcomes, solved, lanes, decisions)
 
 
 class Follower:
@@ -81,9 +81,9 @@ class Follower:
         states[:, : len(initial)] = initial
         for stage, step in enumerate(batch.steps):
             going = np.flatnonzero(alive[step.paths])
-            for ladder, own in self._stages.by_ladder(step.nodes[going]):
+            for solver, own in self._stages.by_solver(step.nodes[going]):
                 part = Step(*(field[going[own]] for field in step))
-                incoming = states[part.paths, : ladder.family.shape.incoming]
+                incoming = states[part.paths, : solver.family.shape.incoming]
                 made = move(self._stages, part.nodes, incoming, part.outcomes, details, self._hulls)
                 states[part.paths, : made.solved.outgoing.shape[1]] = made.solved.outgoing[made.lanes]
                 alive[part.paths], self._visited[made.nodes] = made.solved.feasible[made.lanes], True
@@ -107,7 +107,7 @@ def discounted(costs: Floats, discounts: Floats) -> Floats:
 
 def is_untrained(stages: Stages, node: int) -> bool:
     """Whether something follows the node, and it has no cut but perhaps a constant floor."""
-    return not stages.problem.is_last(node) and bool((stages.futures[node].owners.array == FIXED).all())
+    return not stages.problem.is_last(node) and bool((stages.costs_to_go[node].owners.array == FIXED).all())
 
 
 def warn_if_untrained(stages: Stages, nodes: Iterable[int]) -> None:

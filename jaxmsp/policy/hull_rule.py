@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from jaxmsp.future.hull import Hull, UpperFunctions
+from jaxmsp.cost_to_go.hull import Hull, UpperFunctions
 from jaxmsp.model.program import Bools, Floats, Ints
 from jaxmsp.policy.paths import groups
-from jaxmsp.stage.ladder import Solved
-from jaxmsp.stage.stages import Stages
-from jaxmsp.stage.upper_stages import UpperStages
+from jaxmsp.stages.solver import Solved
+from jaxmsp.stages.stages import Stages
+from jaxmsp.stages.upper_stages import UpperStages
 
 MARGIN = 1e-5  # relative; more than a checked decision can lie outside its hull
 
@@ -27,7 +27,7 @@ class HullRule:
     def overrule(
         self, nodes: Ints, states: Floats, outcomes: Floats, solved: Solved, decisions: Floats
     ) -> tuple[Solved, Floats]:
-        """Replace what the cuts decided at lanes of one ladder. Their duals and their cost-to-go stay in use."""
+        """Replace what the cuts decided at lanes of one stage solver. Their duals and their cost-to-go stay in use."""
         covered = np.zeros(len(nodes), bool)
         for node, own in groups(nodes):
             covered[own] = len(self._points[node]) > 0 and self._covers(node, states[own])
@@ -38,13 +38,15 @@ class HullRule:
         proven = self._upper.solve(nodes[lanes], states[lanes], outcomes[lanes])
         found = np.isfinite(proven.values)
         lanes, chosen = lanes[found], proven.decisions[found]
-        cost, future, outgoing, decisions = map(np.copy, (solved.cost, solved.future, solved.outgoing, decisions))
+        cost, cost_to_go, outgoing, decisions = map(
+            np.copy, (solved.cost, solved.cost_to_go, solved.outgoing, decisions)
+        )
         cost[lanes], decisions[lanes] = proven.costs[found], chosen[:, : decisions.shape[1]]
         outgoing[lanes] = chosen[:, self._stages.problem.nodes[nodes[0]].program.outgoing]
         for node in np.unique(nodes[lanes]).tolist():
             own = lanes[nodes[lanes] == node]
-            future[own] = self._stages.futures[node].values(outgoing[own])
-        return solved._replace(cost=cost, future=future, outgoing=outgoing), decisions
+            cost_to_go[own] = self._stages.costs_to_go[node].values(outgoing[own])
+        return solved._replace(cost=cost, cost_to_go=cost_to_go, outgoing=outgoing), decisions
 
     def _covers(self, node: int, states: Floats) -> Bools:
         """Whether each incoming state lies in the box around the points of the nodes before."""

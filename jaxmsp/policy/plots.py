@@ -88,10 +88,10 @@ def plot_cost_to_go(policy: Policy, node: object, state: Mapping[str, Any]) -> F
     grids = np.meshgrid(*(np.linspace(low, high, GRID) for low, high in ranges.values()))
     points = np.tile(point, (grids[0].size, 1))
     points[:, [program.states.index(along) for along in ranges]] = np.column_stack([grid.ravel() for grid in grids])
-    future = policy._stages.futures[number]
-    heights = problem.sign * np.concatenate([future.values(some) for some in np.array_split(points, GRID)])
-    excluding = future.rows.array[list(future.origins)]
-    heights[(points @ excluding[:, : future.states].T < excluding[:, -1] - 1e-9).any(axis=1)] = np.nan
+    cost_to_go = policy._stages.costs_to_go[number]
+    heights = problem.sign * np.concatenate([cost_to_go.values(some) for some in np.array_split(points, GRID)])
+    excluding = cost_to_go.rows.array[list(cost_to_go.origins)]
+    heights[(points @ excluding[:, : cost_to_go.states].T < excluding[:, -1] - 1e-9).any(axis=1)] = np.nan
 
     figure, (axes,) = _panels(1, size=(6, 4.2))
     label = "cost-to-go, at least" if problem.sense == "min" else "value-to-go, at most"

@@ -10,20 +10,21 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from jaxmsp.backends.choice import Backend
+from jaxmsp.cost_to_go.hull import UpperFunctions
+from jaxmsp.cost_to_go.risk import ROOT, RiskMeasure
 from jaxmsp.errors import InputError, JaxmspWarning
-from jaxmsp.future.hull import UpperFunctions
-from jaxmsp.future.risk import ROOT, RiskMeasure
 from jaxmsp.model.builder import Model
 from jaxmsp.model.problem import Problem, Scenario
-from jaxmsp.policy import decision, fingerprint, recording, result_file, saving, sddp_jl, series, series_file
+from jaxmsp.policy import decision, recording, series
 from jaxmsp.policy.estimate import Estimate
+from jaxmsp.policy.files import fingerprint, result_file, saving, sddp_jl, series_file
 from jaxmsp.policy.following import Follower
 from jaxmsp.policy.hull_rule import HullRule
 from jaxmsp.policy.paths import listed, sampled
 from jaxmsp.policy.simulation import Simulation
-from jaxmsp.stage.backend import Backend
-from jaxmsp.stage.ladder import Workshop
-from jaxmsp.stage.stages import Stages, open_workshop
+from jaxmsp.stages.solver import Context
+from jaxmsp.stages.stages import Stages, open_context
 
 FilePath = str | PathLike[str]
 VALIDATION = "validation"
@@ -107,8 +108,8 @@ class Policy:
     def load(path: FilePath, model: Model, backend: Backend | str = "auto") -> Policy:
         """A saved policy at work on `model`, which needs the structure, but not the data, that it was trained on."""
         problem = problem_of(model)
-        workshop, saved = _workshop(backend), saving.read(path, problem)
-        return Policy(problem, Stages(problem, workshop, saved.futures), saved.origin, saved.upper)
+        context, saved = _context(backend), saving.read(path, problem)
+        return Policy(problem, Stages(problem, context, saved.costs_to_go), saved.origin, saved.upper)
 
     def write_cuts(self, path: FilePath) -> None:
         """Write the cuts as SDDP.jl's `read_cuts_from_file` takes them."""
@@ -123,7 +124,7 @@ class Policy:
     def from_cuts(path: FilePath, model: Model, backend: Backend | str = "auto") -> Policy:
         """The policy of the cuts that SDDP.jl's `write_cuts_to_file` wrote."""
         problem = problem_of(model)
-        return Policy(problem, sddp_jl.read_cuts(path, problem, _workshop(backend)))
+        return Policy(problem, sddp_jl.read_cuts(path, problem, _context(backend)))
 
     def write_result(self, path: FilePath) -> None:
         """Write the StochOptFormat result file, for the validation scenarios of the model's file."""
@@ -139,7 +140,7 @@ class Policy:
                 f'The policy does not fit the model "{problem.name}". It needs the sense, graph, states, variables '
                 "and number of constraints that it was trained with."
             )
-        return Policy(problem, Stages(problem, self._stages.workshop, self._stages.futures), upper=self._upper)
+        return Policy(problem, Stages(problem, self._stages.context, self._stages.costs_to_go), upper=self._upper)
 
     def _scenarios(self, source: Any) -> list[Scenario]:
         if not isinstance(source, str | PathLike):
@@ -164,5 +165,5 @@ def check_counts(**counts: tuple[object, int]) -> None:
             raise InputError(f"{name} must be a whole number of at least {least}, not {value!r:.80}.")
 
 
-def _workshop(backend: Backend | str) -> Workshop:
-    return open_workshop(backend if isinstance(backend, Backend) else Backend(backend))
+def _context(backend: Backend | str) -> Context:
+    return open_context(backend if isinstance(backend, Backend) else Backend(backend))

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxmsp.model.program import Floats, Program
 from jaxmsp.policy.following import Move
-from jaxmsp.stage.stages import Stages
+from jaxmsp.stages.stages import Stages
 
 VALUE, CONSTRAINT = "variable, state or random value", "named constraint"
 _UNNAMED = "constraint#"
@@ -35,8 +35,8 @@ def duals(stages: Stages, made: Move) -> Floats:
     They are NaN where the policy holds the outgoing state fixed, for the LP's duals then say nothing of the model's.
     """
     nodes, places = np.unique(made.nodes, return_inverse=True)
-    free = np.array([stages.futures[node].box is None for node in nodes])[places]
+    free = np.array([stages.costs_to_go[node].box is None for node in nodes])[places]
     return (
-        np.where((free & made.solved.feasible)[:, None], stages.problem.sign * made.ladder.duals(made.solved), np.nan)
+        np.where((free & made.solved.feasible)[:, None], stages.problem.sign * made.solver.duals(made.solved), np.nan)
         + 0.0
     )

@@ -16,8 +16,8 @@ from jaxmsp.policy.hull_rule import HullRule
 from jaxmsp.policy.naming import Catalogue, unknown
 from jaxmsp.policy.paths import Batch, groups
 from jaxmsp.policy.simulation import ENDED, Record, Simulation
-from jaxmsp.stage.diagnosis import explain
-from jaxmsp.stage.stages import Stages
+from jaxmsp.stages.diagnosis import explain
+from jaxmsp.stages.stages import Stages
 
 
 def simulate(
@@ -46,8 +46,8 @@ def simulate(
             if dual_names.columns:
                 duals.write(stage, rows, step.nodes, readings.duals(stages, made), made.lanes)
             if failure is None and not made.solved.feasible.all():
-                request, dead = made.first_dead(problem)
-                failure = explain(stages, dead, f"so path {rows[request]} ends at stage {stage}")
+                request, infeasible = made.first_infeasible(problem)
+                failure = explain(stages, infeasible, f"so path {rows[request]} ends at stage {stage}")
         start += batch.size
 
     longest = len(nodes.layers)

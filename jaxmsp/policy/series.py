@@ -13,7 +13,7 @@ from jaxmsp.model.problem import Problem, Scenario
 from jaxmsp.model.program import Floats, Ints
 from jaxmsp.policy.naming import Catalogue
 from jaxmsp.policy.paths import certain_values
-from jaxmsp.stage.describe import listing
+from jaxmsp.stages.describe import listing
 
 NODE = "node"
 

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmsp_kernels.indexing import pick
+from jaxmsp_kernels.linalg.indexing import pick
 
 
 def settling_region(tests: Array, count: Array, outcomes: Array) -> Array:

@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmsp_kernels import ipm, pdhg
-from jaxmsp_kernels.answers import Answer, Shape
-from jaxmsp_kernels.batching import as_one_function, in_waves
-from jaxmsp_kernels.certificates import certify
-from jaxmsp_kernels.cuts import window
-from jaxmsp_kernels.lanes import Request, Shared, at_values
+from jaxmsp_kernels.core.answers import Answer, Shape
+from jaxmsp_kernels.core.batching import as_one_function, in_waves
+from jaxmsp_kernels.core.certificates import certify
+from jaxmsp_kernels.core.cuts import window
+from jaxmsp_kernels.core.lanes import Request, Shared, at_values
+from jaxmsp_kernels.ipm import lane as ipm
+from jaxmsp_kernels.pdhg import wave as pdhg
 from jaxmsp_kernels.simplex import lane as simplex
 from jaxmsp_kernels.simplex import pool
 
@@ -26,7 +27,7 @@ class Plan(NamedTuple):
     one_function: bool = False
 
 
-def backward_step(plan: Plan, shared: Shared, memory: Any, batch: Array) -> tuple[Array, Any]:
+def solve_batch(plan: Plan, shared: Shared, memory: Any, batch: Array) -> tuple[Array, Any]:
     """The packed answer for each request of `batch`, and what the kernel remembers for its next call."""
 
     def run(shared: Shared, memory: Any, batch: Array) -> tuple[Array, Any]:

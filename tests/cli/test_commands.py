@@ -12,7 +12,7 @@ from jaxmsp import __version__
 from jaxmsp.cli import convert
 from jaxmsp.examples import descriptions
 from jaxmsp.formats import read
-from jaxmsp.methods.extensive_form import extensive_optimum
+from jaxmsp.methods.extensive.form import extensive_optimum
 
 SCRIPT = """\
 import os

@@ -13,8 +13,8 @@ from jaxmsp.cli import solve
 from jaxmsp.cli.progress import progress_display
 from jaxmsp.cli.summary import summary
 from jaxmsp.errors import NoOptimumError
-from jaxmsp.methods.result import Progress, Result
 from jaxmsp.policy.estimate import Estimate
+from jaxmsp.training.result import Progress, Result
 
 
 @dataclass

@@ -12,7 +12,7 @@ import pytest
 
 from jaxmsp.errors import InputError, JaxmspWarning
 from jaxmsp.formats.smps import is_smps, read_smps
-from jaxmsp.methods.extensive_form import extensive_optimum
+from jaxmsp.methods.extensive.form import extensive_optimum
 
 pytestmark = pytest.mark.filterwarnings("error")
 

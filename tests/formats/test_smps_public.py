@@ -6,7 +6,7 @@ import pytest
 
 from jaxmsp.errors import InputError
 from jaxmsp.formats.smps import read_smps
-from jaxmsp.methods.extensive_form import extensive_optimum
+from jaxmsp.methods.extensive.form import extensive_optimum
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmsp.errors.JaxmspWarning")
 

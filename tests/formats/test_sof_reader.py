@@ -22,7 +22,7 @@ from formats.sof_documents import (
 )
 from jaxmsp.errors import InputError, JaxmspWarning
 from jaxmsp.formats import limits, read
-from jaxmsp.methods.extensive_form import extensive_optimum
+from jaxmsp.methods.extensive.form import extensive_optimum
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -11,7 +11,7 @@ from scipy import sparse
 from formats.sof_documents import NEWSVENDOR_PROFIT, newsvendor, saved
 from jaxmsp.errors import InputError
 from jaxmsp.formats import read, write
-from jaxmsp.methods.extensive_form import extensive_optimum
+from jaxmsp.methods.extensive.form import extensive_optimum
 from jaxmsp.model.noise import Continuous, Noise, Table
 from jaxmsp.model.problem import Node, Problem
 from jaxmsp.model.program import Affine, Entries, Program

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import jaxmsp as msp
+from jaxmsp.analysis.bench import Specimen
 from jaxmsp.examples import load
-from jaxmsp.methods.bench import Specimen
 from lanes import Stage
 from random_models import random_model
 
@@ -13,14 +13,14 @@ KINDS = {"plain": {}, "degenerate": {"degenerate": True}, "badly scaled": {"badl
 LANES = 40
 
 
-def check(stage, ladder, share=0.97):
+def check(stage, solver, share=0.97):
     states, outcomes = stage.draw(LANES)
-    solved, true = stage.solve(ladder, states, outcomes), stage.true_values(states, outcomes)
+    solved, true = stage.solve(solver, states, outcomes), stage.true_values(states, outcomes)
     feasible = np.isfinite(true)
     assert (solved.feasible == feasible).all()
     assert solved.bound[feasible] == pytest.approx(true[feasible], rel=1e-6, abs=1e-6)
-    assert (solved.cost + solved.future)[feasible] == pytest.approx(true[feasible], rel=1e-6, abs=1e-6)
-    assert ladder.workshop.counts[ladder.solver] >= share * feasible.sum()
+    assert (solved.cost + solved.cost_to_go)[feasible] == pytest.approx(true[feasible], rel=1e-6, abs=1e-6)
+    assert solver.context.counts[solver.backend_name] >= share * feasible.sum()
 
     others = stage.draw(LANES, seed=1)[0]
     cuts, there = solved.bound + (solved.slope * (others - states)).sum(axis=1), stage.true_values(others, outcomes)
@@ -35,33 +35,33 @@ def check(stage, ladder, share=0.97):
 @pytest.mark.parametrize("backend", ["simplex", "ipm", "highs"])
 def test_random_stages(backend, kind, seed):
     stage = Stage(random_model(seed, **KINDS[kind]))
-    check(stage, stage.ladder(backend))
+    check(stage, stage.solver(backend))
 
 
 @pytest.mark.parametrize(("kind", "seed"), [(kind, seed) for seed, kind in enumerate(KINDS)])
 def test_pdhg_on_random_stages(kind, seed):
     stage = Stage(random_model(seed, **KINDS[kind]))
-    check(stage, stage.ladder("pdhg"), share=0.95)
+    check(stage, stage.solver("pdhg"), share=0.95)
 
 
 @pytest.mark.parametrize("backend", ["simplex", "ipm", "pdhg"])
 def test_infeasible_lanes_go_down_the_ladder_for_a_ray(backend):
     stage = Stage(random_model(1, recourse=False))
-    ladder = stage.ladder(backend)
-    solved = check(stage, ladder, share=0.9)
-    assert 0 < (~solved.feasible).sum() <= ladder.workshop.counts["fallback"]
+    solver = stage.solver(backend)
+    solved = check(stage, solver, share=0.9)
+    assert 0 < (~solved.feasible).sum() <= solver.context.counts["fallback"]
 
 
 @pytest.mark.parametrize("backend", ["simplex", "ipm", "pdhg"])
 def test_lanes_in_lock_step_as_on_a_gpu(backend):
     stage = Stage(random_model(0))
-    check(stage, stage.ladder(backend, lock_step=True), share=0.95)
+    check(stage, stage.solver(backend, lock_step=True), share=0.95)
 
 
 @pytest.mark.parametrize("backend", ["simplex", "ipm", "pdhg"])
 def test_float32_iterations_reach_a_float64_certificate(backend):
     stage = Stage(random_model(0))
-    check(stage, stage.ladder(backend, precision="float32"), share=0.95)
+    check(stage, stage.solver(backend, precision="float32"), share=0.95)
 
 
 @pytest.mark.parametrize("name", ["fxm-3-6", "storm"])
@@ -75,9 +75,9 @@ def test_the_interior_point_kernel_finishes_large_stages_without_an_interior(ins
 
 def test_pdhg_cuts_are_valid_at_a_loose_accuracy():
     stage = Stage(random_model(0))
-    ladder, (states, outcomes) = stage.ladder("pdhg"), stage.draw(LANES)
-    ladder.workshop.gap = 1e-2
-    solved, true = stage.solve(ladder, states, outcomes), stage.true_values(states, outcomes)
+    solver, (states, outcomes) = stage.solver("pdhg"), stage.draw(LANES)
+    solver.context.gap = 1e-2
+    solved, true = stage.solve(solver, states, outcomes), stage.true_values(states, outcomes)
     assert (solved.bound <= true + 1e-8 * (1 + np.abs(true))).all()
     assert 1e-6 < ((true - solved.bound) / (1 + np.abs(true))).max() < 0.05
 
@@ -90,8 +90,8 @@ def test_nearly_parallel_cuts_send_no_lane_to_highs():
 
 def test_the_pool_settles_a_lane_that_it_has_seen():
     stage = Stage(random_model(0, randomness=("rhs",)))
-    ladder, lanes = stage.ladder("auto"), stage.draw(LANES)
-    first = stage.solve(ladder, *lanes)
-    at_first = ladder.workshop.counts.pop("pool")
-    assert stage.solve(ladder, *lanes).bound == pytest.approx(first.bound, rel=1e-10)
-    assert ladder.workshop.counts["pool"] > max(at_first, LANES / 2)  # not all: bases can tie in the argmax
+    solver, lanes = stage.solver("auto"), stage.draw(LANES)
+    first = stage.solve(solver, *lanes)
+    at_first = solver.context.counts.pop("pool")
+    assert stage.solve(solver, *lanes).bound == pytest.approx(first.bound, rel=1e-10)
+    assert solver.context.counts["pool"] > max(at_first, LANES / 2)  # not all: bases can tie in the argmax

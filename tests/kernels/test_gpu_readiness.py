@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import jaxmsp as msp
-from jaxmsp.stage.backend import Backend
-from jaxmsp_kernels.answers import Shape
+from jaxmsp.backends.choice import Backend
+from jaxmsp_kernels.core.answers import Shape
 from jaxmsp_kernels.regions import settling_region
 from lanes import Stage
 from random_models import lake, random_model
@@ -28,9 +28,9 @@ def assert_stays_on_the_gpu(jitted, arguments):
 @pytest.mark.parametrize("kernel", KERNELS)
 def test_the_backward_step_lowers_for_cuda(kernel, precision):
     stage = Stage(random_model(0))
-    ladder, (states, outcomes) = stage.ladder(kernel, True, precision), stage.draw(64)
+    solver, (states, outcomes) = stage.solver(kernel, True, precision), stage.draw(64)
     lanes = np.zeros(64, int), states, stage.stages.values(1, outcomes)
-    assert_stays_on_the_gpu(*ladder.kernel.program(*lanes, ladder.accuracy(1e-7)))
+    assert_stays_on_the_gpu(*solver.kernel.program(*lanes, solver.accuracy(1e-7)))
 
 
 def test_the_sparse_interior_point_step_runs_in_lock_step_and_lowers_for_cuda():
@@ -42,11 +42,11 @@ def test_the_sparse_interior_point_step_runs_in_lock_step_and_lowers_for_cuda():
         stage.cost((1 + t) * made.sum())
 
     stage = Stage(msp.Model(msp.LinearGraph(3), build))
-    ladder, (states, outcomes) = stage.ladder("ipm", True), stage.draw(8)
-    assert stage.solve(ladder, states, outcomes).bound == pytest.approx(stage.true_values(states, outcomes))
-    assert ladder.workshop.counts["ipm"] == 8
+    solver, (states, outcomes) = stage.solver("ipm", True), stage.draw(8)
+    assert stage.solve(solver, states, outcomes).bound == pytest.approx(stage.true_values(states, outcomes))
+    assert solver.context.counts["ipm"] == 8
     lanes = np.zeros(8, int), states, stage.stages.values(1, outcomes)
-    assert_stays_on_the_gpu(*ladder.kernel.program(*lanes, ladder.accuracy(1e-7)))
+    assert_stays_on_the_gpu(*solver.kernel.program(*lanes, solver.accuracy(1e-7)))
 
 
 def test_the_search_of_regions_lowers_for_cuda():
@@ -56,19 +56,19 @@ def test_the_search_of_regions_lowers_for_cuda():
 @pytest.mark.parametrize("kernel", KERNELS)
 def test_the_backward_step_makes_no_hidden_transfer(kernel):
     stage = Stage(random_model(0))
-    ladder, lanes = stage.ladder(kernel, lock_step=True), stage.draw(40)
+    solver, lanes = stage.solver(kernel, lock_step=True), stage.draw(40)
     with jax.transfer_guard("disallow"):
-        solved = stage.solve(ladder, *lanes)
+        solved = stage.solve(solver, *lanes)
     assert solved.bound == pytest.approx(stage.true_values(*lanes), rel=1e-6, abs=1e-6)
 
 
 def test_batches_are_chunked_to_the_device_memory():
     stage = Stage(random_model(0))
-    ladder, (states, outcomes) = stage.ladder("simplex", lock_step=True), stage.draw(40)
-    ladder.workshop.placement.memory = 200_000
+    solver, (states, outcomes) = stage.solver("simplex", lock_step=True), stage.draw(40)
+    solver.context.placement.memory = 200_000
     lanes = np.zeros(40, int), states, stage.stages.values(1, outcomes)
-    assert 1 < len(ladder.kernel.program(*lanes, ladder.accuracy(1e-7))[1][-1]) < 40
-    assert ladder.solve(*lanes).bound == pytest.approx(stage.true_values(states, outcomes), rel=1e-6, abs=1e-6)
+    assert 1 < len(solver.kernel.program(*lanes, solver.accuracy(1e-7))[1][-1]) < 40
+    assert solver.solve(*lanes).bound == pytest.approx(stage.true_values(states, outcomes), rel=1e-6, abs=1e-6)
 
 
 @pytest.mark.skipif(jax.default_backend() != "cpu", reason="there is an accelerator")
@@ -90,4 +90,4 @@ def test_an_absent_gpu_is_an_error_that_names_the_extra():
     ],
 )
 def test_the_auto_rule(rows, outcomes, platform, solver):
-    assert Backend().solver_for(Shape(rows, 3 * rows, 5, 4), outcomes, platform) == solver
+    assert Backend().backend_for(Shape(rows, 3 * rows, 5, 4), outcomes, platform) == solver

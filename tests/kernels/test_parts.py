@@ -5,14 +5,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
 
-from jaxmsp.stage.ordering import elimination
-from jaxmsp_kernels.argmax import argmax
-from jaxmsp_kernels.cholesky import Factor
-from jaxmsp_kernels.cuts import BLOCK, UNROLLED_LINKS, most_violated
-from jaxmsp_kernels.elimination import SparseFactor
-from jaxmsp_kernels.gathers import Gathers
-from jaxmsp_kernels.lanes import Request
-from jaxmsp_kernels.matrices import Sparse
+from jaxmsp.backends.kernels.ordering import elimination
+from jaxmsp_kernels.core.cuts import BLOCK, UNROLLED_LINKS, most_violated
+from jaxmsp_kernels.core.lanes import Request
+from jaxmsp_kernels.linalg.argmax import argmax
+from jaxmsp_kernels.linalg.cholesky import Factor
+from jaxmsp_kernels.linalg.elimination import SparseFactor
+from jaxmsp_kernels.linalg.gathers import Gathers
+from jaxmsp_kernels.linalg.matrices import Sparse
 
 
 @pytest.fixture(autouse=True)

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxmsp as msp
-from jaxmsp.methods.extensive_form import extensive_optimum
+from jaxmsp.methods.extensive.form import extensive_optimum
 from random_models import LAKE_OPTIMUM
 
 BACKENDS = ["auto", "highs"]

@@ -3,7 +3,7 @@ import pytest
 from scipy import sparse
 
 import jaxmsp as msp
-from jaxmsp.methods.extensive_form import extensive_optimum
+from jaxmsp.methods.extensive.form import extensive_optimum
 from random_models import GRAPHS, LAKE_OPTIMUM, lake, random_model
 
 

@@ -3,7 +3,7 @@ import math
 import pytest
 
 import jaxmsp as msp
-from jaxmsp.methods.extensive_form import solve_extensive
+from jaxmsp.methods.extensive.form import solve_extensive
 from jaxmsp.model.extensive import extensive_form, tree_size
 from random_models import lake, random_model
 

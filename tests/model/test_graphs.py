@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import jaxmsp as msp
-from jaxmsp.methods.extensive_form import extensive_optimum
+from jaxmsp.methods.extensive.form import extensive_optimum
 
 
 def problem_on(graph, cost=lambda label: 1):

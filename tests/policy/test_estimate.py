@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 
 import jaxmsp as msp
-from jaxmsp.methods.extensive_form import extensive_optimum
+from jaxmsp.methods.extensive.form import extensive_optimum
 from jaxmsp.model.noise import Noise
 from jaxmsp.policy import paths
 from jaxmsp.policy.estimate import Estimate
 from jaxmsp.policy.policy import Policy
-from jaxmsp.stage.stages import Stages, open_workshop
+from jaxmsp.stages.stages import Stages, open_context
 from random_models import LAKE_OPTIMUM, lake, random_model
 
 
@@ -21,7 +21,7 @@ def covers(estimate, value):
 
 
 def untrained(problem):
-    return Policy(problem, Stages(problem, open_workshop(msp.Backend("highs"))))
+    return Policy(problem, Stages(problem, open_context(msp.Backend("highs"))))
 
 
 def toll(stage, label):
@@ -61,7 +61,7 @@ def test_states_that_differ_by_stage(instances):
 
 
 def test_equal_lanes_are_solved_once(lake_policy):
-    counts = lake_policy._stages.workshop.counts
+    counts = lake_policy._stages.context.counts
     before = counts["highs"]
     lake_policy.estimate(10_000)
     assert counts["highs"] - before <= 3 + 9 + 27 + 81

@@ -5,8 +5,8 @@ import pytest
 from scipy import stats
 
 import jaxmsp as msp
-from jaxmsp.future.risk import measures_by_node
-from jaxmsp.policy import fingerprint
+from jaxmsp.cost_to_go.risk import measures_by_node
+from jaxmsp.policy.files import fingerprint
 from saved_models import reservoir
 
 

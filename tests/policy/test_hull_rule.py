@@ -7,8 +7,8 @@ import pytest
 from scipy import stats
 
 import jaxmsp as msp
-from jaxmsp.future.hull import FIRST_ROOM, Hull
-from jaxmsp.policy import archive
+from jaxmsp.cost_to_go.hull import FIRST_ROOM, Hull
+from jaxmsp.policy.files import archive
 
 VERSION_2 = Path(__file__).with_name("standby-2.policy")
 

@@ -7,8 +7,8 @@ import pytest
 
 import jaxmsp as msp
 from jaxmsp import examples
-from jaxmsp.policy import archive, saving
-from jaxmsp.stage.stages import Stages, open_workshop
+from jaxmsp.policy.files import archive, saving
+from jaxmsp.stages.stages import Stages, open_context
 from saved_models import RISK, reservoir, train
 
 VERSION_1 = Path(__file__).with_name("reservoir-1.policy")
@@ -19,8 +19,8 @@ def load(path, model):
     return msp.Policy.load(path, model, "highs")._stages
 
 
-def active_rows(future):
-    return sorted(future.rows.array[future.active()].tolist())
+def active_rows(cost_to_go):
+    return sorted(cost_to_go.rows.array[cost_to_go.active()].tolist())
 
 
 @pytest.mark.parametrize("cuts", ["single", "multi"])
@@ -29,8 +29,8 @@ def test_a_loaded_policy_has_every_row_and_the_same_heights(name, cuts):
     model = reservoir() if name == "reservoir" else examples.load(name)
     trained = train(model, msp.SDDP(cuts=cuts), iterations=3, risk=RISK, output="a.policy").policy._stages
     loaded = load("a.policy", model)
-    assert len(set(loaded.futures)) == len(set(trained.futures))
-    for old, new in zip(trained.futures, loaded.futures, strict=True):
+    assert len(set(loaded.costs_to_go)) == len(set(trained.costs_to_go))
+    for old, new in zip(trained.costs_to_go, loaded.costs_to_go, strict=True):
         assert sorted(old.rows.array.tolist()) == sorted(new.rows.array.tolist())
         assert (old.bounded, old.select, len(old.origins)) == (new.bounded, new.select, len(new.origins))
         assert new.values(old.points.array) == pytest.approx(old.values(old.points.array), rel=1e-12, abs=1e-9)
@@ -45,9 +45,14 @@ def test_a_pinned_first_stage_belongs_to_the_policy():
 
 
 def test_the_file_of_version_1_still_loads():
-    futures = load(VERSION_1, reservoir()).futures
-    assert [(future.parts, len(future.origins)) for future in futures] == [(3, 1), (3, 1), (3, 1), (0, 0)]
-    heights = [future.values(np.array([[60.0]]))[0] for future in futures]
+    costs_to_go = load(VERSION_1, reservoir()).costs_to_go
+    assert [(cost_to_go.parts, len(cost_to_go.origins)) for cost_to_go in costs_to_go] == [
+        (3, 1),
+        (3, 1),
+        (3, 1),
+        (0, 0),
+    ]
+    heights = [cost_to_go.values(np.array([[60.0]]))[0] for cost_to_go in costs_to_go]
     assert heights == pytest.approx([872.75, 467.625, -487.5, 0.0])
 
 
@@ -63,15 +68,17 @@ def test_thousands_of_nodes_take_two_members():
         stage.cost(stage.state("x", initial=0, lower=0).outgoing)
 
     model = msp.Model(msp.LinearGraph(2000), build)
-    saving.save("a.policy", model.problem, Stages(model.problem, open_workshop(msp.Backend("highs"))))
+    saving.save("a.policy", model.problem, Stages(model.problem, open_context(msp.Backend("highs"))))
     with zipfile.ZipFile("a.policy") as file:
         assert file.namelist() == ["policy.json", "arrays.bin"]
-    assert [future.bounded for future in saving.read("a.policy", model.problem).futures] == [False] * 1999 + [True]
+    assert [cost_to_go.bounded for cost_to_go in saving.read("a.policy", model.problem).costs_to_go] == [
+        False
+    ] * 1999 + [True]
 
 
 def test_other_data_can_be_simulated_but_another_structure_cannot():
-    expected = load(VERSION_1, reservoir()).futures[0].values(LEVELS)
-    assert (load(VERSION_1, reservoir(rain=(50, 20, 60))).futures[0].values(LEVELS) == expected).all()
+    expected = load(VERSION_1, reservoir()).costs_to_go[0].values(LEVELS)
+    assert (load(VERSION_1, reservoir(rain=(50, 20, 60))).costs_to_go[0].values(LEVELS) == expected).all()
     for other in (reservoir(sense="max"), reservoir(gas_name="coal"), examples.load("newsvendor")):
         with pytest.raises(msp.InputError, match=r'reservoir-1\.policy: .* another model: "reservoir"'):
             load(VERSION_1, other)
@@ -79,18 +86,18 @@ def test_other_data_can_be_simulated_but_another_structure_cannot():
 
 def test_no_damage_goes_unnoticed():
     whole, problem, refused = VERSION_1.read_bytes(), reservoir().problem, 0
-    expected = [active_rows(future) for future in saving.read(VERSION_1, problem).futures]
+    expected = [active_rows(cost_to_go) for cost_to_go in saving.read(VERSION_1, problem).costs_to_go]
     places = [*range(100), *range(100, len(whole), 37), *range(len(whole) - 200, len(whole))]
     flipped = [whole[:place] + bytes([whole[place] ^ 0x81]) + whole[place + 1 :] for place in places]
     for data in flipped + [whole[:place] for place in places[::5]]:
         Path("a.policy").write_bytes(data)
         try:
-            futures = saving.read("a.policy", problem).futures
+            costs_to_go = saving.read("a.policy", problem).costs_to_go
         except msp.InputError as error:
             assert str(error).startswith("a.policy: ")
             refused += 1
         else:  # the byte was one that means nothing, such as a date
-            assert [active_rows(future) for future in futures] == expected
+            assert [active_rows(cost_to_go) for cost_to_go in costs_to_go] == expected
     assert refused > len(places) / 2
 
 

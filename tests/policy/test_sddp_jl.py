@@ -6,8 +6,8 @@ import pytest
 
 import jaxmsp as msp
 from jaxmsp import examples
-from jaxmsp.policy import saving, sddp_jl
-from jaxmsp.stage.stages import open_workshop
+from jaxmsp.policy.files import saving, sddp_jl
+from jaxmsp.stages.stages import open_context
 from saved_models import RISK, reservoir, train
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmsp.JaxmspWarning")
@@ -17,7 +17,7 @@ PAPERS = np.array([[0.0], [50.0], [200.0]])
 def read(document, model=None):
     Path("cuts.json").write_text(document if isinstance(document, str) else json.dumps(document))
     problem = (model or examples.load("newsvendor")).problem
-    return sddp_jl.read_cuts("cuts.json", problem, open_workshop(msp.Backend("highs")))
+    return sddp_jl.read_cuts("cuts.json", problem, open_context(msp.Backend("highs")))
 
 
 def written(stages):
@@ -44,13 +44,13 @@ def test_the_intercept_is_the_height_at_the_state_and_a_maximum_is_not_negated()
 
 def test_cuts_are_read_with_and_without_a_state():
     stages = read([{"node": "0", "single_cuts": [cut(0, 2.5), cut(200, 0.25, at=100)]}])
-    assert -stages.futures[0].values(PAPERS) == pytest.approx([0, 125, 225])
+    assert -stages.costs_to_go[0].values(PAPERS) == pytest.approx([0, 125, 225])
 
 
 def test_single_and_multi_cuts_of_one_node_both_count():
     multi = [cut(0, 2, realization=1), cut(100, 0, realization=2)]
     stages = read([{"node": "0", "single_cuts": [cut(150, 0)], "multi_cuts": multi, "risk_set_cuts": [[0.75, 0.25]]}])
-    assert -stages.futures[0].values(PAPERS) == pytest.approx([25, 100, 150])
+    assert -stages.costs_to_go[0].values(PAPERS) == pytest.approx([25, 100, 150])
     assert stages.solve(0, np.zeros((1, 1)), np.empty((1, 0))).outgoing[0, 0] == pytest.approx(125 / 1.5)
 
 
@@ -59,7 +59,7 @@ def test_single_and_multi_cuts_of_one_node_both_count():
 def test_cuts_come_back_with_the_same_heights(name, cuts):
     model = examples.load(name)
     stages = train(model, msp.SDDP(cuts=cuts), iterations=3, risk=RISK).policy._stages
-    for old, new in zip(stages.futures, read(written(stages), model).futures, strict=True):
+    for old, new in zip(stages.costs_to_go, read(written(stages), model).costs_to_go, strict=True):
         assert new.values(old.points.array) == pytest.approx(old.values(old.points.array), rel=1e-9, abs=1e-9)
 
 

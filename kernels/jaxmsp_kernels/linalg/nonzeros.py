@@ -6,7 +6,7 @@ from typing import TypeVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmsp_kernels.indexing import pick, place
+from jaxmsp_kernels.linalg.indexing import pick, place
 
 WORD = 64
 Carried = TypeVar("Carried")

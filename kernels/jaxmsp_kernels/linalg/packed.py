@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmsp_kernels.indexing import add_at, pick, place, take
+from jaxmsp_kernels.linalg.indexing import add_at, pick, place, take
 
 PIECE = 4  # entries in a piece of a long line
 PIECE_COST = 8  # what a piece costs in a product, counted in entries of the head

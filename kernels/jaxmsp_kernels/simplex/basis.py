@@ -19,9 +19,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmsp_kernels.argmax import argmax
-from jaxmsp_kernels.cuts import empty_cut
-from jaxmsp_kernels.indexing import add_from, pick, place, take
+from jaxmsp_kernels.core.cuts import empty_cut
+from jaxmsp_kernels.linalg.argmax import argmax
+from jaxmsp_kernels.linalg.indexing import add_from, pick, place, take
 from jaxmsp_kernels.linalg.nonzeros import combination, for_nonzeros
 from jaxmsp_kernels.linalg.packed import Packed
 

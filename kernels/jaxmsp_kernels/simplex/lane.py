@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmsp_kernels.answers import Answer, Shape, Verdict
-from jaxmsp_kernels.certificates import ROUNDING, Accuracy, are_tied, certify
-from jaxmsp_kernels.indexing import take
-from jaxmsp_kernels.lanes import Candidate, Lane, Request, Shared, with_dtype
+from jaxmsp_kernels.core.answers import Answer, Shape, Verdict
+from jaxmsp_kernels.core.certificates import ROUNDING, Accuracy, are_tied, certify
+from jaxmsp_kernels.core.lanes import Candidate, Lane, Request, Shared, with_dtype
+from jaxmsp_kernels.linalg.indexing import take
 from jaxmsp_kernels.simplex import pivoting
 from jaxmsp_kernels.simplex.basis import WORN_OUT, Basis, System
 from jaxmsp_kernels.simplex.pivoting import Goal, Iterate, Tolerances

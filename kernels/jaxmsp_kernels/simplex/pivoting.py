@@ -10,8 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmsp_kernels.argmax import argmax, ordered_keys, position
-from jaxmsp_kernels.indexing import pick, place, take
+from jaxmsp_kernels.linalg.argmax import argmax, ordered_keys, position
+from jaxmsp_kernels.linalg.indexing import pick, place, take
 from jaxmsp_kernels.simplex.basis import AT_LOWER, AT_UPPER, Basis, System
 
 RISES, FALLS, STAYS, EITHER = 1.0, -1.0, 0.0, 2.0  # how a variable may move; a basic or fixed one stays

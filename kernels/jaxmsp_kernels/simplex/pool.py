@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmsp_kernels.answers import Answer, has_bound
-from jaxmsp_kernels.argmax import argmax
-from jaxmsp_kernels.indexing import pick, place, take
-from jaxmsp_kernels.lanes import Lane, Request
+from jaxmsp_kernels.core.answers import Answer, has_bound
+from jaxmsp_kernels.core.lanes import Lane, Request
+from jaxmsp_kernels.linalg.argmax import argmax
+from jaxmsp_kernels.linalg.indexing import pick, place, take
 from jaxmsp_kernels.simplex.basis import WORN_OUT, Basis, System
 
 DEMOTION = 1e-9  # a score this much above the true value, relatively, shows that the entry is for other data

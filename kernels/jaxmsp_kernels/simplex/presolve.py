@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmsp_kernels.indexing import take
-from jaxmsp_kernels.lanes import Lane
+from jaxmsp_kernels.core.lanes import Lane
+from jaxmsp_kernels.linalg.indexing import take
 from jaxmsp_kernels.linalg.packed import Packed
 
 

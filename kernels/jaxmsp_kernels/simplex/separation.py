@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmsp_kernels.argmax import argmax, ordered_keys, position
-from jaxmsp_kernels.cuts import BLOCK, UNROLLED_LINKS, cut_at, misses_of, worst_place
-from jaxmsp_kernels.indexing import pick, place, take
-from jaxmsp_kernels.lanes import Request
+from jaxmsp_kernels.core.cuts import BLOCK, UNROLLED_LINKS, cut_at, misses_of, worst_place
+from jaxmsp_kernels.core.lanes import Request
+from jaxmsp_kernels.linalg.argmax import argmax, ordered_keys, position
+from jaxmsp_kernels.linalg.indexing import pick, place, take
 from jaxmsp_kernels.linalg.nonzeros import nonzeros
 from jaxmsp_kernels.simplex.basis import Basis, System
 from jaxmsp_kernels.simplex.pivoting import Iterate, Tolerances, to_feasibility

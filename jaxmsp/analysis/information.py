@@ -1,0 +1,199 @@
+"""What a decision is worth, and what it is worth to model the uncertainty or to be rid of it.
+
+See Birge and Louveaux, Introduction to Stochastic Programming, chapter 4. Everything here is of the expected cost.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from jaxmsp.analysis import variants
+from jaxmsp.backends.choice import Backend
+from jaxmsp.cost_to_go.risk import measures_by_node
+from jaxmsp.errors import InputError, NoOptimumError
+from jaxmsp.methods.extensive.form import extensive_optimum, solve_extensive
+from jaxmsp.model.builder import Model
+from jaxmsp.model.extensive import extensive_form, tree_size
+from jaxmsp.model.problem import Problem
+from jaxmsp.model.program import Floats
+from jaxmsp.model.sampling import Samples
+from jaxmsp.passes.passes import Passes
+from jaxmsp.passes.whole_tree import WholeTree
+from jaxmsp.policy.estimate import Estimate
+from jaxmsp.policy.following import Follower
+from jaxmsp.policy.paths import sampled
+from jaxmsp.policy.policy import check_counts, problem_of
+from jaxmsp.solving import solve
+from jaxmsp.stages.cases import Cases
+from jaxmsp.stages.stages import Stages, open_context
+
+GAP = 1e-8  # the results are differences of optima, so these must be far more accurate than usual
+LARGEST_FORESEEN = 2000  # vertices of a tree whose every path is solved by itself, or `paths` if that is more
+
+
+@dataclass(frozen=True)
+class Value:
+    """A number in the model's own units. Unless it is exact, it is an estimate within `half_width` at 95%."""
+
+    value: float
+    exact: bool = True
+    half_width: float = 0.0
+
+    def __str__(self) -> str:
+        return f"{self.value:.10g} (exact)" if self.exact else f"{self.value:.7g} ± {self.half_width:.3g} (estimate)"
+
+
+@dataclass(frozen=True)
+class Information:
+    stochastic: Value  # the optimum; if it is an estimate, then of a trained policy's cost
+    mean_value: Value  # of the first stage that is best for the mean data, when the later stages adapt
+    wait_and_see: Value  # of knowing each path beforehand
+    vss: Value  # the value of the stochastic solution: how much better `stochastic` is than `mean_value`
+    evpi: Value  # the expected value of perfect information: how much better `wait_and_see` is than `stochastic`
+
+
+def evaluate(
+    model: Model,
+    first_stage: Mapping[str, Any],
+    *,
+    samples: Samples | int | Literal["all"] | None = None,
+    paths: int = 2000,
+    seed: int = 0,
+    backend: Backend | str = "auto",
+) -> Value:
+    """The objective when these variables and states of the first stage are fixed, and all else is chosen well.
+
+    It is infinite if the decision is infeasible. Where it cannot be proven, it is estimated on `paths` fresh paths.
+    """
+    problem = problem_of(model)
+    return _Appraiser(samples, paths, seed, backend).with_fixed(problem, first_stage).value(problem.sign)
+
+
+def value_of_information(
+    model: Model,
+    *,
+    samples: Samples | int | Literal["all"] | None = None,
+    paths: int = 500,
+    seed: int = 0,
+    backend: Backend | str = "auto",
+) -> Information:
+    """The value of the stochastic solution and of perfect information. Estimates share their `paths` paths."""
+    problem, appraiser = problem_of(model), _Appraiser(samples, paths, seed, backend)
+    if problem.cycles:
+        raise InputError("The value of information needs a finite horizon, and this model has a cycle.")
+    decision = _mean_value_decision(problem)
+    stochastic, foreseen = appraiser.optimum(problem), appraiser.wait_and_see(problem)
+    naive = appraiser.with_fixed(problem, decision)
+    values = (cost.value(problem.sign) for cost in (stochastic, naive, foreseen))
+    return Information(*values, vss=naive.above(stochastic), evpi=stochastic.above(foreseen))  # type: ignore[misc]
+
+
+class _Cost(NamedTuple):
+    """An expected cost, for a minimum."""
+
+    exact: float | None
+    totals: Callable[[], Floats]  # on the paths that all costs share, so that their differences scatter little
+
+    @staticmethod
+    def certain(cost: float) -> _Cost:
+        return _Cost(cost, lambda: np.full(2, cost))
+
+    def value(self, sign: float) -> Value:
+        return _estimated(sign * self.totals()) if self.exact is None else Value(sign * self.exact + 0.0)
+
+    def above(self, other: _Cost) -> Value:
+        """By how much this exceeds a cost that is known to be no higher."""
+        if self.exact == math.inf or other.exact == -math.inf:
+            return Value(math.inf)
+        if self.exact is not None and other.exact is not None:
+            difference = self.exact - other.exact
+            return Value(difference if difference > GAP * abs(other.exact) else 0.0)
+        with np.errstate(invalid="ignore"):  # where both policies fail, their difference is not known
+            return _estimated(self.totals() - other.totals())
+
+
+def _estimated(totals: Floats) -> Value:
+    estimate = Estimate.of_batches([totals])
+    return Value(estimate.mean, exact=False, half_width=estimate.half_width)
+
+
+class _Appraiser:
+    def __init__(self, samples: Any, paths: int, seed: int, backend: Backend | str) -> None:
+        check_counts(paths=(paths, 2), seed=(seed, 0))
+        self._samples = samples if isinstance(samples, Samples) else Samples(samples)
+        self._backend = backend if isinstance(backend, Backend) else Backend(backend)
+        self._paths, self._seed = paths, seed
+
+    def optimum(self, problem: Problem) -> _Cost:
+        result = solve(Model.of(problem), gap=GAP, samples=self._samples, seed=self._seed, backend=self._backend)
+        if result.status == "interrupted":
+            raise KeyboardInterrupt
+        assert result.policy is not None
+        attained = result.upper_bound if problem.sense == "min" else result.lower_bound
+        exact = problem.sign * attained if result.status == "optimal" and attained is not None else None
+        return _Cost(exact, cache(partial(self._totals, problem, result.policy._stages)))
+
+    def with_fixed(self, problem: Problem, decision: Mapping[str, Any]) -> _Cost:
+        fixed, settled = variants.with_first_stage(problem, decision)
+        try:
+            two_stage = all(map(problem.is_last, np.flatnonzero(problem.depths > 0).tolist()))
+            return self._recourse(fixed) if two_stage and settled and not problem.cycles else self.optimum(fixed)
+        except NoOptimumError as error:
+            if error.status == "unbounded":
+                raise
+            return _Cost.certain(math.inf)
+
+    def wait_and_see(self, problem: Problem) -> _Cost:
+        def totals() -> Floats:
+            chains = variants.sampled_chains(problem, self._paths, self._seed)
+            return np.array([_foreseen(chain) for chain in chains])
+
+        if tree_size(problem) > max(LARGEST_FORESEEN, self._paths):
+            return _Cost(None, cache(totals))
+        return _Cost(math.fsum(chance * _foreseen(chain) for chance, chain in variants.all_chains(problem)), totals)
+
+    def _recourse(self, problem: Problem) -> _Cost:
+        """With the first of two stages settled, one pass over the outcomes gives the cost, and nothing is trained."""
+        stages, first = Stages(problem, open_context(self._backend)), variants.first_node(problem)
+        if not problem.is_last(first):
+            states = stages.costs_to_go[first].states
+            stages.costs_to_go[first].add(np.zeros(states), np.zeros(1), np.zeros((1, states)))  # it decides nothing
+        if self._samples.applied_to(problem, self._seed) is not problem:
+            totals = self._totals(problem, stages)
+            return _Cost(math.inf if np.isinf(totals).any() else None, lambda: totals)
+        passes = Passes(Cases(stages, averaged=True), measures_by_node(problem, None))
+        branches, lanes, _ = passes.begin()
+        return _Cost(WholeTree(passes, branches, lanes).value, partial(self._totals, problem, stages))
+
+    def _totals(self, problem: Problem, stages: Stages) -> Floats:
+        follower = Follower(stages)
+        totals = np.concatenate([follower.totals(batch) for batch in sampled(problem, self._paths, self._seed)])
+        follower.warn_of_untrained_nodes()
+        return totals
+
+
+def _foreseen(chain: Problem) -> float:
+    try:
+        return chain.sign * extensive_optimum(chain)
+    except NoOptimumError as error:
+        return math.inf if error.status == "infeasible" else -math.inf
+
+
+def _mean_value_decision(problem: Problem) -> dict[str, float]:
+    """The first stage's outgoing states in the model whose data are all at their means."""
+    program, form = problem.nodes[variants.first_node(problem)].program, extensive_form(variants.at_mean(problem))
+    try:
+        values = solve_extensive(form).values
+    except NoOptimumError as error:
+        raise InputError(
+            f"With its data at their means the model is {error.status}, so it gives no decision."
+        ) from None
+    assert form.first_stage is not None
+    names = [program.variables[column] for column in program.outgoing]
+    return {name: float(values[form.first_stage[name]]) for name in names}

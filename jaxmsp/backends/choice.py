@@ -1,0 +1,72 @@
+"""Which solver takes a stage's lanes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from jaxmsp.errors import InputError
+
+if TYPE_CHECKING:
+    from jaxmsp_kernels.core.answers import Shape
+
+CHOICES = {
+    "name": ("auto", "simplex", "ipm", "pdhg", "highs"),
+    "device": ("auto", "cpu", "gpu"),
+    "precision": ("float64", "float32"),
+}
+
+# The limits of the `auto` rule. docs/performance.md gives the measurements behind them.
+SIMPLEX_BASIS = 800  # rows after presolve, plus the parts of the cost-to-go; the inverse must stay near the cache
+GPU_SIMPLEX_BASIS = 256  # in lock step every pivot rewrites every lane's whole inverse
+WORTH_COMPILING = 15_000  # lanes of a tiny stage that HiGHS solves in about the time that compiling a kernel takes
+ENTRIES_FOR_A_LANE = 1000  # a stage counts once more for so many matrix entries
+PATHS_OF_A_SHORT_RUN = 60
+GPU_WIDE_BATCH = 1024  # outcomes of a node from which lock-step pivots lose to a fixed number of iterations
+GPU_IPM_ROWS = 600
+GPU_NARROW_BATCH = 16  # with fewer outcomes than this, a large stage cannot fill a GPU
+
+
+@dataclass(frozen=True)
+class Backend:
+    """How stage LPs are solved. `verify` is the share of the lanes that HiGHS solves again, as a check."""
+
+    name: str = "auto"
+    device: str = "auto"
+    precision: str = "float64"  # of the iterations; certificates are always in float64
+    verify: float = 0.0
+
+    def __post_init__(self) -> None:
+        for field, choices in CHOICES.items():
+            if getattr(self, field) not in choices:
+                what = "backend" if field == "name" else field
+                raise InputError(f"The {what} must be one of {', '.join(choices)}, not {getattr(self, field)!r}.")
+        if not 0 <= self.verify <= 1:
+            raise InputError(f"--verify is a share of the lanes, from 0 to 1, not {self.verify}.")
+
+    def backend_for(self, basis: int, shape: Shape, outcomes: float, platform: str) -> str:
+        """A fixed rule, never a timing, so that a seed reproduces a run."""
+        if self.name != "auto":
+            return self.name
+        if platform == "cpu":
+            return "simplex" if basis <= SIMPLEX_BASIS else "highs"
+        if basis <= GPU_SIMPLEX_BASIS:
+            return "simplex" if outcomes < GPU_WIDE_BATCH else "ipm"
+        if outcomes < GPU_NARROW_BATCH:
+            return "highs"
+        return "ipm" if shape.rows <= GPU_IPM_ROWS else "pdhg"
+
+
+class Workload:
+    """The lanes of one family, which decide whether compiling a kernel for it pays."""
+
+    def __init__(self, entries: int, outcomes: float) -> None:
+        """`entries` are those of its matrix, and `outcomes` those of all its nodes together."""
+        self._weight, self._lanes = 1 + entries / ENTRIES_FOR_A_LANE, PATHS_OF_A_SHORT_RUN * outcomes
+
+    def add(self, lanes: int) -> None:
+        self._lanes += lanes
+
+    @property
+    def pays_for_a_kernel(self) -> bool:
+        return self._weight * self._lanes >= WORTH_COMPILING

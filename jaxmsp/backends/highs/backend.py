@@ -1,0 +1,63 @@
+"""The stage solver's HiGHS backend: warm solves on all cores, each certified like a kernel's."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxmsp.backends.highs.loader import RowChoice, WarmHighs, active_or_loaded
+from jaxmsp.backends.highs.robust_solve import BARELY_INFEASIBLE, RobustSolve, along_ray
+from jaxmsp.cost_to_go.cuts import Cuts
+from jaxmsp.model.program import Floats, Ints
+from jaxmsp.runtime.threads import cores, on_all_cores
+from jaxmsp.subproblem.family import Family
+from jaxmsp_kernels.core.answers import Answer, Verdict
+from jaxmsp_kernels.core.certificates import Accuracy, certify
+
+WORK_FOR_A_THREAD = 4_000  # lanes times matrix entries; with less, waking a thread costs more than it saves
+
+
+class HighsBackend:
+    def __init__(self, family: Family, costs_to_go: Sequence[Cuts], rows_of: RowChoice = active_or_loaded) -> None:
+        self._family, self._costs_to_go, self._rows_of = family, costs_to_go, rows_of
+        self._workers = [WarmHighs(family, rows_of) for _ in range(cores())]
+        self._distinct = len(set(costs_to_go)) > 1
+
+    def solve(
+        self, members: Ints, states: Floats, values: Floats, accuracy: Accuracy, deciding: bool = False
+    ) -> Floats:
+        """The packed answer of each lane."""
+        answers = np.empty((len(members), self._family.shape.answer_size))
+
+        order = np.argsort(members, kind="stable")
+
+        def work(thread: int, part: slice) -> None:
+            worker, share = self._workers[thread], order[part]
+            runs = np.split(share, np.flatnonzero(np.diff(members[share])) + 1) if self._distinct else [share]
+            with np.errstate(invalid="ignore"):  # lanes without an optimum are NaN, and fail their certificate
+                for run in runs:
+                    lanes = self._family.lanes(states[run], values[run])
+                    candidate = worker.solve(self._costs_to_go[members[run[0]]], lanes, accuracy if deciding else None)
+                    answers[run] = Answer.of(lanes, candidate, certify(lanes, candidate, accuracy)).packed()
+
+        entries = len(self._family.patterns["recourse"][1])
+        on_all_cores(work, len(members), len(members) * entries // WORK_FOR_A_THREAD)
+        failed = np.flatnonzero(answers[:, 0] == Verdict.FAILED)
+        preference = self._family.preference if deciding else None
+        while len(failed):
+            lane, failed = failed[0], failed[1:]
+            with np.errstate(invalid="ignore"):
+                answer = self.robust(members[lane], states[lane], values[lane]).solve(accuracy, preference)
+                answers[lane], others = answer.packed()[0], failed[members[failed] == members[lane]]
+                if answer.solved == Verdict.INFEASIBLE and len(others):  # one ray tends to condemn many lanes
+                    shared = along_ray(self._family.lanes(states[others], values[others]), answer)
+                    condemned = shared.bound > BARELY_INFEASIBLE
+                    answers[others[condemned]] = shared.packed()[condemned]
+                    failed = np.setdiff1d(failed, others[condemned])
+        return answers
+
+    def robust(self, member: int, state: Floats, values: Floats) -> RobustSolve:
+        cost_to_go = self._costs_to_go[member]
+        cuts = self._family.scaled_cuts(cost_to_go.rows.array[self._rows_of(cost_to_go, np.empty(0, int))])
+        return RobustSolve(self._family.lanes(state[None], values[None]), cuts, cost_to_go.states)

@@ -1,0 +1,171 @@
+"""The stage solver's backend on the device: it pads and chunks batches for a kernel."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmsp.backends.kernels import templates
+from jaxmsp.backends.kernels.cut_blocks import CutBlocks, aligned_zeros
+from jaxmsp.backends.kernels.setups import SETUPS
+from jaxmsp.cost_to_go.cuts import Cuts
+from jaxmsp.errors import InputError
+from jaxmsp.model.program import Floats, Ints
+from jaxmsp.runtime.compiler import COMPILER
+from jaxmsp.runtime.placement import Placement, power_above
+from jaxmsp.runtime.threads import cores, on_all_cores
+from jaxmsp.subproblem.family import Family
+from jaxmsp_kernels.core.answers import Verdict
+from jaxmsp_kernels.core.certificates import Accuracy
+from jaxmsp_kernels.core.cuts import BLOCK
+from jaxmsp_kernels.core.lanes import Shared
+from jaxmsp_kernels.step import Plan
+
+CPU_BATCH = 256  # one size for all batches, so one compilation; padding is skipped, not solved
+CPU_BATCH_BYTES = 2**17  # wide lanes get a smaller batch, since padding is still cleared and copied
+RARE = 0.005  # the share of the lanes that may lack slots, and go to HiGHS, before all lanes get more
+CUT_BLOCKS = 128  # set aside at once, as far as the budget allows; pages that no cut touches cost nothing
+LARGEST_LANE = 8 * 2**30  # bytes, beyond which a kernel refuses a stage
+
+
+class KernelBackend:
+    def __init__(
+        self, kernel: str, family: Family, costs_to_go: Sequence[Cuts], placement: Placement, single: bool, memory: int
+    ) -> None:
+        """`memory` is the budget for this level's warm starts, in bytes."""
+        self._family, self._placement = family, placement
+        self._setup = SETUPS[kernel](family, placement.lock_step, single)
+        self._budget = memory // (cores() if placement.in_place else 1)
+        if self._lane_bytes(self._setup.plan(1, 1)) > LARGEST_LANE:
+            rows = family.shape.rows
+            raise InputError(f"A stage of {rows:,} rows is too large for the {kernel} kernel. Use pdhg or highs.")
+        room = power_above(memory // (32 * BLOCK * (family.shape.links + 1)), 2)
+        self._cuts = CutBlocks(family, costs_to_go, min(room, CUT_BLOCKS))
+        self._flags = family.for_all_levels(placement, lambda: placement.copy((np.array(False), np.array(True))))
+        self._accuracy: Accuracy | None = None
+        self._shared = Shared(None, None, None, None, None)  # type: ignore[arg-type]
+        self._lay_out()
+
+    def solve(
+        self,
+        members: Ints,
+        states: Floats,
+        values: Floats,
+        accuracy: Accuracy,
+        deciding: bool = False,
+        effort: float = np.inf,
+    ) -> Floats:
+        """The packed answer of each lane."""
+        answers = self._run(*self._prepare(members, states, values, accuracy, deciding, effort))
+        crowded = np.flatnonzero(answers[:, 0] == Verdict.CROWDED)
+        answers[crowded, 0] = Verdict.FAILED
+        self._slot_credit += RARE * len(members) - len(crowded)
+        if self._slot_credit < 0:
+            self._setup.widen()
+            self._lay_out()
+            answers[crowded] = self.solve(
+                members[crowded], states[crowded], values[crowded], accuracy, deciding, effort
+            )
+        return answers
+
+    def program(self, members: Ints, states: Floats, values: Floats, accuracy: Accuracy) -> tuple[Any, tuple]:
+        """The jitted step and its arguments for the first chunk of these lanes, for inspection and export."""
+        plan, rows, requests = self._prepare(members, states, values, accuracy, False, np.inf)
+        return self._placement.jitted(plan), (self._shared, self._memory(plan), self._batch(rows, requests[:rows])[0])
+
+    def _lay_out(self) -> None:
+        """Put the family's data on the device, and start with no warm starts."""
+        family, setup, placement = self._family, self._setup, self._placement
+        layout = family.for_all_levels(setup.variant, setup.layout)
+
+        def on_device(array: Any) -> Any:
+            """Most arrays are the same at every level, and one copy of those stays in the cache."""
+            key = placement, array.dtype, array.shape, array.tobytes()
+            return family.for_all_levels(key, lambda: placement.copy(array))
+
+        template, form = family.for_level(
+            (setup.variant, placement), lambda: jax.tree.map(on_device, templates.filled(layout, family))
+        )
+        self._shared = self._shared._replace(template=template, form=form)
+        self._memories: dict[tuple, Any] = {}
+        self._programs: dict[tuple, Any] = {}
+        self._slot_credit = 0.0
+
+    def _run(self, plan: Plan, rows: int, requests: Floats) -> Floats:
+        program, chunk = self._compiled(plan, rows, requests), rows * len(self._placement.devices)
+        answers = np.empty((len(requests), plan.shape.answer_size))
+
+        def work(thread: int, share: slice) -> None:
+            key = thread, *self._setup.memory_key(plan)
+            for start in range(share.start, share.stop, chunk):
+                own = slice(start, min(start + chunk, share.stop))
+                batch, places = self._batch(rows, requests[own])
+                with jax.enable_x64():
+                    packed, self._memories[key] = program(self._shared, self._memory(plan, thread), batch)
+                answers[own] = self._placement.fetch(packed)[places]
+
+        threads = self._setup.threads(plan, self._shared.form, len(requests)) if self._placement.in_place else 1
+        on_all_cores(work, len(requests), threads)
+        return answers
+
+    def _prepare(
+        self, members: Ints, states: Floats, values: Floats, accuracy: Accuracy, deciding: bool, effort: float
+    ) -> tuple[Plan, int, Floats]:
+        """Update what the device holds. Returns the plan, the rows of a device's batch, and the requests."""
+        present = np.unique(members) if len(self._cuts.heads) > 1 else members[:1]
+        if self._cuts.refresh(present):
+            self._shared = self._shared._replace(cuts=self._placement.lend(self._cuts.blocks))
+        if accuracy != self._accuracy:
+            self._accuracy = accuracy
+            on_device = self._family.for_all_levels(
+                (self._placement, accuracy), lambda: self._placement.copy(jax.tree.map(np.array, accuracy))
+            )
+            self._shared = self._shared._replace(accuracy=on_device)
+        self._shared = self._shared._replace(deciding=self._flags[deciding])
+        plan = self._setup.plan(int(self._cuts.counts[present].max()), len(members))
+        row_bytes = 8 * max(values.shape[1], plan.shape.answer_size)
+        rows = min(max(power_above(CPU_BATCH_BYTES // row_bytes, 2), 16 * (plan.width or 1)), CPU_BATCH)
+        if self._placement.lock_step:
+            fitting = power_above(self._placement.memory // self._lane_bytes(plan) + 1, 2) // 2
+            rows = max(min(power_above(-(-len(members) // len(self._placement.devices)), 4), fitting), 1)
+            plan = plan._replace(width=rows)
+        efforts = np.full((len(members), 1), effort)
+        return plan, rows, np.concatenate([self._cuts.heads[members], efforts, states, values], axis=1)
+
+    def _batch(self, rows: int, requests: Floats) -> tuple[Any, Any]:
+        """The requests, shared out evenly and padded for each device, and where each one stands."""
+        devices = len(self._placement.devices)
+        places: Any = slice(len(requests))
+        if devices > 1:
+            device, row = np.divmod(np.arange(len(requests)), -(-len(requests) // devices))
+            places = device * rows + row
+        batch = aligned_zeros(devices * rows, power_above(max(requests.shape[1], 32), 2))  # few widths, few programs
+        batch[places, : requests.shape[1]] = requests
+        return self._placement.lend(batch, split=True), places
+
+    def _compiled(self, plan: Plan, rows: int, requests: Floats) -> Any:
+        key, placement = (plan, rows, len(self._cuts.blocks)), self._placement
+        if key not in self._programs:
+            arguments = self._shared, self._memory(plan), self._batch(rows, requests[:1])[0]
+            identity = plan, placement.devices
+            self._programs[key] = COMPILER.compiled(
+                identity, lambda: placement.jitted(plan), arguments, placement.platform
+            )
+        return self._programs[key]
+
+    def _memory(self, plan: Plan, thread: int = 0) -> Any:
+        """What the kernel remembers between calls. Each device and each thread has its own."""
+        key = thread, *self._setup.memory_key(plan)
+        if key not in self._memories:
+            empty = self._setup.memory(plan, self._shared.form, self._budget)
+            if self._placement.mesh:
+                empty = jax.tree.map(lambda part: np.concatenate([part] * len(self._placement.devices)), empty)
+            self._memories[key] = self._placement.split(empty)
+        return self._memories[key]
+
+    def _lane_bytes(self, plan: Plan) -> int:
+        vectors = 40 * (plan.shape.rows + plan.shape.columns) + 4 * len(self._family.base)
+        return 8 * (vectors + self._setup.lane_numbers(plan))

@@ -1,1 +1,0 @@
-"""Approximations of the cost-to-go, and risk measures."""

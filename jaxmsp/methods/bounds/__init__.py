@@ -1,0 +1,1 @@
+"""Deterministic bounds: upper functions beside the cuts."""

@@ -1,0 +1,1 @@
+"""SDDP and its relatives, which bound the cost-to-go from below by cuts."""

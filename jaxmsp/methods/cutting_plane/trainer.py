@@ -1,0 +1,108 @@
+"""What the DOASA family and the deterministic bounds share: stages with cuts, and the bound at the root."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from jaxmsp.errors import InputError
+from jaxmsp.model.problem import Problem
+from jaxmsp.model.program import Floats
+from jaxmsp.passes.passes import Passes
+from jaxmsp.passes.unbounded_states import UnboundedStates
+from jaxmsp.policy.policy import Policy
+from jaxmsp.stages.cases import Cases
+from jaxmsp.stages.floors import interval_floors, solved_floors
+from jaxmsp.stages.stages import Stages, first_cuts
+from jaxmsp.training.task import Task, Trainer
+
+ROUNDING = 1e-11  # of a typical cost
+LOOSEST_FLOOR = 1e10  # typical costs; beside a lower one the costs of a stage would be lost in rounding
+MOST_PARTS = 2000  # each cut is a dense row with an entry for every part
+
+
+def branch_counts(problem: Problem) -> list[int]:
+    """The number of outcomes that can follow each node; 0 where the node is never reached."""
+    return [
+        sum(int(problem.nodes[n].noise.count) for n, weight in node.successors.items() if weight > 0)
+        if depth >= 0
+        else 0
+        for node, depth in zip(problem.nodes, problem.depths)
+    ]
+
+
+class CuttingPlanes(Trainer):
+    def __init__(self, task: Task, multi: bool = False) -> None:
+        self.task, self.problem, self.rng = task, task.finite, task.rng()
+        self.sampled = self.problem is not task.given
+        parts = [count if count > 1 else 0 for count in branch_counts(self.problem)] if multi else None
+        if parts and max(parts) > MOST_PARTS:
+            raise InputError(
+                f"--cuts multi takes up to {MOST_PARTS:,} outcomes after a node, not {max(parts):,}. "
+                "Use --cuts single or --samples."
+            )
+        self.stages = Stages(self.problem, task.context, first_cuts(self.problem, parts), task.given)
+        self.rounding = ROUNDING * self.stages.cost_unit
+        cases = Cases(self.stages, averaged=task.risk_neutral and not multi)
+        self.passes = Passes(cases, task.risk, task.future_bound)
+        self.strays = UnboundedStates(self.passes, self._add_missing_floors)
+        self._has_all_floors = False
+        self._add_floors(interval_floors(self.problem))
+        looping = [number for cycle in self.problem.cycles for number in cycle.tolist()]
+        if looping:
+            for number, floor in zip(looping, task.floors(self.problem, looping)):
+                self.stages.costs_to_go[number].add_floor(floor)
+
+    def _add_floors(self, floors: Floats) -> None:
+        """Give each node that has no floor yet its own of these, unless that is too low to be of use."""
+        useful = (np.abs(floors) <= LOOSEST_FLOOR * self.stages.cost_unit) & (self.problem.depths >= 0)
+        for number in np.flatnonzero(useful).tolist():
+            cost_to_go = self.stages.costs_to_go[number]
+            if not cost_to_go.bounded or len(cost_to_go.arrays()["floors"]) == 0:
+                cost_to_go.add_floor(floors[number])
+
+    def _add_missing_floors(self) -> None:
+        """For when cuts alone give no bound: the floors that take LPs to derive, and failing those the user's."""
+        if self._has_all_floors:
+            return
+        self._has_all_floors = True
+        self._add_floors(solved_floors(self.problem, -LOOSEST_FLOOR * self.stages.cost_unit))
+        if self.task.future_bound is not None:
+            self._add_floors(np.full(len(self.problem.nodes), self.task.future_bound))
+
+    def uses_future_bound(self) -> bool:
+        given, derived = self.task.future_bound, interval_floors(self.problem)
+        return any(
+            floor != given and given in cost_to_go.arrays()["floors"][:, 0]
+            for number, (cost_to_go, floor) in enumerate(zip(self.stages.costs_to_go, derived))
+            if not self.problem.is_last(number)
+        )
+
+    def begin(self) -> None:
+        """Solve the first nodes, which gives the bound and the first stage's decision."""
+        has_trained = self.task.context.counts.total() > 0
+        self._solve_first_nodes()
+        if self.lower == -np.inf and has_trained and not self._has_all_floors:
+            confined = any(self.stages.costs_to_go[node].box is not None for node in self.problem.first)
+            if not confined:
+                self._add_missing_floors()
+                self._solve_first_nodes()
+
+    def _solve_first_nodes(self) -> None:
+        self.branches, self.first, self.first_stage = self.passes.begin()
+        self.lower = max(self.lower, float(self.passes.average(self.passes.root, self.branches, self.first.bound)[0]))
+
+    def abandon(self) -> None:
+        if sum(self.problem.nodes[node].noise.count for node, weight in self.problem.first.items() if weight > 0) == 1:
+            self.begin()  # one lane, whose cuts may have changed
+
+    def policy(self) -> Policy:
+        return Policy(self.task.given, self.stages)
+
+    def memory(self) -> dict[str, Any]:
+        return {"lower": self.lower if np.isfinite(self.lower) else None, "rng": self.rng.bit_generator.state}
+
+    def resume(self, memory: dict[str, Any]) -> None:
+        self.lower = -np.inf if memory.get("lower") is None else memory["lower"]
+        self.rng.bit_generator.state = memory.get("rng", self.rng.bit_generator.state)

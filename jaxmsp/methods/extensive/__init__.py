@@ -1,0 +1,1 @@
+"""The whole scenario tree as one LP."""

@@ -1,0 +1,69 @@
+"""The deterministic equivalent in HiGHS: the check on everything else. It gives no policy."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+from jaxmsp.cost_to_go.risk import CVaR, Expectation, RiskMeasure, WorstCase
+from jaxmsp.errors import InputError
+from jaxmsp.methods.extensive.form import UNPROVEN, bound_extensive
+from jaxmsp.model.extensive import extensive_form
+from jaxmsp.training.result import Progress
+from jaxmsp.training.stopping import Stop
+from jaxmsp.training.task import Method, Task, Trainer
+
+
+@dataclass(frozen=True)
+class Extensive(Method):
+    name: ClassVar[str] = "extensive"
+    gives_policy: ClassVar[bool] = False
+
+    def start(self, task: Task) -> Trainer:
+        return _OneSolve(task)
+
+
+class _OneSolve(Trainer):
+    def __init__(self, task: Task) -> None:
+        self._task, self.sampled = task, task.finite is not task.given
+        self._inexact = False
+        self._form = extensive_form(
+            task.finite, None if task.risk_neutral else [_weight_and_tail(m) for m in task.risk]
+        )
+
+    def iterate(self) -> None:
+        try:
+            proven = bound_extensive(self._form, self._task.time_limit, self._task.context.deadline.check)
+        except TimeoutError:
+            return
+        self._task.context.counts["highs"] += 1
+        self.lower, self.upper, self.rounding = proven.lower, proven.upper, proven.rounding
+        self._inexact = proven.verdict != "optimal"
+        if not self._inexact:
+            self.rounding = max(self.rounding, self.upper - self.lower)
+        if self._form.first_stage is not None and self.upper < math.inf:
+            self.first_stage = {name: float(proven.point[column]) for name, column in self._form.first_stage.items()}
+
+    def own_stop(self, history: Sequence[Progress], patient: bool) -> Stop:
+        if self._inexact:
+            return Stop("stopped", "No algorithm could bring the bounds closer. They hold, but prove no optimum.")
+        return Stop("time_limit", "The time limit came before HiGHS had solved the extensive form.")
+
+    def notes(self) -> list[str]:
+        return [UNPROVEN] if self._inexact else []
+
+    def policy(self) -> None:
+        return None
+
+
+def _weight_and_tail(measure: RiskMeasure) -> tuple[float, float]:
+    match measure:
+        case Expectation():
+            return 0, 1
+        case WorstCase():
+            return 1, 0
+        case CVaR(tail, weight):
+            return weight, tail
+    raise InputError(f"The extensive form takes only Expectation, CVaR and WorstCase, not {measure!r}. Use SDDP.")

@@ -1,0 +1,42 @@
+"""The incumbent test of stochastic decomposition, and the proximal weight that follows it (Zhou 2012)."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from jaxmsp.model.program import Floats
+from jaxmsp.stages.proximal.term import ProximalTerm
+
+REALISED = 0.2  # q: the share of its predicted gain that a candidate must keep to become the incumbent
+SHRINK, GROW = 0.5, 1.05  # failures are common, and doubling after each would freeze the incumbent far too early
+BINDING = 0.1  # a step that no minorant stops spends half its gain on the proximal term; from this share, it binds
+NEGLIGIBLE = 1e-6  # of the term's money: a gain within the accuracy of the proximal problem
+
+
+class Decision(NamedTuple):
+    state: Floats  # outgoing
+    cost: float  # in this stage alone
+
+
+def passes_incumbent_test(predicted: float, found: float) -> bool:
+    """(8) and (36), on the candidate's gain over the incumbent before and after the new observation."""
+    return found > REALISED * max(predicted, 0)
+
+
+def next_weight(term: ProximalTerm, candidate: Decision, predicted: float, passed: bool) -> float:
+    """Section 4.3: steps grow after a success and shrink after a failure.
+
+    The weight needs no limits. It falls only while the term holds the step back, and rises only while a gain is left.
+    """
+    if predicted <= NEGLIGIBLE * term.money:
+        return max(SHRINK * term.weight, min(term.weight, 1.0))
+    if not passed:
+        return GROW * term.weight
+    if term.at(candidate.state) >= BINDING * predicted:
+        return SHRINK * term.weight
+    return term.weight
+
+
+def objective_size(cost: float, height: float, floor: float) -> float:
+    """The size of a stage's cost and of the cost-to-go, without what the floor shows to be a constant."""
+    return abs(cost) + min(abs(height), abs(height - floor))

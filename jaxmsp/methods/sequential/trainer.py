@@ -1,0 +1,165 @@
+"""What the methods that learn from a stream of samples share: the policy they return, and its honest value."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from jaxmsp.errors import InputError, JaxmspError
+from jaxmsp.model.extensive import tree_size
+from jaxmsp.model.problem import Problem
+from jaxmsp.model.program import Floats
+from jaxmsp.passes.passes import Passes
+from jaxmsp.passes.whole_tree import LARGEST_TREE, WholeTree
+from jaxmsp.policy.estimate import Estimate
+from jaxmsp.policy.policy import Policy
+from jaxmsp.stages.cases import Cases
+from jaxmsp.stages.solver import DECISIONS, STATES
+from jaxmsp.stages.stages import Stages
+from jaxmsp.training.task import Method, Task, Trainer
+
+DEFAULT_PATHS = 2000
+AFFORDABLE = 50_000_000  # vertices of the tree times the entries of its largest matrix
+PLAY = (
+    0.0,
+    1e-12,
+    1e-10,
+    1e-8,
+    1e-6,
+    1e-4,
+)  # relative: the room around a pinned state, tried until it is feasible
+
+
+class Valuation(NamedTuple):
+    value: float  # for a minimum; infinite if the policy met an infeasible stage
+    estimate: Estimate | None  # in the model's own sense; None if the value is exact
+
+
+class SequentialMethod(Method):
+    has_bound: ClassVar[bool] = False
+
+
+def is_affordable(problem: Problem) -> bool:
+    """Whether a policy is valued on the whole tree."""
+    entries = max(len(node.program.recourse.rows) for node in problem.nodes)
+    return tree_size(problem) <= min(LARGEST_TREE, AFFORDABLE // max(entries, 1))
+
+
+def section(memory: dict[str, Any], prefix: str) -> dict[str, Any]:
+    """The entries whose names begin with `prefix`, without it."""
+    return {name.removeprefix(prefix): part for name, part in memory.items() if name.startswith(prefix)}
+
+
+class Sequential(Trainer):
+    """A method keeps its own approximations, sets `in_sample` as it goes, and hands them over in `publish`.
+
+    They rest on empirical frequencies and prove nothing, so `lower` stays -inf.
+    """
+
+    abandons_iterations = False  # an observation that is counted must also be learnt from
+
+    def __init__(self, task: Task, name: str) -> None:
+        if not task.risk_neutral:
+            raise InputError(
+                f"The {name} method averages its observations, so it takes no risk measure. Use --method sddp."
+            )
+        self.task, self.problem, self.rng = task, task.given, task.rng()
+        self.stages = Stages(self.problem, task.context, given=task.given)
+        self.in_sample = -np.inf  # the method's own estimate of its value
+        self.valuation: Valuation | None = None
+        self._finished = False
+
+    @property
+    def objective(self) -> float:
+        if not self._finished:
+            return self.in_sample
+        return np.inf if self.valuation is None else self.valuation.value
+
+    @abstractmethod
+    def publish(self) -> None:
+        """Write the approximations as they stand into `stages.costs_to_go`, with `set_cost_to_go` and `pin`."""
+
+    def set_cost_to_go(self, node: int, intercepts: Floats, slopes: Floats, feasibility: Floats | None = None) -> None:
+        """Make the node's cost-to-go the highest of these affine functions.
+
+        Each row of `feasibility` is an intercept and a slope, of a function that must be at most 0.
+        """
+        cost_to_go = self.stages.costs_to_go[node]
+        none = np.empty((0, cost_to_go.states + 1))
+        cost_to_go.box, cost_to_go.select = None, False
+        cost_to_go.restore(
+            {
+                "cuts": np.column_stack([intercepts, slopes]),
+                "feasibility": none if feasibility is None else feasibility,
+                "floors": none,
+                "owners": np.zeros(len(intercepts), int),
+                "mixtures": np.empty((0, 0)),
+                "points": none[:, 1:],
+            }
+        )
+
+    def pin(self, node: int, state: Floats) -> None:
+        """Hold the outgoing state of a first node without randomness at the incumbent, up to a solver's tolerance."""
+        family, outcome = self.stages.solver(node).family, self.problem.nodes[node].noise.outcomes()[0]
+        for play in PLAY:
+            room = play * (family.scaling.columns[family.outgoing] + np.abs(state))
+            self.stages.costs_to_go[node].box = state - room, state + room
+            if self.stages.solve(node, self.problem.initial[None], outcome).feasible[0]:
+                return
+        raise JaxmspError(f"The incumbent is not feasible at node {self.problem.nodes[node].name}. Use --method sddp.")
+
+    def policy(self) -> Policy:
+        if not self._finished:
+            self.publish()
+        return Policy(self.problem, self.stages)
+
+    def finish(self, hurried: bool) -> None:
+        if not self._finished:
+            with self.task.context.deadline.postponed():
+                self.publish()
+                self._finished, self.first_stage = True, self._first_stage()
+        if hurried:
+            return
+        self.valuation = self.value_policy(self.task.seed)
+        if self.valuation.estimate is None:
+            self.upper = self.valuation.value
+        elif np.isfinite(self.valuation.value):
+            self.final_estimate = self.valuation.estimate
+
+    def settle_for(self, estimate: Estimate) -> None:
+        self.valuation = Valuation(self.problem.sign * estimate.mean, estimate)
+
+    def value_policy(self, seed: int) -> Valuation:
+        """The value of the published policy: exact where that is affordable, else on paths that did not train it."""
+        if is_affordable(self.problem):
+            passes = Passes(Cases(self.stages, averaged=True), self.task.risk)
+            return Valuation(WholeTree(passes, *passes.expand(passes.root, STATES)).value, None)
+        with np.errstate(invalid="ignore"):  # the variance of infinite costs
+            estimate = Policy(self.problem, self.stages).estimate(self.task.simulate or DEFAULT_PATHS, seed=seed)
+        return Valuation(self.problem.sign * estimate.mean if np.isfinite(estimate.mean) else np.inf, estimate)
+
+    def notes(self) -> list[str]:
+        if self.valuation is None:
+            return ["The policy was not valued, so there is no objective."]
+        if not np.isfinite(self.valuation.value):
+            return ["The policy is infeasible on a path that training did not see, so it has no value. Train longer."]
+        if self.valuation.estimate is None:
+            return ["The objective is the exact value of the policy, on the whole tree."]
+        return [f"The objective is the policy's mean on {self.valuation.estimate.paths:,} paths that did not train it."]
+
+    def memory(self) -> dict[str, Any]:
+        return {"rng": self.rng.bit_generator.state}
+
+    def resume(self, memory: dict[str, Any]) -> None:
+        self.rng.bit_generator.state = memory["rng"]
+
+    def _first_stage(self) -> dict[str, float] | None:
+        first = [number for number, weight in self.problem.first.items() if weight > 0]
+        node = self.problem.nodes[first[0]]
+        if len(first) > 1 or node.noise.count > 1:
+            return None
+        solved = self.stages.solve(first[0], self.problem.initial[None], node.noise.outcomes()[0], DECISIONS)
+        values = self.stages.solver(first[0]).decisions(solved)[0] + 0.0  # adding 0 turns -0 into 0
+        return dict(zip(node.program.variables, values.tolist())) if solved.feasible[0] else None

@@ -1,0 +1,72 @@
+"""Forward passes: which scenarios are followed, and so at which states the next cuts are made."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmsp.model.program import Floats, Ints
+from jaxmsp.passes.passes import Passes, TrialPoints
+from jaxmsp.stages.solver import Aim
+
+LONGEST_PATH = 500  # steps beyond one for each node, after which a pass through a cycle is cut short
+
+
+class Step(NamedTuple):
+    trial: TrialPoints
+    taken: Ints  # the case that followed each entry
+
+    def only(self, entries: Ints) -> Step:
+        return Step(self.trial.only(entries), self.taken[entries])
+
+    def distinct(self) -> Step:
+        trial, places = self.trial.distinct()
+        return self if trial is self.trial else Step(trial, self.taken[np.unique(places, return_index=True)[1]])
+
+
+class Trace(NamedTuple):
+    steps: list[Step]  # in the order of time
+    costs: Floats  # of each path, if the pass drew independent paths; NaN for one that was cut short
+
+
+Thinning = Callable[[TrialPoints], TrialPoints]
+
+
+def follow(
+    passes: Passes,
+    paths: int,
+    rng: np.random.Generator,
+    branch: Thinning | None = None,
+    start: TrialPoints | None = None,
+    horizon: int | None = None,
+    exploring: bool = False,
+) -> Trace:
+    """Sample paths from the root, or from one `start`, and follow the policy along them.
+
+    `branch` may replace the states that were reached by others, to go on from. In a cycle a path ends with the
+    probability that its node's weights lack; elsewhere that shortfall discounts its costs. With a `horizon`,
+    paths go on for that many steps instead. While `exploring`, and with a kernel that finds no vertices, ties fall as
+    they may, so the paths need not be quite the policy's.
+    """
+    cases, endless = passes.cases, bool(passes.stages.problem.cycles)
+    aim = Aim(deciding=not exploring and all(solver.finds_vertices for solver in passes.stages.solvers))
+    steps, costs = list[Step](), np.zeros(paths)
+    fronts = [((start or passes.root).only(np.zeros(paths, int)), np.arange(paths), np.ones(paths), 0)]
+    for trial, path, discount, depth in fronts:
+        if endless and (depth > horizon if horizon else len(steps) > LONGEST_PATH + cases.root):
+            costs[path] = np.nan
+            continue
+        mass, taken = cases.mass(trial.nodes), cases.case_at(trial.nodes, rng.random(len(path)))
+        if trial.nodes[0] != cases.root:
+            steps.append(Step(trial, taken))
+            if endless and not horizon:
+                going = rng.random(len(path)) < mass
+                trial, path, discount, taken = trial.only(going), path[going], discount[going], taken[going]
+                mass = np.ones(len(path))
+        lanes, discount = passes.solve(taken, trial.states, aim), discount * mass
+        costs[path] += np.where(lanes.feasible, discount * lanes.cost, np.inf)
+        for own, onward in lanes.onward:
+            fronts.append((branch(onward) if branch else onward, path[own], discount[own], depth + 1))
+    return Trace(steps, costs[:0] if branch else costs)

@@ -1,0 +1,115 @@
+"""Stages that are unbounded under their present cuts. A stray is the state at which a box held such a lane."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxmsp.errors import JaxmspError, NoOptimumError
+from jaxmsp.model.program import Floats, Ints
+from jaxmsp.passes.forward import follow
+from jaxmsp.passes.passes import Passes, TrialPoints
+from jaxmsp.passes.recession import Recession
+from jaxmsp.stages.describe import situation
+
+MOST_CUTS = 100  # for one node, before training goes on
+FAR = 1e5  # a box this wide suggests an unbounded model, so it widens once an iteration, and only after many paths
+FARTHEST = 1e17  # HiGHS takes a bound not much wider for none
+MANY_PATHS = 64
+RAY_COLUMNS, FAR_RAY_COLUMNS = 2_000, 200_000  # of the LP that seeks a ray, before and after the box is far
+RAYS_AT_ONCE = 8  # outcomes from which a ray is sought, before cutting goes on
+
+
+class UnboundedStates:
+    def __init__(self, passes: Passes, add_floors: Callable[[], None]) -> None:
+        """`add_floors` is called whenever there are strays."""
+        self._passes, self._stages = passes, passes.stages
+        self._add_floors = add_floors
+        self._recession = Recession(self._stages.problem, passes.risk)
+        self._searched: set[tuple[int, bytes, int]] = set()  # for a ray: the node, kind of outcome and effort
+        self._rng = np.random.default_rng(0)  # so that a method that samples nothing needs no seed
+
+    def chase(self) -> bool:
+        """Cut at the strays, however rare their outcomes. Were there any?
+
+        A node gets no cut while a successor is unbounded, so the last nodes come first, and the rest may have to wait.
+        """
+        problem = self._stages.problem
+        found = [problem.numbers[solver.nodes[m].name] for solver in self._stages.solvers for m in solver.strays]
+        if found:
+            self._add_floors()
+        waiting_below = 0
+        for node in sorted(found, key=problem.depths.__getitem__, reverse=True):
+            if problem.depths[node] < waiting_below and not problem.cycles:
+                del self._stages.solver(node).strays[self._stages.member_of[node]]
+            elif not self._settle(node):
+                waiting_below = problem.depths[node]
+        return bool(found)
+
+    def _settle(self, node: int) -> bool:
+        """Cut at a node's strays until all its outcomes are bounded. Are they?
+
+        If a whole pass from a stray teaches nothing, only the box holds the state, and it widens. However wide it
+        gets, only a ray shows that the node is unbounded.
+        """
+        passes, solver, member = self._passes, self._stages.solver(node), self._stages.member_of[node]
+        cases = np.arange(*passes.cases.first_case[node : node + 2])
+        for _ in range(MOST_CUTS):
+            incoming, outgoing = solver.strays.pop(member)
+            stray = TrialPoints(np.array([node]), outgoing[None])
+            if not passes.cut(stray, *passes.expand(stray)):
+                far = solver.reach[member] >= FAR
+                self._seek_ray(node, cases, incoming, FAR_RAY_COLUMNS if far else RAY_COLUMNS)
+                learnt, bounded = self._pass_from(stray, MANY_PATHS if far else 1)
+                if bounded and not learnt:
+                    self._widen(node, outgoing)
+                if not bounded or (far and not learnt):
+                    return False
+            solver.strays.pop(member, None)
+            passes.solve(cases, np.tile(incoming, (len(cases), 1)))
+            if member not in solver.strays:
+                return True
+        return False
+
+    def _seek_ray(self, node: int, cases: Ints, state: Floats, columns: int) -> None:
+        """Raise NoOptimumError if a lane that is unbounded under the cuts has a ray that later stages can follow."""
+        solver, member, own = self._stages.solver(node), self._stages.member_of[node], self._stages.problem.nodes[node]
+        lanes, searches = self._passes.solve(cases, np.tile(state, (len(cases), 1))), 0
+        for case in cases[lanes.feasible & np.isinf(lanes.bound)]:
+            outcome = self._passes.cases.outcome(case)
+            search = node, self._recession.kind(node, outcome), columns
+            if search in self._searched:
+                continue
+            self._searched.add(search)
+            if variable := self._recession.ray_from_lane(node, outcome, columns):
+                written = solver.write_lp(member, state, self._stages.values(node, outcome[None])[0])
+                when = situation(" when ", own.program.randoms, outcome)
+                raise NoOptimumError(
+                    "unbounded",
+                    f"The objective is unbounded at node {own.name}{when}: "
+                    f"{variable} can improve it without limit, and no later cost or constraint stops that. {written}",
+                )
+            searches += 1
+            if searches == RAYS_AT_ONCE:
+                return
+
+    def _widen(self, node: int, stray: Floats) -> None:
+        stages = self._stages
+        reach, member, own = stages.solver(node).reach, stages.member_of[node], stages.problem.nodes[node]
+        if reach[member] >= FARTHEST:
+            raise JaxmspError(
+                f"The objective still improves at node {own.name}{situation(' with ', own.program.states, stray)}, "
+                "but no ray proves the model unbounded. Give the states finite bounds."
+            )
+        reach[member] *= 10
+
+    def _pass_from(self, stray: TrialPoints, paths: int) -> tuple[bool, bool]:
+        """One forward and one backward pass. Did any cost-to-go change, and did every lane give a bound?"""
+        learnt, bounded = False, True
+        for step in reversed(follow(self._passes, paths, self._rng, start=stray).steps):
+            trial = step.distinct().trial
+            branches, lanes = self._passes.expand(trial)
+            learnt |= self._passes.cut(trial, branches, lanes)
+            bounded &= bool(np.isfinite(lanes.bound).all())
+        return learnt, bounded

@@ -1,0 +1,94 @@
+"""The policy on every path of a small tree: its exact value, and the cuts that it lacks."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from jaxmsp.model.extensive import tree_size
+from jaxmsp.model.problem import Problem
+from jaxmsp.model.program import Floats, Ints
+from jaxmsp.passes.passes import Lanes, Passes, TrialPoints
+from jaxmsp.stages.cases import Branches
+from jaxmsp.stages.solver import STATES
+
+LARGEST_TREE = 150_000  # vertices
+CUTS_PER_NODE = 64  # in one sweep; more would mostly repeat one another
+
+
+def is_small(problem: Problem) -> bool:
+    """Whether the tree can be evaluated whole. One that is no larger than its outcome lists always can."""
+    listed = sum(node.noise.count for node, depth in zip(problem.nodes, problem.depths) if depth >= 0)
+    return tree_size(problem) <= max(LARGEST_TREE, listed) < np.inf
+
+
+@dataclass
+class Level:
+    """Distinct states that the policy reaches, and all that follows them directly."""
+
+    trial: TrialPoints
+    reach: Floats  # the weight of getting to each state
+    believed: Floats  # the cost-to-go there, as the cuts had it
+    branches: Branches
+    lanes: Lanes
+    children: list[tuple[Ints, Ints, Level]] = field(default_factory=list)  # lanes, their entries in the child, child
+    values: Floats = field(init=False)  # of following the policy from each state
+
+
+class WholeTree:
+    """Made by one forward pass over all paths, from the root's solved lanes."""
+
+    def __init__(self, passes: Passes, branches: Branches, lanes: Lanes) -> None:
+        self._passes = passes
+        self._levels = [Level(passes.root, np.ones(1), np.zeros(1), branches, lanes)]
+        for level in self._levels:
+            reach = level.reach[level.branches.parents] * level.branches.weights
+            for own, onward in level.lanes.onward:
+                trial, entries = onward.distinct()
+                believed = np.empty(len(trial.nodes))
+                believed[entries] = level.lanes.cost_to_go[own]
+                child = Level(
+                    trial, np.bincount(entries, reach[own]).astype(float), believed, *passes.expand(trial, STATES)
+                )
+                level.children.append((own, entries, child))
+                self._levels.append(child)
+        for level in reversed(self._levels):
+            costs = np.where(level.lanes.feasible, level.lanes.cost, np.inf)
+            for own, entries, child in level.children:
+                costs[own] += child.values[entries]
+            level.values = passes.average(level.trial, level.branches, costs)
+            passes.check_future_bound(level.trial, level.values)
+
+    @property
+    def value(self) -> float:
+        """The policy's exact cost; infinite if it fails on some path."""
+        return float(self._levels[0].values[0])
+
+    @property
+    def magnitude(self) -> float:
+        """The mean sum of the sizes of the policy's stage costs, which may cancel in its value."""
+        total = 0.0
+        for level in self._levels:
+            reach, feasible = level.reach[level.branches.parents] * level.branches.weights, level.lanes.feasible
+            total += float(reach[feasible] @ np.abs(level.lanes.cost[feasible]))
+        return total
+
+    def add_cuts(self) -> bool:
+        """One backward pass over the states where the cuts were most wrong. Did any cost-to-go change?"""
+        changed = False
+        for level in reversed(self._levels[1:]):
+            trial, branches, lanes = level.trial, level.branches, level.lanes
+            chosen = _worst(trial.nodes, np.nan_to_num(level.reach * (level.values - level.believed), nan=np.inf))
+            if level.children or len(chosen) < len(trial.nodes):
+                trial = trial.only(chosen)
+                branches, lanes = self._passes.expand(trial)
+            changed |= self._passes.cut(trial, branches, lanes)
+        return changed
+
+
+def _worst(nodes: Ints, errors: Floats) -> Ints:
+    """The entries with the largest errors, up to a limit for each node."""
+    order = np.lexsort((-errors, nodes))
+    ranks = np.arange(len(nodes)) - np.searchsorted(nodes[order], nodes[order])
+    return order[ranks < CUTS_PER_NODE]

@@ -1,0 +1,1 @@
+"""The files of a policy: saved policies, SDDP.jl's cuts, series and results."""

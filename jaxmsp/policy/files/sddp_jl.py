@@ -1,0 +1,177 @@
+"""Cuts to and from the JSON of SDDP.jl's `write_cuts_to_file`.
+
+There a cut's `intercept` is its height at its `state`, or at 0 without one, and values are in the model's own sense.
+"""
+
+from __future__ import annotations
+
+import json
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxmsp.cost_to_go.cuts import Cuts, highest_of
+from jaxmsp.errors import InputError, JaxmspWarning
+from jaxmsp.files import atomic_write
+from jaxmsp.formats.limits import LARGEST_NUMBER
+from jaxmsp.formats.text import read_text
+from jaxmsp.model.problem import Problem
+from jaxmsp.model.program import Floats
+from jaxmsp.policy.files.archive import FilePath, require
+from jaxmsp.policy.files.saving import MOST_PARTS, restored
+from jaxmsp.stages.solver import Context
+from jaxmsp.stages.stages import Stages, first_cuts
+
+Json = dict[str, Any]
+
+
+def write_cuts(path: FilePath, stages: Stages) -> None:
+    """Warns of whatever the policy has that the file cannot hold."""
+    problem = stages.problem
+    document = [_node_entry(problem, number, cost_to_go) for number, cost_to_go in enumerate(stages.costs_to_go)]
+    with atomic_write(path) as file:
+        file.write(json.dumps(document, allow_nan=False).encode())
+
+    caveats = {
+        "SDDP.jl has no feasibility cuts, so those of {} are left out. Without them the policy may reach states "
+        "from which a later node is infeasible.": [bool(cost_to_go.origins) for cost_to_go in stages.costs_to_go],
+        "The policy holds the states of {} at the best decision found, which the file cannot say. The cuts alone "
+        "may lead to a worse decision.": [cost_to_go.box is not None for cost_to_go in stages.costs_to_go],
+        "The realizations of {} may be numbered otherwise than in SDDP.jl. Simulate with these cuts there, or add "
+        "single cuts, but do not add multi cuts to them.": [cost_to_go.parts > 0 for cost_to_go in stages.costs_to_go],
+    }
+    for caveat, concerned in caveats.items():
+        if any(concerned):
+            _warn(path, caveat, problem, np.flatnonzero(concerned).tolist())
+
+
+def read_cuts(path: FilePath, problem: Problem, context: Context) -> Stages:
+    """A policy of the file's cuts, all of them. Nothing shows that they are valid, so no run trains on from them."""
+    try:
+        document = json.loads(read_text(Path(path)), parse_int=float)
+    except (json.JSONDecodeError, RecursionError) as error:
+        raise InputError(f"{path}: this is not JSON, or it is cut short ({error}).") from None
+    if not (isinstance(document, list) and all(isinstance(entry, dict) and "node" in entry for entry in document)):
+        raise InputError(
+            f'{path}: these are not SDDP.jl\'s cuts, which are an array of objects that each have a "node".'
+        )
+
+    costs_to_go, numbers, seen = first_cuts(problem), {node.name: n for n, node in enumerate(problem.nodes)}, set()
+    for entry in document:
+        name = str(entry["node"])
+        try:
+            require(name in numbers, f"the model has no such node. Its first nodes are {_listed(problem, range(4))}")
+            require(name not in seen, "it is listed twice")
+            seen.add(name)
+            cost_to_go = _cost_to_go(entry, problem.nodes[numbers[name]].program.states, problem.sign)
+            if cost_to_go.bounded:
+                require(not problem.is_last(numbers[name]), "it has cuts, but in the model nothing follows it")
+                costs_to_go[numbers[name]] = cost_to_go
+        except ValueError as error:
+            raise InputError(f'{path}, node "{name:.80}": {error}.') from None
+    if bare := [
+        number
+        for number, cost_to_go in enumerate(costs_to_go)
+        if not cost_to_go.bounded and problem.depths[number] >= 0
+    ]:
+        _warn(path, "There are no cuts for {}, so decisions there ignore the future.", problem, bare)
+    return Stages(problem, context, costs_to_go)
+
+
+def _node_entry(problem: Problem, number: int, cost_to_go: Cuts) -> Json:
+    node, arrays = problem.nodes[number], cost_to_go.arrays()
+    names, points = node.program.states, arrays["points"]
+    entry: Json = {"node": node.name, "single_cuts": [], "multi_cuts": [], "risk_set_cuts": arrays["mixtures"].tolist()}
+    if problem.is_last(number):
+        return entry
+
+    def written(affine: Floats, point: Floats | None) -> Json:
+        intercept, *slope = (problem.sign * affine + 0.0).tolist()
+        cut = {"intercept": intercept, "coefficients": dict(zip(names, slope))}
+        if point is None:
+            return cut
+        return cut | {"intercept": intercept + point @ slope, "state": dict(zip(names, point.tolist()))}
+
+    for function in np.unique(arrays["owners"]).tolist():
+        own = arrays["cuts"][arrays["owners"] == function]
+        cuts = list(map(written, own, _tightest(own, points)))
+        if cost_to_go.parts:
+            entry["multi_cuts"] += [cut | {"realization": function + 1} for cut in cuts]
+        else:
+            entry["single_cuts"] += cuts
+    entry["single_cuts"] += [written(floor, points[0] if len(points) else None) for floor in arrays["floors"]]
+    return entry
+
+
+def _tightest(cuts: Floats, points: Floats) -> list[Floats | None]:
+    """For each cut, the point at which it comes closest to the highest. SDDP.jl selects among cuts at these."""
+    if not len(points):
+        return [None] * len(cuts)
+    shortfalls = np.c_[-highest_of(cuts, points)[0], points]  # at each point, as a function of a cut's slope
+    return list(points[highest_of(shortfalls, cuts[:, 1:])[1]])
+
+
+def _cost_to_go(entry: Json, names: Sequence[str], sign: float) -> Cuts:
+    single, multi, mixtures = (entry.get(key, []) for key in ("single_cuts", "multi_cuts", "risk_set_cuts"))
+    require(all(isinstance(part, list) for part in (single, multi, mixtures)), "its cuts must be arrays")
+    require(all(isinstance(weights, list) for weights in mixtures), '"risk_set_cuts" must be an array of arrays')
+    parts = len(mixtures[0]) if mixtures else 0
+    require(all(len(weights) == parts <= MOST_PARTS for weights in mixtures), '"risk_set_cuts" have wrong lengths')
+    on_total, on_parts = (
+        sign * np.reshape([_affine(cut, names) for cut in cuts], (len(cuts), 1 + len(names)))
+        for cuts in (single, multi)
+    )
+    realizations = [cut.get("realization") for cut in multi]
+    known = all(type(k) is float and k.is_integer() and 1 <= k <= parts for k in realizations)
+    require(known, f'each multi cut needs a "realization" among the {parts} of "risk_set_cuts"')
+    points = dict.fromkeys(tuple(_point(cut, names)) for cut in (multi if parts else single))
+    arrays = {
+        "cuts": on_parts if parts else on_total,
+        "owners": np.array(realizations, int) - 1 if parts else np.zeros(len(single), int),
+        "floors": on_total if parts else on_total[:0],
+        "feasibility": on_total[:0],
+        "mixtures": np.reshape([_numbers(weights) for weights in mixtures], (len(mixtures), parts)),
+        "points": np.reshape(list(points), (len(points), len(names))),
+    }
+    return restored(len(names), parts, False, arrays)
+
+
+def _affine(cut: Any, names: Sequence[str]) -> Floats:
+    """The cut's value at 0, then its slope."""
+    require(
+        isinstance(cut, dict) and {"intercept", "coefficients"} <= cut.keys(), "a cut lacks intercept or coefficients"
+    )
+    slope = _by_state(cut["coefficients"], names)
+    return np.r_[_numbers([cut["intercept"]]) - slope @ _point(cut, names), slope]
+
+
+def _point(cut: Json, names: Sequence[str]) -> Floats:
+    return _by_state(cut["state"], names) if "state" in cut else np.zeros(len(names))
+
+
+def _by_state(values: Any, names: Sequence[str]) -> Floats:
+    require(isinstance(values, dict), "a cut's coefficients and state must be objects")
+    if odd := sorted(values.keys() ^ set(names)):
+        some = ", ".join(names[:6])
+        raise ValueError(f'the state "{odd[0]:.80}" is in only one of a cut and the model, whose states include {some}')
+    return _numbers([values[name] for name in names])
+
+
+def _numbers(values: list[Any]) -> Floats:
+    for value in values:
+        if not (type(value) is float and abs(value) <= LARGEST_NUMBER):
+            raise ValueError(f"expected a finite number, but found {value!r:.40}")
+    return np.array(values, float)
+
+
+def _listed(problem: Problem, numbers: Sequence[int]) -> str:
+    return ", ".join(problem.nodes[number].name for number in numbers[:4] if number < len(problem.nodes))
+
+
+def _warn(path: FilePath, caveat: str, problem: Problem, numbers: Sequence[int]) -> None:
+    nodes = f"node{'s' * (len(numbers) > 1)} {_listed(problem, numbers)}"
+    more = f" and {len(numbers) - 4:,} more" if len(numbers) > 4 else ""
+    warnings.warn(f"{path}: {caveat.format(nodes + more)}", JaxmspWarning, stacklevel=3)

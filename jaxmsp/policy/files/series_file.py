@@ -1,0 +1,89 @@
+"""Series in a CSV file: a row for each stage of each path, and a column for each random value."""
+
+from __future__ import annotations
+
+import warnings
+from collections import defaultdict
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+
+from jaxmsp.errors import InputError, JaxmspWarning
+from jaxmsp.model.problem import Problem, Scenario
+from jaxmsp.policy import readings
+from jaxmsp.policy.files.spreadsheet import Row, Sheet, folded
+from jaxmsp.policy.series import NODE, Observation, random_names, scenarios
+from jaxmsp.stages.describe import listing
+
+PATH, STAGE = "path", "stage"
+
+
+def from_csv(problem: Problem, path: Path) -> list[Scenario]:
+    randoms = list(random_names(problem).columns)
+    keys = [key for key in (PATH, STAGE, NODE) if key not in randoms]
+    sheet = Sheet(path, randoms + keys)
+    _warn_of_unknown_columns(problem, sheet)
+    numbers = sheet.numbers(randoms)
+    nodes = _by_folded_name(node.name for node in problem.nodes)
+
+    def cell(row: Row, key: str) -> str | None:
+        return row.cells.get(key) if key in keys else None
+
+    paths: dict[str | None, list[tuple[int | None, Observation]]] = defaultdict(list)
+    for row, values in zip(sheet.rows, numbers):
+        place, node, stage = f"{path}, line {row.line}", cell(row, NODE) or None, cell(row, STAGE)
+        if cell(row, PATH) == "":
+            raise InputError(f'{place}: "{PATH}" is blank. Name the path in every row.')
+        if node and node not in problem.numbers:
+            node = nodes.get(folded(node), node)
+        seen = Observation(place, node, np.array(values))
+        paths[cell(row, PATH)].append((None if stage is None else _stage(stage, place), seen))
+
+    series = [_in_order(rows) for rows in paths.values()]
+    traced = scenarios(problem, (observations for _, observations in series))
+    for (first, observations), scenario in zip(series, traced):
+        if first == 1 and not problem.is_last(scenario[-1][0]):
+            raise InputError(
+                f"{observations[0].place}: stage 1 could be the first stage or the second, since the path is shorter "
+                "than the model. Count the stages from 0, with a row for each."
+            )
+    return traced
+
+
+def _stage(text: str, place: str) -> int:
+    whole, _, decimals = text.replace(",", ".").partition(".")
+    if not whole.isdecimal() or len(whole) > 9 or decimals.strip("0"):
+        raise InputError(f'{place}: "{STAGE}" must be a whole number from 0, not "{text:.40}".')
+    return int(whole)
+
+
+def _in_order(rows: list[tuple[int | None, Observation]]) -> tuple[int, list[Observation]]:
+    """The number of a path's first stage, and its stages."""
+    if rows[0][0] is None:
+        return 0, [seen for _, seen in rows]
+    rows = sorted(rows, key=lambda row: row[0] or 0)
+    first = int(rows[0][0] == 1)
+    for wanted, (stage, seen) in enumerate(rows, first):
+        if stage is not None and stage < wanted:
+            raise InputError(f'{seen.place}: stage {stage} occurs twice. Tell paths apart in a column "{PATH}".')
+        if stage != wanted:
+            raise InputError(f"{seen.place}: this is stage {stage}, but the path has no row for stage {wanted}.")
+    return first, [seen for _, seen in rows]
+
+
+def _by_folded_name(names: Iterable[str]) -> dict[str, str]:
+    """Those names that no other one resembles."""
+    alike = defaultdict(list)
+    for name in names:
+        alike[folded(name)].append(name)
+    return {key: name for key, (name, *others) in alike.items() if not others}
+
+
+def _warn_of_unknown_columns(problem: Problem, sheet: Sheet) -> None:
+    """The columns that a simulation's own CSV file has are expected, so that it can be replayed."""
+    results = {name for node in problem.nodes for name in readings.value_names(node.program)}
+    results |= {"discount", "stage_cost"}
+    if titles := [f'"{title}"' for title in sheet.others if title not in results and not title.startswith("dual:")]:
+        message = f"{sheet.path}: the model has no random value {listing(titles, 5)}. Such a column is not read."
+        warnings.warn(message, JaxmspWarning, stacklevel=2)

@@ -1,0 +1,1 @@
+"""The process around the solvers: devices, hosts, threads, deadlines and the compilation cache."""

@@ -1,0 +1,69 @@
+"""The process around the kernels: its devices and its compiled programs."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+
+from jaxmsp.errors import InputError
+from jaxmsp.runtime import cache
+
+# XLA's defaults suit large arrays. These keep small reductions in one loop, and none changes a result's validity.
+_CPU_OPTIONS = {
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+}
+
+
+@dataclass
+class Compiler:
+    """Compiles each program once in a process, and keeps the account of it."""
+
+    programs: dict[Hashable, Any] = field(default_factory=dict)
+    seconds: float = 0.0
+
+    def compiled(self, key: Hashable, jitted: Callable[[], Any], arguments: tuple, platform: str) -> Any:
+        """The program that `jitted()` makes for these arguments. `key` tells it from every other function."""
+        key = key, jax.tree.structure(arguments), tuple((a.shape, a.dtype) for a in jax.tree.leaves(arguments))
+        if key not in self.programs:
+            start = time.perf_counter()
+            with jax.enable_x64(), jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+                lowered = jitted().lower(*arguments)
+                self.programs[key] = cache.despite_damage(lambda: _compile(lowered, platform))
+            self.seconds += time.perf_counter() - start
+        return self.programs[key]
+
+
+COMPILER = Compiler()
+
+
+def _compile(lowered: Any, platform: str) -> Any:
+    if platform == "cpu":
+        try:
+            return lowered.compile(_CPU_OPTIONS)
+        except jax.errors.JaxRuntimeError as error:
+            if "option" not in str(error):  # another version of XLA need not know them
+                raise
+    return lowered.compile()
+
+
+def find_devices(kind: str) -> list[Any]:
+    """All devices of a kind, those of other hosts too."""
+    try:
+        return jax.devices(None if kind == "auto" else kind)
+    except RuntimeError:
+        raise InputError(
+            f"JAX finds no {kind.upper()} here. For an NVIDIA GPU, install jaxmsp with the cuda extra "
+            '(pip install ".[cuda]" in its folder); otherwise use --device cpu.'
+        ) from None
+
+
+def own_process() -> None:
+    """Set JAX's global options as the command line wants them. A library call never does."""
+    jax.config.update("jax_cpu_enable_async_dispatch", False)  # every result is awaited at once
+    cache.enable_cache()

@@ -1,0 +1,67 @@
+"""Ending a run between two batches of LPs, without waiting for its iteration to end."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from jaxmsp.runtime import hosts
+
+PATIENCE = 1.0  # seconds after an interrupt in which work that cannot be abandoned is still done in full
+
+
+class DeadlinePassed(Exception):
+    """The work in hand is abandoned, because time is up or the user interrupted it."""
+
+
+class Deadline:
+    """It binds only inside `until`, so a policy that outlives its run never meets it.
+
+    Clocks and signals differ between hosts, so every question here is put to all of them.
+    """
+
+    def __init__(self) -> None:
+        self._moment: float | None = None
+        self._interrupted_at = math.inf
+        self._postponed = False
+
+    def interrupt(self) -> None:
+        """Bring the deadline forward to now. A signal handler may call this."""
+        self._interrupted_at = min(self._interrupted_at, time.perf_counter())
+
+    def interrupted(self) -> bool:
+        return any(hosts.gather(self._interrupted_at < math.inf, "interrupted"))
+
+    @contextmanager
+    def until(self, moment: float) -> Iterator[None]:
+        """Abandon the block after an interrupt, or at this `time.perf_counter`, which may be infinite."""
+        before, self._moment = self._moment, moment
+        try:
+            yield
+        finally:
+            self._moment = before
+
+    @contextmanager
+    def postponed(self) -> Iterator[None]:
+        """For work that is never abandoned. It can still ask whether it is `overdue`, and then do less."""
+        before, self._postponed = self._postponed, True
+        try:
+            yield
+        finally:
+            self._postponed = before
+
+    def check(self) -> None:
+        """Called before each batch, from the thread that runs the method."""
+        if not self._postponed and self._passed(patience=0.0):
+            raise DeadlinePassed
+
+    def overdue(self) -> bool:
+        return self._passed(PATIENCE)
+
+    def _passed(self, patience: float) -> bool:
+        if self._moment is None:
+            return False
+        passed = time.perf_counter() >= min(self._moment, self._interrupted_at + patience)
+        return any(hosts.gather(passed, "deadline"))

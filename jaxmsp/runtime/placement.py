@@ -1,0 +1,86 @@
+"""Moving arrays to and from the devices, and sharding a batch among them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+
+from jaxmsp.model.program import Floats
+from jaxmsp.runtime import hosts
+from jaxmsp.runtime.compiler import COMPILER
+from jaxmsp_kernels.core.lanes import Shared
+from jaxmsp_kernels.step import Plan, solve_batch
+
+LANES = "lanes"  # the name of the mesh's one axis
+CPU_MEMORY = 2**30  # what a kernel may use where the device does not say
+
+
+class Placement:
+    """Where arrays go: each device gets its own lanes and memory, and a copy of the rest."""
+
+    def __init__(self, devices: Sequence[Any], lock_step: bool | None = None) -> None:
+        """`lock_step` solves many lanes at once, as on a GPU, even on a CPU."""
+        self.devices, self.platform = tuple(devices), devices[0].platform
+        self.name = self.platform if len(devices) == 1 else f"{self.platform} x{len(devices)}"
+        self.lock_step = self.platform != "cpu" if lock_step is None else lock_step
+        self.mesh = Mesh(np.array(devices), (LANES,)) if len(devices) > 1 else None
+        self.in_place = not self.lock_step and self.mesh is None and devices[0] == jax.devices()[0]
+        self._copied: Any = NamedSharding(self.mesh, PartitionSpec()) if self.mesh else SingleDeviceSharding(devices[0])
+        self._split: Any = NamedSharding(self.mesh, PartitionSpec(LANES)) if self.mesh else self._copied
+        self._local = next(device for device in devices if device.process_index == jax.process_index())
+        self.memory = hosts.least((self._local.memory_stats() or {}).get("bytes_limit", 4 * CPU_MEMORY)) // 4
+
+    def copy(self, tree: Any) -> Any:
+        return self._put(tree, self._copied)
+
+    def split(self, tree: Any) -> Any:
+        return self._put(tree, self._split)
+
+    def lend(self, array: Any, split: bool = False) -> Any:
+        """An argument that changes from call to call. One CPU reads it in place, which saves most of a small call."""
+        return array if self.in_place else self._put(array, self._split if split else self._copied)
+
+    def fetch(self, array: Any) -> Floats:
+        return np.asarray(array) if self.in_place else jax.device_get(array.addressable_data(0) if self.mesh else array)
+
+    def call(self, function: Callable[..., Any], *arrays: Any) -> Any:
+        """Run a small kernel on this host's first device, from NumPy arrays to one."""
+
+        def jaxmsp_call(*arguments: Any) -> Any:  # the cache knows our programs by their names
+            return function(*arguments)
+
+        with jax.enable_x64():
+            arguments = arrays if self.in_place else jax.device_put(arrays, self._local)
+            program = COMPILER.compiled((function, self._local), lambda: jax.jit(jaxmsp_call), arguments, self.platform)
+            return jax.device_get(program(*arguments))
+
+    def jitted(self, plan: Plan) -> Any:
+        def jaxmsp_step(shared: Shared, memory: Any, batch: Any) -> tuple[Any, Any]:
+            answers, memory = solve_batch(plan, shared, memory, batch)
+            return jax.lax.all_gather(answers, LANES, tiled=True) if self.mesh else answers, memory
+
+        if not self.mesh:
+            return jax.jit(jaxmsp_step, donate_argnums=1)
+        same, own = PartitionSpec(), PartitionSpec(LANES)
+        sharded = jax.shard_map(
+            jaxmsp_step, mesh=self.mesh, in_specs=(same, own, own), out_specs=(same, own), check_vma=False
+        )
+        return jax.jit(sharded, donate_argnums=1)
+
+    def _put(self, tree: Any, sharding: Any) -> Any:
+        with jax.enable_x64():
+            if sharding.is_fully_addressable:
+                return jax.device_put(tree, sharding)
+            return jax.tree.map(lambda a: jax.make_array_from_callback(a.shape, sharding, a.__getitem__), tree)
+
+
+def power_above(count: int, base: int) -> int:
+    """The least power of `base` that is at least `count`."""
+    power = 1
+    while power < count:
+        power *= base
+    return power

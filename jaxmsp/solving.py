@@ -1,0 +1,128 @@
+"""The entry point: check the options, pick the method, and train."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import fields
+from functools import partial
+from importlib import import_module
+from numbers import Integral, Real
+from os import PathLike
+from typing import Any, Literal
+
+from jaxmsp.backends.choice import Backend
+from jaxmsp.cost_to_go.risk import RiskMeasure, measures_by_node
+from jaxmsp.errors import InputError, NoOptimumError
+from jaxmsp.model.builder import Model
+from jaxmsp.model.sampling import Samples
+from jaxmsp.passes.verdicts import verdict
+from jaxmsp.runtime import hosts
+from jaxmsp.stages.stages import open_context
+from jaxmsp.training.future_bound import refuse_crossed_bounds
+from jaxmsp.training.loop import Training
+from jaxmsp.training.result import Progress, Result
+from jaxmsp.training.stopping import BoundReached, Callback, IterationLimit, Rule, TimeLimit
+from jaxmsp.training.task import Method, Task
+
+METHODS = {
+    "auto": "cutting_plane.doasa.Automatic",
+    "sddp": "cutting_plane.doasa.SDDP",
+    "doasa": "cutting_plane.doasa.DOASA",
+    "cupps": "cutting_plane.doasa.CUPPS",
+    "and": "cutting_plane.doasa.AND",
+    "resa": "cutting_plane.doasa.ReSa",
+    "bounds": "bounds.method.Bounds",
+    "sd": "sequential.sd.SD",
+    "sdr": "sequential.sd.SDR",
+    "sdlp": "sequential.sdlp.SDLP",
+    "msd": "sequential.msd.MSD",
+    "extensive": "extensive.method.Extensive",
+}
+
+Stopper = Rule | Callable[[Progress], object]
+
+
+@hosts.explaining_losses()
+def solve(
+    model: Model,
+    method: Method | str = "auto",
+    *,
+    gap: float = 1e-4,
+    iterations: int | None = None,
+    time_limit: float | None = None,
+    stop_at_bound: float | None = None,
+    stop: Stopper | Iterable[Stopper] = (),
+    risk: RiskMeasure | Mapping[Any, RiskMeasure] | None = None,
+    samples: Samples | int | Literal["all"] | None = None,
+    seed: int = 0,
+    backend: Backend | str = "auto",
+    future_bound: float | None = None,
+    simulate: int | None = None,
+    output: str | PathLike[str] | None = None,
+    resume: str | PathLike[str] | None = None,
+    progress: Callable[[Progress], object] | None = None,
+) -> Result:
+    """Train a policy for `model`. docs/api.md describes the options.
+
+    Raises InputError for a wrong option, and NoOptimumError if the model is infeasible or unbounded.
+    """
+    if not isinstance(model, Model):
+        raise InputError(f"solve needs a Model, not {model!r:.80}. To solve a file, pass jaxmsp.read(path).")
+    _check(Real, 0, gap=gap, time_limit=time_limit)
+    _check(Real, -math.inf, stop_at_bound=stop_at_bound, future_bound=future_bound)
+    _check(Integral, 0, seed=seed)
+    _check(Integral, 1, iterations=iterations)
+    _check(Integral, 2, simulate=simulate)
+    for name, path in {"output": output, "resume": resume}.items():
+        if not isinstance(path, str | PathLike | None):
+            raise InputError(f"{name} must be the path of a file, not {path!r:.80}.")
+    settings, problem = method if isinstance(method, Method) else method_named(method), model.problem
+    if not settings.gives_policy and (simulate or output or resume):
+        raise InputError(f"The {settings.name} method gives no policy to simulate, save or resume.")
+    if not settings.has_bound and stop_at_bound is not None:
+        raise InputError(
+            f"The {settings.name} method has no bound from cuts, so --stop-at-bound does not apply. "
+            "Use --iterations or --time-limit."
+        )
+
+    task = Task(
+        given=problem,
+        samples=samples if isinstance(samples, Samples) else Samples(samples),
+        risk=measures_by_node(problem, risk),
+        gap=gap,
+        seed=seed,
+        context=open_context(backend if isinstance(backend, Backend) else Backend(backend), gap),
+        future_bound=None if future_bound is None else problem.sign * future_bound,
+        time_limit=time_limit,
+        simulate=simulate,
+    )
+    rules: list[Rule] = [] if stop_at_bound is None else [BoundReached(stop_at_bound, problem.sign)]
+    rules += [rule if isinstance(rule, Rule) else Callback(rule) for rule in ([stop] if callable(stop) else stop)]
+    rules += [] if iterations is None else [IterationLimit(iterations)]
+    rules += [] if time_limit is None else [TimeLimit(time_limit)]
+
+    observers = [progress] if progress else []
+    if future_bound is not None and settings.has_bound:
+        observers.insert(0, partial(refuse_crossed_bounds, problem.sign, future_bound))
+    try:
+        return Training(task, settings, output, resume).run(rules, observers)
+    except NoOptimumError as error:
+        raise verdict(task, settings, error) from None
+
+
+def method_named(name: str, **settings: Any) -> Method:
+    if not isinstance(name, str) or name not in METHODS:
+        raise InputError(f"The method must be one of {', '.join(METHODS)}, or settings such as SDDP(), not {name!r}.")
+    module, kind = METHODS[name].rsplit(".", 1)
+    method = getattr(import_module(f"jaxmsp.methods.{module}"), kind)
+    for setting in settings.keys() - {field.name for field in fields(method)}:
+        raise InputError(f"--{setting} does not apply to the method {method.name}.")
+    return method(**settings)
+
+
+def _check(kind: type, least: float, **options: Any) -> None:
+    for name, value in options.items():
+        if value is not None and not (isinstance(value, kind) and least <= value < math.inf):  # type: ignore[operator]
+            wanted = ("a whole number" if kind is Integral else "a number") + f" of at least {least}" * (least >= 0)
+            raise InputError(f"{name} must be {wanted}, not {value!r}.")

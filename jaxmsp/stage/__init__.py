@@ -1,1 +1,0 @@
-"""The LP of a node, solved for many lanes: scaling, the ladder, HiGHS and verification."""

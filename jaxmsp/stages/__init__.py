@@ -1,0 +1,1 @@
+"""Solving a model's stages: the choice of backend, the fallback, verification and diagnosis."""

@@ -1,0 +1,120 @@
+"""A finite problem's branchings as flat arrays, so that a pass handles all nodes of a depth at once.
+
+A *case* is a node with one of its outcomes. A *branch* leads from a node, or from the root, to a case.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxmsp.model.program import Floats, Ints
+from jaxmsp.stages.duals.bunching import Bunching
+from jaxmsp.stages.solver import VALUES, Aim, Solved, StageSolver
+from jaxmsp.stages.stages import Stages
+
+MOST_LISTED = 20_000  # a last node with more outcomes is streamed, where only their mean matters
+
+
+class Branches(NamedTuple):
+    """The branches that leave some nodes, those of each node together."""
+
+    parents: Ints  # the index of each branch's node among those asked for
+    cases: Ints
+    weights: Floats
+    starts: Ints  # (nodes + 1,)
+
+
+class Cases:
+    def __init__(self, stages: Stages, averaged: bool) -> None:
+        """`averaged` allows one case to stand for the mean of all a last node's outcomes."""
+        self.stages, problem = stages, stages.problem
+        self.root = len(problem.nodes)
+        self.bunchings: dict[int, Bunching] = {}
+        self._outcomes: dict[int, Floats] = {}
+        tables: dict[StageSolver, list[Floats]] = defaultdict(list)
+        filled: dict[StageSolver, int] = defaultdict(int)
+        rows, masses = [], []
+        for number, node in enumerate(problem.nodes):
+            solver = stages.solver(number)
+            if problem.depths[number] < 0:
+                outcomes, probabilities = np.empty((0, node.noise.size)), np.empty(0)
+            elif averaged and node.noise.count > MOST_LISTED and problem.is_last(number):
+                self.bunchings[number] = Bunching(stages, number)
+                outcomes, probabilities = node.noise.outcomes(0, 1)[0], np.ones(1)
+            else:
+                outcomes, probabilities = _in_order(*node.noise.outcomes())
+            self._outcomes[number] = outcomes
+            tables[solver].append(stages.values(number, outcomes))
+            rows.append(filled[solver] + np.arange(len(outcomes)))
+            masses.append(probabilities)
+            filled[solver] += len(outcomes)
+        self._tables = {solver: np.concatenate(parts) for solver, parts in tables.items()}
+        self._rows, counts = np.concatenate(rows), np.array([len(part) for part in rows])
+        self.first_case = np.append(0, np.cumsum(counts))
+        self.nodes = np.repeat(np.arange(self.root), counts)
+
+        edges = problem.weights
+        self._cases = ranges(self.first_case[edges.indices], counts[edges.indices])
+        self._weights = np.repeat(edges.data, counts[edges.indices]) * np.concatenate(masses)[self._cases]
+        self._starts = np.append(0, np.cumsum(counts[edges.indices]))[edges.indptr]
+        self.degrees = np.diff(self._starts)  # the number of branches of each node, and of the root
+        self._edges = np.append(0, np.cumsum(self._weights))
+
+    def branches(self, nodes: Ints) -> Branches:
+        counts = self.degrees[nodes]
+        chosen = ranges(self._starts[nodes], counts)
+        starts = np.concatenate([[0], np.cumsum(counts)])
+        return Branches(np.repeat(np.arange(len(nodes)), counts), self._cases[chosen], self._weights[chosen], starts)
+
+    def mass(self, nodes: Ints) -> Floats:
+        """The total weight that leaves each node."""
+        return self._edges[self._starts[nodes + 1]] - self._edges[self._starts[nodes]]
+
+    def case_at(self, nodes: Ints, levels: Floats) -> Ints:
+        """The case that follows each node when a uniform draw falls at its level."""
+        first, last = self._starts[nodes], self._starts[nodes + 1] - 1
+        chosen = np.searchsorted(self._edges, self._edges[first] + levels * self.mass(nodes), side="right") - 1
+        return self._cases[np.minimum(chosen, last)]
+
+    def outcome(self, case: int) -> Floats:
+        """For a streamed node, the outcome that made it infeasible."""
+        node = self.nodes[case]
+        return (
+            self.bunchings[node].last_infeasible
+            if node in self.bunchings
+            else self._outcomes[node][case - self.first_case[node]]
+        )
+
+    def values(self, solver: StageSolver, cases: Any) -> Floats:
+        return self._tables[solver][self._rows[cases]]
+
+    def solve(self, solver: StageSolver, cases: Ints, states: Floats, aim: Aim = VALUES) -> Solved:
+        """Solve lanes whose nodes are all on `solver`."""
+        nodes = self.nodes[cases]
+        if not any(node in self.bunchings for node in (nodes.tolist() if self.bunchings else ())):
+            return solver.solve(self.stages.member_of[nodes], states, self.values(solver, cases), aim)
+        lanes = [
+            self.bunchings[node].mean(state)
+            if node in self.bunchings
+            else self.solve(solver, case[None], state[None], aim._replace(details=False))
+            for node, case, state in zip(nodes, cases, states)
+        ]
+        return Solved(*map(np.concatenate, zip(*lanes)))
+
+
+def ranges(starts: Ints, counts: Ints) -> Ints:
+    """The ranges of these starts and lengths, one after another."""
+    ends = np.cumsum(counts)
+    return np.arange(ends[-1] if len(ends) else 0) + np.repeat(starts - ends + counts, counts)
+
+
+def _in_order(outcomes: Floats, probabilities: Floats) -> tuple[Floats, Floats]:
+    """Like outcomes side by side, so that each lane is a good start for the next.
+
+    Saved policies with a cut for each outcome number their parts in this order, so it must not change.
+    """
+    order = np.argsort(outcomes.sum(axis=1), kind="stable")
+    return outcomes[order], probabilities[order]

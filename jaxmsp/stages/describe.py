@@ -1,0 +1,72 @@
+"""A lane in the user's names and units: in words, and as a file that any solver reads."""
+
+from __future__ import annotations
+
+import re
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from scipy import sparse
+
+from jaxmsp.backends.highs.loader import new_highs
+from jaxmsp.backends.highs.robust_solve import RobustSolve
+from jaxmsp.model.problem import Node
+from jaxmsp.model.program import Floats
+from jaxmsp.runtime import hosts
+from jaxmsp.subproblem.family import Family
+
+
+def column_names(node: Node, family: Family) -> list[str]:
+    own = [node.program.variables[index] for index in np.argsort(family.column_of)]
+    return [*own, *(f"cost_to_go_{part}" for part in range(family.shape.columns - len(own) - 1)), "cost_to_go"]
+
+
+def situation(lead: str, names: Sequence[str], values: Floats) -> str:
+    """`lead` and the first few named values, or nothing if there are none."""
+    return lead + listing([f"{name} = {value:.10g}" for name, value in zip(names, values)]) if len(names) else ""
+
+
+def listing(items: Sequence[str], most: int = 12) -> str:
+    return ", ".join(items[:most]) + (f" and {len(items) - most} more" if len(items) > most else "")
+
+
+def write_lp(node: Node, family: Family, lane: RobustSolve) -> str:
+    """Write into the working folder, or failing that a temporary one. Returns a sentence that says where."""
+    if not hosts.is_first():
+        return "The first process writes the LP to a file."
+    cost, lower, upper, matrix, row_lower, row_upper = lane.lp
+    rows, columns, cost_scale = family.scaling
+    rows = np.append(rows, np.ones(len(lane.cuts)))
+    matrix = sparse.diags_array(1 / rows) @ matrix @ sparse.diags_array(1 / columns)
+    highs = new_highs(
+        cost * cost_scale / columns, lower * columns, upper * columns, matrix, row_lower / rows, row_upper / rows
+    )
+    row_names = [*(node.program.constraints or ["no_constraint"]), *(f"cut_{k}" for k in range(len(lane.cuts)))]
+    for name_it, names in ((highs.passColName, column_names(node, family)), (highs.passRowName, row_names)):
+        safe = [re.sub(r"^(?=[\dEe.]|$)", "_", _plain(name)) for name in names]  # these would read as numbers
+        for index, name in enumerate(safe if len(set(safe)) == len(safe) else [f"{n}_{i}" for i, n in enumerate(safe)]):
+            name_it(index, name)
+    for folder in (Path(), Path(tempfile.gettempdir())):
+        try:
+            path = _new_file(folder, f"node-{_plain(node.name)}")
+        except OSError:
+            continue
+        highs.writeModel(str(path))
+        return f"The LP is in {path}."
+    return "The LP could not be written to a file."
+
+
+def _plain(name: str) -> str:
+    return re.sub(r"[^A-Za-z0-9_]+", "_", name).strip("_")[:100]
+
+
+def _new_file(folder: Path, stem: str) -> Path:
+    """Create a file that did not exist, so that none of the user's is lost."""
+    for copy in range(1, 1000):
+        path = folder / (f"{stem}.lp" if copy == 1 else f"{stem}-{copy}.lp")
+        if not path.exists():
+            path.touch()
+            return path
+    raise FileExistsError(stem)

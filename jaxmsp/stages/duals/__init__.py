@@ -1,0 +1,1 @@
+"""Stored duals and bases, which bound or settle lanes without a solve."""

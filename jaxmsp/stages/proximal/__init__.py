@@ -1,0 +1,1 @@
+"""A stage's LP with a proximal term on its outgoing state."""

@@ -1,0 +1,166 @@
+"""A stage's proximal problem: minimise cost + cost-to-go + a proximal term on the outgoing state.
+
+No solver is believed. An answer is taken if its point is feasible and its duals prove a bound close to its value.
+The kernel is asked first, then HiGHS. If both fail, a box stands in for the term, and that LP has its own certificate.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import highspy
+import jax
+import numpy as np
+from scipy.optimize import nnls
+
+from jaxmsp.backends.highs.loader import Status, new_highs
+from jaxmsp.backends.highs.robust_solve import RobustSolve
+from jaxmsp.errors import JaxmspError, NoOptimumError
+from jaxmsp.model.program import Bools, Floats, Ints
+from jaxmsp.runtime.placement import power_above
+from jaxmsp.stages.proximal.program import ProximalProgram, Solution, independent_parts
+from jaxmsp.stages.proximal.term import ProximalTerm
+from jaxmsp.stages.solver import StageSolver
+from jaxmsp_kernels.core.answers import Verdict
+from jaxmsp_kernels.core.certificates import EXACT, Accuracy
+from jaxmsp_kernels.core.lanes import Lane
+from jaxmsp_kernels.ipm.proximal import jaxmsp_proximal, jaxmsp_proximals
+
+QP_CURVATURE = 1e-11  # that HiGHS adds to every column; its default of 1e-7 shows in the multipliers
+LARGEST_DENSE = 1_000_000  # rows times (rows + columns); a larger stage goes to HiGHS
+
+
+class ProximalStep(NamedTuple):
+    """A batch's results, in the model's units, for a minimum. An infeasible lane has only `violation` and `slope`."""
+
+    feasible: Bools
+    outgoing: Floats  # (lanes, states)
+    cost: Floats  # of the decision, in this stage alone
+    value: Floats  # that cost plus the highest cut at the outgoing state, without the proximal term
+    slope: Floats  # (lanes, incoming states): of the proximal problem's value, or of the violation
+    violation: Floats  # 0 where feasible; else, with `slope`, the arguments of `Cuts.exclude`
+    multipliers: list[Floats]  # of each lane's cuts; those of the cuts on the cost-to-go sum to 1
+
+
+def cut_rows(minorants: Floats, feasibility: Floats) -> Floats:
+    """Minorants of the cost-to-go, then functions that must be at most 0, as the rows of `Cuts`.
+
+    Each is given as its value at 0, then its slope.
+    """
+    both = np.vstack([minorants, feasibility])
+    return np.column_stack([-both[:, 1:], np.arange(len(both)) < len(minorants), both[:, 0]])
+
+
+class Proximal:
+    """For the nodes of one stage solver, whose costs-to-go have no parts. Cuts are padded to at least `room`."""
+
+    def __init__(self, solver: StageSolver, room: int = 32) -> None:
+        self._solver, self._family, self._room = solver, solver.family, room
+        rows, columns, _, _ = self._family.shape
+        self._use_kernel = solver.context.backend.name != "highs" and rows * (rows + columns) <= LARGEST_DENSE
+        self._parts = independent_parts(self._family)
+
+    def solve(
+        self, states: Floats, values: Floats, cuts: Sequence[Floats], terms: Sequence[ProximalTerm]
+    ) -> ProximalStep:
+        """One lane for each row of the arguments. `values` come from `Family.values`.
+
+        A lane's `cuts` come from `cut_rows`, and at least one must bound the cost-to-go.
+        """
+        family, counts = self._family, self._solver.context.counts
+        lanes = family.lanes(states, values)
+        programs = [
+            ProximalProgram(family, self._parts, _one(lanes, lane), family.scaled_cuts(rows), term)
+            for lane, (rows, term) in enumerate(zip(cuts, terms))
+        ]
+        tried = self._by_kernel(programs) if self._use_kernel else [None] * len(programs)
+        failed = sum(solution is None for solution in tried)
+        counts.update(ipm=len(tried) - failed, highs=failed, fallback=failed * self._use_kernel)
+        found = [known or self._by_highs(each) or self._in_box(each) for known, each in zip(tried, programs)]
+
+        points, duals = np.array([each.point for each in found]), np.array([each.duals for each in found])
+        violation = np.array([each.violation for each in found])
+        side_cost, side_slope = family.side_cost(states, values)
+        cost = family.scaling.cost * (lanes.cost * points)[:, :-1].sum(axis=1) + side_cost
+        outgoing = (points * family.scaling.columns)[:, family.outgoing]
+        slope = -lanes.technology.transposed_times(duals)
+        return ProximalStep(
+            feasible=violation == 0,
+            outgoing=outgoing,
+            cost=cost,
+            value=cost + [ProximalProgram.height(rows, state) for rows, state in zip(cuts, outgoing)],
+            slope=np.where(violation[:, None] > 0, slope, family.scaling.cost * slope + side_slope),
+            violation=violation,
+            multipliers=[each.multipliers for each in found],
+        )
+
+    def _by_kernel(self, programs: list[ProximalProgram]) -> list[Solution | None]:
+        placement, accuracy = self._solver.context.placement, jax.tree.map(np.array, Accuracy(EXACT, 1.0))
+        room = power_above(max(self._room, *(len(program.cuts) for program in programs)), 2)
+        arrays = [_kernel_arguments(program, room) for program in programs]
+        if placement.lock_step:
+            padded = arrays + arrays[:1] * (power_above(len(arrays), 2) - len(arrays))
+            batch = jax.tree.map(lambda *parts: np.stack(parts), *padded)
+            answers = list(zip(*placement.call(jaxmsp_proximals, *batch, accuracy)))
+        else:
+            answers = [placement.call(jaxmsp_proximal, *lane, accuracy) for lane in arrays]
+        return [
+            program.certified(point, duals, multipliers[: len(program.cuts)])
+            for program, (point, duals, multipliers, _) in zip(programs, answers)
+        ]
+
+    def _by_highs(self, program: ProximalProgram) -> Solution | None:
+        rows, columns, _, _ = self._family.shape
+        limit = 50 * (rows + columns + len(program.cuts))
+        highs = new_highs(
+            *program.lp(), solver="choose", qp_iteration_limit=limit, qp_regularization_value=QP_CURVATURE
+        )
+        curved: Ints = np.flatnonzero(program.curvature)
+        starts = np.searchsorted(curved, np.arange(columns + 1)).astype(np.int32)
+        hessian = int(highspy.HessianFormat.kTriangular), starts, curved.astype(np.int32), program.curvature[curved]
+        if highs.passHessian(columns, len(curved), *hessian) == highspy.HighsStatus.kError:
+            return None
+        if highs.run() == highspy.HighsStatus.kError or highs.getModelStatus() != Status.kOptimal:
+            return None
+        solution = highs.getSolution()
+        duals = np.array(solution.row_dual)
+        return program.certified(np.array(solution.col_value), duals[:rows], duals[rows:])
+
+    def _in_box(self, program: ProximalProgram) -> Solution:
+        """The LP with the state in a box round the centre, or round a feasible state if there is none in that box.
+
+        It also tells an infeasible lane.
+        """
+        self._solver.context.counts["fallback"] += not self._use_kernel
+        accuracy, node = self._solver.family.accuracy(EXACT), self._solver.nodes[0].name
+        answer = program.boxed(program.origin).solve(accuracy)
+        if answer.solved == Verdict.INFEASIBLE:
+            cost = np.zeros(program.lane.cost.shape)
+            answer = RobustSolve(program.lane._replace(cost=cost), program.given_cuts, program.states).solve(accuracy)
+            if answer.solved in (Verdict.SOLVED, Verdict.INEXACT):
+                answer = program.boxed(answer.point[0]).solve(accuracy)
+        if answer.solved == Verdict.UNBOUNDED:
+            raise NoOptimumError(
+                "unbounded", f"The objective is unbounded at node {node}, whatever its outgoing state."
+            )
+        if answer.solved == Verdict.FAILED:
+            raise JaxmspError(f"No solver could solve a proximal problem of node {node}. Its data may be badly scaled.")
+        violation = float(answer.bound[0]) if answer.solved == Verdict.INFEASIBLE else 0.0
+        multipliers = nnls(program.given_cuts.T, answer.cut[0])[0]
+        return Solution(answer.point[0], answer.duals[0], multipliers, violation)
+
+
+def _one(lanes: Lane, lane: int) -> Lane:
+    """A batch of one."""
+    own = slice(lane, lane + 1)
+    matrices = (replace(matrix, entries=matrix.entries[own]) for matrix in lanes[5:])
+    return Lane(*(vector[own] for vector in lanes[:5]), *matrices)
+
+
+def _kernel_arguments(program: ProximalProgram, room: int) -> tuple[tuple[Floats, ...], Floats, Floats, Floats]:
+    """The vectors, matrix, cuts and curvature. A cut without a normal is padding."""
+    cuts = np.zeros((program.cuts.shape[1], room))
+    cuts[-1], cuts[:, : len(program.cuts)] = -1, program.cuts.T
+    return program.vectors, program.matrix.toarray(), cuts, program.curvature

@@ -1,0 +1,230 @@
+"""Lanes of like nodes go down the stage solver until they hold a certificate: pool, kernel, HiGHS."""
+
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxmsp.backends.choice import Backend, Workload
+from jaxmsp.backends.highs.backend import HighsBackend
+from jaxmsp.backends.kernels.backend import KernelBackend
+from jaxmsp.cost_to_go.cuts import Cuts
+from jaxmsp.errors import JaxmspError, NoOptimumError
+from jaxmsp.model.problem import Node
+from jaxmsp.model.program import Bools, Floats, Ints
+from jaxmsp.runtime.deadline import Deadline
+from jaxmsp.runtime.placement import Placement
+from jaxmsp.stages.describe import column_names, situation, write_lp
+from jaxmsp.stages.verification import Verifier
+from jaxmsp.subproblem.family import Family
+from jaxmsp.subproblem.presolve import basis_size
+from jaxmsp_kernels.core.answers import Answer, Verdict, has_bound
+from jaxmsp_kernels.core.certificates import EXACT
+
+SOLVED_BY = ("pool", "simplex", "ipm", "pdhg", "highs")
+CHUNK_NUMBERS = 2_000_000  # of answers held at once
+SLOW_CHUNK = 512  # lanes that any solver but the simplex kernel takes between two looks at the deadline
+FIRST_REACH = 10.0  # scaled: how far a state may go while its stage is unbounded
+WARM_START_BYTES = 2**30  # for all the levels of a model together
+
+
+class Aim(NamedTuple):
+    """What a batch is solved for."""
+
+    details: bool = False  # whether each lane's whole point and duals are wanted
+    deciding: bool = False  # whether the points are the policy's, so that every solver must break ties in one way
+    effort: float = np.inf  # the pivots after which a valid bound will do. Such a lane's point means nothing
+
+
+VALUES, DETAILS, STATES, DECISIONS = Aim(), Aim(details=True), Aim(deciding=True), Aim(details=True, deciding=True)
+
+
+class Solved(NamedTuple):
+    """A batch's results, in the model's units, for a minimum."""
+
+    feasible: Bools
+    bound: Floats  # at most the lane's value with its cost-to-go, or -inf; where infeasible, at most its violation
+    slope: Floats  # (lanes, incoming states): of the bound, which is a cut
+    cost: Floats  # of the decision, in this stage alone
+    cost_to_go: Floats  # the approximate cost-to-go of the decision
+    outgoing: Floats  # (lanes, states)
+    details: Floats  # (lanes, 0) unless asked for; `StageSolver.decisions` and `StageSolver.duals` read it
+
+    def only(self, lanes: Any) -> Solved:
+        parts: list[Any] = [part[lanes] for part in self]
+        return Solved(*parts)
+
+
+@dataclass
+class Context:
+    """What all stage solvers of a run share."""
+
+    backend: Backend
+    placement: Placement
+    counts: Counter[str] = field(default_factory=Counter)  # lanes by backend, and "bounded", "fallback", "inexact"
+    gap: float = EXACT  # to which PDHG solves; the other backends are always exact
+    deadline: Deadline = field(default_factory=Deadline)
+
+    @cached_property
+    def verifier(self) -> Verifier | None:
+        return Verifier(self.backend.verify) if self.backend.verify else None
+
+
+class StageSolver:
+    """A lane names its node by its place among `nodes`: its *member*."""
+
+    def __init__(
+        self,
+        family: Family,
+        nodes: Sequence[Node],
+        costs_to_go: Sequence[Cuts],
+        context: Context,
+        memory: int = WARM_START_BYTES,
+        workload: Workload | None = None,
+    ) -> None:
+        """`memory` is the budget for the level's warm starts, in bytes. With a `workload`, `auto` stays in HiGHS until
+        that pays for a kernel."""
+        self.family, self.nodes, self.costs_to_go, self.context = family, nodes, costs_to_go, context
+        self._memory, self._is_last = memory, not any(node.successors for node in nodes)
+        outcomes = sum(min(node.noise.count, 10**9) for node in nodes)
+        self.basis_size = family.for_all_levels("basis size", lambda: basis_size(family))
+        self.best_backend = context.backend.backend_for(
+            self.basis_size, family.shape, outcomes, context.placement.platform
+        )
+        self.finds_vertices = self.best_backend in ("simplex", "highs")
+        self._workload = workload if context.backend.name == "auto" else None
+        distinct = {cost_to_go: index for index, cost_to_go in enumerate(dict.fromkeys(costs_to_go))}
+        self._distinct, self._owner = list(distinct), np.array([distinct[cost_to_go] for cost_to_go in costs_to_go])
+        self.strays: dict[int, tuple[Floats, Floats]] = {}  # by member: its last unbounded lane's states, in and out
+        self.reach: dict[int, float] = defaultdict(lambda: FIRST_REACH)  # a method widens it when a cut there is idle
+
+    @property
+    def backend_name(self) -> str:
+        return "highs" if self._workload and not self._workload.pays_for_a_kernel else self.best_backend
+
+    @cached_property
+    def kernel(self) -> KernelBackend:
+        single = self.context.backend.precision == "float32"
+        return KernelBackend(
+            self.backend_name, self.family, self._distinct, self.context.placement, single, self._memory
+        )
+
+    @cached_property
+    def highs(self) -> HighsBackend:
+        return HighsBackend(self.family, self.costs_to_go)
+
+    def solve(self, members: Ints, states: Floats, values: Floats, aim: Aim = VALUES) -> Solved:
+        """Solve a lane for each row of the arguments. `values` come from `Family.values`."""
+        if self._is_last and not aim.details:
+            aim = aim._replace(deciding=False)  # all of its optimal points cost the same, and nothing follows
+        if self._workload:
+            self._workload.add(len(members))
+        size = max(CHUNK_NUMBERS // self.family.shape.answer_size, 64)
+        if self.backend_name != "simplex" and not self.context.placement.lock_step:
+            size = min(size, SLOW_CHUNK)
+        if len(members) <= size:
+            return self._solve_chunk(members, states, values, aim)
+        chunks = (slice(start, start + size) for start in range(0, len(members), size))
+        solved = [self._solve_chunk(members[chunk], states[chunk], values[chunk], aim) for chunk in chunks]
+        return Solved(*map(np.concatenate, zip(*solved)))
+
+    def decisions(self, solved: Solved) -> Floats:
+        """The value of each of the program's variables, as (lanes, variables)."""
+        return (self.family.shape.unpack(solved.details).point * self.family.scaling.columns)[:, self.family.column_of]
+
+    def duals(self, solved: Solved) -> Floats:
+        """The derivative of each lane's value in each constraint's right-hand side, as (lanes, constraints)."""
+        rows, _, cost = self.family.scaling
+        return (self.family.shape.unpack(solved.details).duals * rows * cost)[
+            :, : len(self.nodes[0].program.constraints)
+        ]
+
+    def write_lp(self, member: int, state: Floats, values: Floats) -> str:
+        return write_lp(self.nodes[member], self.family, self.highs.robust(member, state, values))
+
+    def _in_model_units(self, packed: Floats, states: Floats, values: Floats, details: bool) -> Solved:
+        family, answer = self.family, self.family.shape.unpack(packed)
+        feasible, (_, columns, cost) = answer.solved != Verdict.INFEASIBLE, family.scaling
+        side_cost, side_slope = family.side_cost(states, values)
+        bound, slope = cost * answer.bound + side_cost, cost * answer.slope + side_slope
+        if not feasible.all():
+            bound, slope = np.where(feasible, bound, answer.bound), np.where(feasible[:, None], slope, answer.slope)
+        outgoing = answer.point[:, family.outgoing] * columns[family.outgoing]
+        kept = packed if details else np.empty((len(packed), 0))
+        return Solved(
+            feasible, bound, slope, cost * answer.cost + side_cost, cost * answer.point[:, -1], outgoing, kept
+        )
+
+    def _solve_chunk(self, members: Ints, states: Floats, values: Floats, aim: Aim) -> Solved:
+        self.context.deadline.check()
+        owners, proves = self._owner[members], np.ones(len(members), bool)
+        for owner in np.unique(owners) if len(self._distinct) > 1 else (0,):
+            cost_to_go = self._distinct[owner]
+            if cost_to_go.box is not None or not cost_to_go.bounded:
+                proves[owners == owner] = False
+            if cost_to_go.box is not None:
+                values = values.copy()
+                self.family.confine(values, np.flatnonzero(owners == owner), *cost_to_go.box)
+
+        packed = self._descend(members, states, values, aim)
+        for lane in np.flatnonzero(~has_bound(packed[:, 0])):
+            if packed[lane, 0] == Verdict.UNBOUNDED:
+                packed[lane], proves[lane] = (
+                    self._within_reach(members[lane], states[lane], values[lane], packed[lane]),
+                    False,
+                )
+            if packed[lane, 0] == Verdict.FAILED:
+                raise JaxmspError(
+                    f"No solver could certify an LP of node {self.nodes[members[lane]].name}. Its data may span too "
+                    f"many orders of magnitude. {self.write_lp(members[lane], states[lane], values[lane])}"
+                )
+            self.context.counts["inexact"] += int(packed[lane, 0] == Verdict.INEXACT)
+        solved = self._in_model_units(packed, states, values, aim.details)
+        solved.bound[solved.feasible & ~proves] = -np.inf
+        return solved
+
+    def _descend(self, members: Ints, states: Floats, values: Floats, aim: Aim) -> Floats:
+        counts, exact = self.context.counts, self.family.accuracy(EXACT)
+        accuracy = self.family.accuracy(self.context.gap) if self.backend_name == "pdhg" else exact
+        if self.backend_name == "highs" or (aim.deciding and not self.finds_vertices):
+            packed = self.highs.solve(members, states, values, exact, aim.deciding)
+            counts["highs"] += len(members)
+        else:
+            packed = self.kernel.solve(self._owner[members], states, values, accuracy, aim.deciding, aim.effort)
+            failed = np.flatnonzero(~has_bound(packed[:, 0]))
+            pooled = bounded = int(np.count_nonzero(packed[:, 0] == Verdict.BOUNDED))
+            if self.backend_name == "simplex" and self.context.backend.name == "auto":
+                pooled += int(np.count_nonzero((packed[:, 0] == Verdict.SOLVED) & (packed[:, 1] == 0)))
+            counts.update({"pool": pooled, "bounded": bounded, self.backend_name: len(members) - len(failed) - pooled})
+            if len(failed):
+                packed[failed] = self.highs.solve(members[failed], states[failed], values[failed], exact, aim.deciding)
+                counts.update(highs=len(failed), fallback=len(failed))
+        if verifier := self.context.verifier:
+            verifier.check(self, members, states, values, self.family.shape.unpack(packed), accuracy.gap)
+        return packed
+
+    def _within_reach(self, member: int, state: Floats, values: Floats, packed: Floats) -> Floats:
+        """Solve a lane that is unbounded under today's cuts, with its outgoing state near a feasible one.
+
+        Raises NoOptimumError if the lane has a ray that no later stage can see.
+        """
+        family, node, boxed = self.family, self.nodes[member], values[None].copy()
+        if any(weight > 0 for weight in node.successors.values()):
+            scale, reach = family.scaling.columns[family.outgoing], self.reach[member]
+            centre = family.shape.unpack(packed[None]).point[0, family.outgoing]
+            family.confine(boxed, [0], (centre - reach) * scale, (centre + reach) * scale)
+            answer: Answer = self.highs.robust(member, state, boxed[0]).solve(self.family.accuracy(EXACT))
+            if answer.solved != Verdict.UNBOUNDED:
+                self.strays[member] = state, answer.point[0, family.outgoing] * scale
+                return answer.packed()[0]
+        column = self.highs.robust(member, state, boxed[0]).runaway_column()
+        if column is None:
+            return np.append(Verdict.FAILED, packed[1:])
+        where = f"The objective is unbounded at node {node.name}{situation(' with ', node.program.incoming, state)}"
+        cause = f"{column_names(node, family)[column]} can improve it without limit"
+        raise NoOptimumError("unbounded", f"{where}: {cause}. {self.write_lp(member, state, values)}")

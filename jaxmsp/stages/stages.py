@@ -1,0 +1,161 @@
+"""Every node of a problem with its cost-to-go, sorted into stage solvers by shape and depth."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from jaxmsp.backends.choice import Backend, Workload
+from jaxmsp.cost_to_go.cuts import Cuts
+from jaxmsp.model.problem import Node, Problem
+from jaxmsp.model.program import Floats, Ints, Program
+from jaxmsp.model.sampling import DEFAULT_SAMPLES
+from jaxmsp.runtime.compiler import find_devices
+from jaxmsp.runtime.placement import Placement
+from jaxmsp.stages.solver import VALUES, WARM_START_BYTES, Aim, Context, Solved, StageSolver
+from jaxmsp.subproblem.family import Family, family_key
+from jaxmsp_kernels.core.certificates import EXACT
+
+LOOSEST = 1e-6
+UNIT_SPREAD = 2**14
+SIZE_SPREAD = 2**10  # between a state's size in its own stage and in the next, beyond which the next has a say
+TYPICAL_OUTCOMES = 16  # of a program, from which its scaling is chosen
+
+
+def open_context(backend: Backend, gap: float = 0.0) -> Context:
+    """`gap` is what the run must prove. Lanes need not be much more accurate than that."""
+    return Context(backend, Placement(find_devices(backend.device)), gap=min(max(gap / 100, EXACT), LOOSEST))
+
+
+def first_cuts(problem: Problem, parts: Sequence[int] | None = None) -> list[Cuts]:
+    """A cost-to-go without cuts for each node. The last nodes share costs-to-go that are 0.
+
+    Cuts are not selected at a first node, so that the bound never falls, unless it lies on a cycle: there one pass
+    can add thousands.
+    """
+    endings: dict[int, Cuts] = {}
+    costs_to_go, keeping_all = [], set(problem.first).difference(*(cycle.tolist() for cycle in problem.cycles))
+    for number, node in enumerate(problem.nodes):
+        states = len(node.program.states)
+        if not problem.is_last(number):
+            costs_to_go.append(Cuts(states, parts[number] if parts else 0, select=number not in keeping_all))
+            continue
+        if states not in endings:
+            endings[states] = Cuts(states)
+            endings[states].add_floor(0.0)
+        costs_to_go.append(endings[states])
+    return costs_to_go
+
+
+class Stages:
+    """Nodes that cannot be reached are here too, since a user may ask for a decision at one."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        context: Context,
+        costs_to_go: Sequence[Cuts] | None = None,
+        given: Problem | None = None,
+    ) -> None:
+        """If `problem` is a sample, the units are those of the `given` one, so that a loaded policy has the same."""
+        self.problem, self.context = problem, context
+        self.costs_to_go = first_cuts(problem) if costs_to_go is None else costs_to_go
+        self.solvers: list[StageSolver] = []
+        self.solver_of, self.member_of = np.empty((2, len(problem.nodes)), int)
+
+        depths = np.where(problem.depths < 0, len(problem.nodes), problem.depths)
+        families: dict[tuple, dict[int, list[int]]] = defaultdict(lambda: defaultdict(list))
+        for number in np.argsort(depths, kind="stable").tolist():
+            key = family_key(problem.nodes[number].program, self.costs_to_go[number].parts), problem.depths[number] < 0
+            families[key][depths[number]].append(number)
+        grouped = [list(by_depth.values()) for by_depth in families.values()]
+        memory = WARM_START_BYTES // sum(map(len, grouped))
+        for family, levels in zip(self._families(grouped, given or problem), grouped):
+            outcomes = sum(
+                min(problem.nodes[number].noise.count, DEFAULT_SAMPLES) for level in levels for number in level
+            )
+            workload = Workload(len(family.patterns["recourse"][1]), outcomes)
+            for level in levels:
+                self.solver_of[level], self.member_of[level] = len(self.solvers), np.arange(len(level))
+                nodes, costs_to_go = (
+                    [problem.nodes[number] for number in level],
+                    [self.costs_to_go[number] for number in level],
+                )
+                self.solvers.append(
+                    StageSolver(family.at_level(nodes[0].program), nodes, costs_to_go, context, memory, workload)
+                )
+
+    def _families(self, grouped: list[list[list[int]]], given: Problem) -> list[Family]:
+        """A family for each group of levels.
+
+        A state's size goes forward from the initial state, and backward from the rows that it enters. Cuts carry costs
+        from one family to another, so their units stay within reach.
+        """
+        problem, families, makers = self.problem, [], []
+        members = [[number for level in levels for number in level] for levels in grouped]
+        successors = [
+            {after for number in numbers for after in problem.nodes[number].successors} for numbers in members
+        ]
+        incoming_sizes = dict.fromkeys(problem.first, np.abs(problem.initial))
+        for levels, numbers, following in zip(grouped, members, successors):
+            nodes = [given.nodes[number] for number in numbers]
+            size = incoming_sizes.get(numbers[0], np.zeros(len(nodes[0].program.incoming)))
+            programs = [[problem.nodes[number].program for number in level] for level in levels]
+            makers.append(
+                partial(Family, _typical_outcomes(nodes), self.costs_to_go[numbers[0]].parts, size, levels=programs)
+            )
+            families.append(makers[-1]())
+            incoming_sizes |= dict.fromkeys(following, families[-1].outgoing_size)
+
+        family_of = {number: index for index, numbers in enumerate(members) for number in numbers}
+        for index in reversed(range(len(families))):
+            later = {family_of[number] for number in successors[index]} - {index}
+            if later:
+                own, expected = (
+                    families[index].outgoing_size,
+                    np.max([families[k].expected_size for k in later], axis=0),
+                )
+                astray = (expected > SIZE_SPREAD * own) | (SIZE_SPREAD * expected < own)
+                if (hints := np.where(astray, expected, 0)).any():
+                    makers[index] = partial(makers[index], outgoing_size=hints)
+                    families[index] = makers[index]()
+
+        self.cost_unit = min((family.own_cost_unit for family in families if family.own_cost_unit), default=1.0)
+        units = [min(family.own_cost_unit or self.cost_unit, UNIT_SPREAD * self.cost_unit) for family in families]
+        return [f if f.scaling.cost == unit else make(unit) for f, make, unit in zip(families, makers, units)]
+
+    def solver(self, node: int) -> StageSolver:
+        return self.solvers[self.solver_of[node]]
+
+    def values(self, node: int, outcomes: Floats) -> Floats:
+        return self.solver(node).family.values(self.problem.nodes[node].program, outcomes)
+
+    def solve(self, node: int, states: Floats, outcomes: Floats, aim: Aim = VALUES) -> Solved:
+        """One node's lanes, for (lanes, incoming states) and (lanes, random values)."""
+        members = np.full(len(states), self.member_of[node])
+        return self.solver(node).solve(members, states, self.values(node, outcomes), aim)
+
+    def by_solver(self, nodes: Ints) -> Iterator[tuple[StageSolver, Any]]:
+        """Each stage solver that `nodes` need, with an index to its own."""
+        solvers = self.solver_of[nodes]
+        if len(nodes) and (solvers == solvers[0]).all():
+            yield self.solvers[solvers[0]], slice(None)
+        else:
+            yield from ((self.solvers[index], np.flatnonzero(solvers == index)) for index in np.unique(solvers))
+
+
+def _typical_outcomes(nodes: Sequence[Node]) -> dict[Program, Floats]:
+    """Outcomes spread over each program's range. They do not depend on the seed."""
+    found: dict[Program, list[Floats]] = defaultdict(list)
+    rng = np.random.default_rng(0)
+    for node in nodes:
+        if len(found[node.program]) < TYPICAL_OUTCOMES:
+            levels = (np.arange(min(node.noise.count, TYPICAL_OUTCOMES)) + 0.5) / min(
+                node.noise.count, TYPICAL_OUTCOMES
+            )
+            found[node.program].append(node.noise.at_levels(np.tile(levels[:, None], len(node.noise.blocks)), rng))
+    return {program: np.concatenate(outcomes) for program, outcomes in found.items()}

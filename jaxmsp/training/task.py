@@ -1,0 +1,138 @@
+"""What `solve` hands to a method, and what a method must offer in return."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+
+from jaxmsp.cost_to_go.risk import Expectation, RiskMeasure
+from jaxmsp.model.problem import Problem
+from jaxmsp.model.program import Floats
+from jaxmsp.model.sampling import Samples
+from jaxmsp.policy.estimate import Estimate
+from jaxmsp.policy.policy import Policy
+from jaxmsp.stages.floors import cost_to_go_floors
+from jaxmsp.stages.solver import Context
+from jaxmsp.training.result import Progress
+from jaxmsp.training.stopping import Stop
+
+CANCELLATION = 1e-12  # the share of a sum's terms that rounding, over all stages, can leave of them
+
+
+@dataclass(frozen=True)
+class Task:
+    """All values are for a minimum."""
+
+    given: Problem  # as the user gave it
+    samples: Samples
+    risk: Sequence[RiskMeasure]  # of the branching after each node, then of the root's
+    gap: float
+    seed: int
+    context: Context
+    future_bound: float | None = None  # the user's own, for where none can be derived
+    time_limit: float | None = None
+    simulate: int | None = None  # the number of paths on which the user wants the policy's cost estimated
+
+    @cached_property
+    def finite(self) -> Problem:
+        """The problem with a sample in place of any noise that is too large; `given` itself if there is none."""
+        return self.samples.applied_to(self.given, self.seed)
+
+    @cached_property
+    def risk_neutral(self) -> bool:
+        return all(isinstance(measure, Expectation) for measure in self.risk)
+
+    def rng(self) -> np.random.Generator:
+        """The training stream. Samples and simulations have streams of their own."""
+        return np.random.default_rng([self.seed, 0])
+
+    def floors(self, problem: Problem, nodes: Sequence[int]) -> Floats:
+        """A constant below the cost-to-go of each of these nodes."""
+        return (
+            cost_to_go_floors(problem, nodes) if self.future_bound is None else np.full(len(nodes), self.future_bound)
+        )
+
+
+class Trainer(ABC):
+    """One run of a method. All values are for a minimum."""
+
+    lower = -np.inf  # proven for the problem that was trained on
+    upper = np.inf
+    estimate: Estimate | None = None  # of the policy's cost as training has seen it, in the model's own sense
+    final_estimate: Estimate | None = None  # out of sample; if `finish` sets it, the policy is not simulated again
+    replications: Any = None  # a dataclass that reports on independent runs, where there were several
+    rounding = 0.0  # a difference between the bounds that means nothing, even if the optimum is 0
+    magnitude = 0.0  # of the costs that add up to the objective, where that is known
+    abandons_iterations = True  # whether the deadline may end `iterate` before any batch of LPs
+    sampled = False  # whether the problem that was trained on is a sample of the given one
+    first_stage: dict[str, float] | None = None
+
+    def uses_future_bound(self) -> bool:
+        """Whether the cuts rest on the user's future bound, if there is one."""
+        return self.policy() is not None
+
+    @property
+    def objective(self) -> float:
+        """The figure to report; infinite while there is none."""
+        return self.lower
+
+    def within(self, gap: float) -> bool:
+        """Whether both bounds are known, and within this relative gap."""
+        allowed = gap * min(abs(self.lower), abs(self.upper)) + self.rounding
+        return bool(np.isfinite([self.lower, self.upper]).all() and self.upper - self.lower <= allowed)
+
+    @property
+    def resolution(self) -> float:
+        """The most that float64 and the lanes' tolerances can put between two bounds of an optimum of 0."""
+        return 1e3 * self.rounding + CANCELLATION * self.magnitude
+
+    def apart(self, gap: float) -> bool:
+        """Whether both bounds are known, and differ by more than this relative gap and the resolution."""
+        allowed = gap * min(abs(self.lower), abs(self.upper)) + self.resolution
+        return bool(np.isfinite([self.lower, self.upper]).all() and abs(self.upper - self.lower) > allowed)
+
+    @abstractmethod
+    def iterate(self) -> None: ...
+
+    def abandon(self) -> None:  # noqa: B027
+        """The deadline ended `iterate`. Make what is reported and saved true of the policy as it was left."""
+
+    def own_stop(self, history: Sequence[Progress], patient: bool) -> Stop | None:
+        """The method's own reason to stop. While `patient`, another rule will end the run, so stalling is no reason."""
+        return None
+
+    def finish(self, hurried: bool) -> None:  # noqa: B027
+        """Settle what is reported. If the deadline ends that, the next call is `hurried`, and does nothing long."""
+
+    def settle_for(self, estimate: Estimate) -> None:  # noqa: B027
+        """Take a simulation's word for the policy's value, which `finish` had no time to find."""
+
+    @abstractmethod
+    def policy(self) -> Policy | None:
+        """The policy as it stands. Training may go on afterwards."""
+
+    def notes(self) -> list[str]:
+        return []
+
+    def memory(self) -> dict[str, Any]:
+        """Whatever `resume` needs beside the policy's cuts: arrays, and values that JSON can hold."""
+        return {}
+
+    def resume(self, memory: dict[str, Any]) -> None:  # noqa: B027
+        """Go on from a saved `memory`. The cuts of `policy()` have been restored already."""
+
+
+class Method(ABC):
+    """A method's own settings, as a frozen dataclass."""
+
+    name: ClassVar[str]
+    gives_policy: ClassVar[bool] = True
+    has_bound: ClassVar[bool] = True  # whether the objective is a bound, as that of valid cuts is
+
+    @abstractmethod
+    def start(self, task: Task) -> Trainer: ...

@@ -1,0 +1,90 @@
+"""The proof that a lane is solved, from the lane's own data in float64, whoever solved it.
+
+The functions work along the last axis, on one lane in JAX and on a batch of lanes in NumPy.
+"""
+
+from typing import Any, NamedTuple
+
+from jaxmsp_kernels.core.lanes import Candidate, Lane
+
+# All of these apply to the scaled LP.
+ROUNDING = 1e-14  # the error of a sum, relative to its terms
+LAST_PLACES = 4e-16  # of its terms, by which a bound is lowered, since they may cancel
+DUAL_TOLERANCE = 5e-9  # of a small cost: the reduced cost that may point along an infinite bound
+MODERATE = 1e3  # in a lane with larger values than this, that tolerance shrinks in proportion
+NEAR = 1e6  # a bound within so many times a column's value is no stand-in for "no limit"
+EXACT = 1e-7  # the relative gap at which a lane counts as solved exactly
+FEASIBILITY = 0.1  # the violation of a row that is allowed, as a share of the gap that is
+TIE = 1e-10  # a reduced cost this small, beside its variable's cost or a small one, leaves the variable free
+
+
+class Accuracy(NamedTuple):
+    """A lane is solved when its primal and dual values differ by at most `gap` times (`unit` + |value|).
+
+    Absolute tolerances shrink with the last two, so that they cannot hide a stage's smallest data.
+    """
+
+    gap: Any
+    unit: Any
+    least_value: Any = 1.0
+    least_cost: Any = 1.0
+
+
+class Certificate(NamedTuple):
+    solved: Any
+    feasible: Any  # whether the point satisfies the rows
+    bound: Any  # at most the LP's optimum, whether it is solved or not; -inf if the duals are infeasible
+    point: Any  # inside its bounds
+    duals: Any  # with the signs that the rows allow
+    penalty: Any  # what the point saves by missing its rows, at the duals' prices
+
+
+def certify(lane: Lane, candidate: Candidate, accuracy: Accuracy) -> Certificate:
+    """Each row is judged against its own terms, so that a large one cannot hide the violation of a small one."""
+    xp = candidate.point.__array_namespace__()
+    point = xp.minimum(xp.maximum(candidate.point, lane.lower), lane.upper)
+    bound, duals, size = lagrangian_bound(lane, candidate._replace(point=point), accuracy.least_cost)
+    activity = lane.matrix.times(point)
+    violation = xp.maximum(lane.row_lower - activity, activity - lane.row_upper)
+    allowed = FEASIBILITY * accuracy.gap * (accuracy.least_value + xp.abs(activity))
+    allowed += 10 * ROUNDING * lane.matrix.magnitudes().times(xp.abs(point))
+    penalty = (xp.abs(duals) * xp.maximum(violation, 0)).sum(axis=-1)
+    gap = xp.abs((lane.cost * point).sum(axis=-1) + penalty - bound) + xp.maximum(candidate.shortfall, 0)
+    closed = gap <= accuracy.gap * (accuracy.unit + xp.abs(bound)) + ROUNDING * size
+    feasible = (violation <= allowed).all(axis=-1) & (point >= lane.lower - ROUNDING * xp.abs(point)).all(axis=-1)
+    return Certificate(
+        xp.isfinite(bound) & closed & feasible, feasible, bound - LAST_PLACES * size, point, duals, penalty
+    )
+
+
+def lagrangian_bound(lane: Lane, candidate: Candidate, least_cost: Any = 1.0) -> tuple[Any, Any, Any]:
+    """The least value of the Lagrangian over all bounds, the duals that give it, and the size of its terms.
+
+    The bound holds for any duals, and is affine in the incoming state. So a poor candidate gives a weak cut, never a
+    wrong one. Every reduced cost is charged at the bound that it points to. Only where that bound is infinite, or as
+    good as that, and the reduced cost is noise beside its own terms, is it charged at the point.
+    """
+    xp = candidate.duals.__array_namespace__()
+    side = xp.where(candidate.duals > 0, lane.row_lower, lane.row_upper)
+    duals = xp.where(xp.isfinite(side), candidate.duals, 0)
+    row_terms = duals * xp.where(xp.isfinite(side), side, 0)
+
+    on_links, height = candidate.cut[..., :-1], candidate.cut[..., -1]
+    others = xp.zeros((*on_links.shape[:-1], lane.cost.shape[-1] - on_links.shape[-1]))
+    pull = xp.concatenate([others, on_links], axis=-1)
+    reduced = lane.cost - lane.matrix.transposed_times(duals) - pull
+    terms = xp.abs(lane.cost) + lane.matrix.magnitudes().transposed_times(xp.abs(duals)) + xp.abs(pull)
+    largest = xp.abs(candidate.point[..., :-1]).max(axis=-1, keepdims=True, initial=MODERATE)
+    noise = DUAL_TOLERANCE * least_cost * MODERATE / largest + 100 * ROUNDING * terms
+    corner = xp.where(reduced > 0, lane.lower, lane.upper)
+    near = xp.abs(corner) <= NEAR * (1 + xp.abs(candidate.point))
+    column_terms = reduced * xp.where((xp.abs(reduced) <= noise) & ~near, candidate.point, corner)
+
+    bound = row_terms.sum(axis=-1) + column_terms.sum(axis=-1) + height
+    return bound, duals, xp.abs(row_terms).sum(axis=-1) + xp.abs(column_terms).sum(axis=-1) + xp.abs(height)
+
+
+def are_tied(reduced: Any, cost: Any, duals: Any, accuracy: Accuracy) -> Any:
+    """Which variables can move from an optimal vertex at no cost. Every solver that decides uses this one test."""
+    xp = reduced.__array_namespace__()
+    return xp.abs(reduced) <= TIE * (accuracy.least_cost + xp.abs(cost)) + ROUNDING * xp.abs(duals).max()

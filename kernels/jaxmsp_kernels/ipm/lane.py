@@ -1,0 +1,243 @@
+"""A primal-dual interior-point method for one lane, with Mehrotra's predictor and corrector.
+
+The variables v are the columns y and the rows' activities r, with matrix y - r = 0. Every finite bound and every cut
+is an inequality with its own slack and multiplier, so the start need not be feasible. All cuts fold into one block
+of the size of the links, which leaves normal equations of the size of the rows. A diagonal quadratic term is allowed.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmsp_kernels.core.certificates import Accuracy
+from jaxmsp_kernels.core.cuts import on_columns
+from jaxmsp_kernels.core.lanes import Candidate, Lane, with_dtype
+from jaxmsp_kernels.linalg.cholesky import Factor
+from jaxmsp_kernels.linalg.elimination import SparseFactor
+from jaxmsp_kernels.linalg.matrices import Dense, Matrix, Sparse
+
+MOST_ITERATIONS = 120
+PATIENCE = 15  # iterations without a better iterate, after which rounding errors have taken over
+MARGIN = 0.01  # the method aims this far below the accuracy that will be certified
+SINGLE_ERROR = 1e-3  # how far float32 iterations can go
+REFINEMENTS = 1
+# Proximal terms on the variables and on the cuts' multipliers. They bound the condition of the Newton system, and
+# vanish with the steps.
+REGULARISATION = {"float64": (1e-9, 1e-6), "float32": (1e-5, 1e-3)}
+TO_BOUNDARY = 0.9995
+FAR = 1e9  # a bound beyond this is left to the certificate: it would only spoil the start
+
+
+class Program(NamedTuple):
+    """A lane, with its inequalities in one vector: lower bounds, upper bounds, then cuts."""
+
+    cost: Array  # (variables,)
+    curvature: Array  # (variables,)
+    matrix: Matrix
+    normals: Array  # (links, cuts)
+    sides: Array  # (inequalities,)
+    real: Array  # (inequalities,): 1 or 0
+    free: Array  # (variables,): 0 where the variable is fixed, else 1
+
+    @property
+    def columns(self) -> int:
+        return len(self.cost) - self.matrix.shape[0]
+
+    def equations(self, v: Array) -> Array:
+        return self.matrix.times(v[: self.columns]) - v[self.columns :]
+
+    def equations_transposed(self, duals: Array) -> Array:
+        return jnp.concatenate([self.matrix.transposed_times(duals), -duals])
+
+    def inequalities(self, v: Array) -> Array:
+        links = v[self.columns - len(self.normals) : self.columns]
+        return jnp.concatenate([v, -v, links @ self.normals])
+
+    def inequalities_transposed(self, weights: Array) -> Array:
+        below, above, cuts = self.split(weights)
+        pull = on_columns(Dense(self.normals).times(cuts), self.columns)
+        return below - above + jnp.pad(pull, (0, len(self.cost) - self.columns))
+
+    def split(self, weights: Array) -> tuple[Array, Array, Array]:
+        size = len(self.cost)
+        return weights[:size], weights[size : 2 * size], weights[2 * size :]
+
+
+class Point(NamedTuple):
+    v: Array
+    duals: Array  # (rows,)
+    slacks: Array  # (inequalities,): 1 where the inequality is not real
+    multipliers: Array  # (inequalities,): 0 where it is not
+
+
+class Residuals(NamedTuple):
+    dual: Array
+    equations: Array
+    inequalities: Array
+
+
+def solve(
+    lane: Lane, cuts: Array, accuracy: Accuracy, curvature: Array | None = None, single: bool = False
+) -> tuple[Candidate, Array, Array]:
+    """Minimise cost'y + y'diag(curvature)y / 2 under `cuts` (links + 1, cuts).
+
+    Returns the best iterate, the multiplier of each cut, and the iterate's relative error. With `single`, the first
+    iterations are in float32.
+    """
+    sizes = jnp.abs(cuts[:-1]).max(axis=0)
+    program, point = _program(lane, cuts / jnp.where(sizes > 0, sizes, 1)[None, :], curvature)
+    rough_iterations = jnp.int32(0)
+    if single:
+        rough, _, rough_iterations = _iterate(*with_dtype((program, point), jnp.float32), SINGLE_ERROR, 1.0)
+        moved = with_dtype(rough, jnp.float64)
+        point = moved._replace(v=jnp.where(program.free > 0, moved.v, point.v))
+    point, error, iterations = _iterate(program, point, MARGIN * accuracy.gap, accuracy.unit)
+
+    y, multipliers = point.v[: program.columns], program.split(point.multipliers)[2] / jnp.where(sizes > 0, sizes, 1)
+    shortfall = (cuts[-1] - y[-len(program.normals) :] @ cuts[:-1]).max()
+    candidate = Candidate(y, point.duals, Dense(cuts).times(multipliers), shortfall, rough_iterations + iterations)
+    return candidate, multipliers, error
+
+
+def _program(lane: Lane, cuts: Array, curvature: Array | None) -> tuple[Program, Point]:
+    """The lane as the method sees it, and a start that is well centred and on the scale of the data."""
+    rows = len(lane.row_lower)
+    lower, upper = jnp.concatenate([lane.lower, lane.row_lower]), jnp.concatenate([lane.upper, lane.row_upper])
+    free = upper > lower
+    real = jnp.concatenate([free & (lower > -FAR), free & (upper < FAR), jnp.abs(cuts[:-1]).max(axis=0) > 0])
+    sides = jnp.where(real, jnp.concatenate([lower, -upper, cuts[-1]]), 0)
+    cost = jnp.pad(lane.cost, (0, rows))
+    curved = jnp.zeros_like(cost) if curvature is None else jnp.pad(curvature, (0, rows))
+    program = Program(cost, curved, lane.matrix, cuts[:-1], sides, real.astype(cost.dtype), free.astype(cost.dtype))
+
+    inset = jnp.minimum((upper - lower) / 2, 1)
+    v = jnp.clip(0, lower + inset, upper - inset)
+    slacks = program.inequalities(v) - sides
+    infeasibility = jnp.maximum(jnp.abs(program.equations(v)).max(), jnp.where(real, -slacks, 0).max())
+    slacks = jnp.where(real, jnp.maximum(slacks, 1 + infeasibility), 1)
+    product = (1 + infeasibility) * (1 + jnp.abs(cost).mean())
+    return program, Point(v, jnp.zeros(rows, cost.dtype), slacks, program.real * product / slacks)
+
+
+def _iterate(program: Program, start: Point, target: Array | float, unit: Array | float) -> tuple[Point, Array, Array]:
+    """The best iterate, its error, and the number of iterations."""
+
+    def going(carried: tuple) -> Array:
+        _, _, error, iteration, best_iteration = carried
+        return (error > target) & (iteration < MOST_ITERATIONS) & (iteration < best_iteration + PATIENCE)
+
+    def step(carried: tuple) -> tuple:
+        point, best, best_error, iteration, best_iteration = carried
+        residuals = _residuals(program, point)
+        error = _error(program, point, residuals, unit)
+        better = error < best_error  # never for a NaN
+        best = jax.tree.map(lambda new, old: jnp.where(better, new, old), point, best)
+        point = lax.cond(error > target, lambda: _advance(program, point, residuals), lambda: point)
+        progress = better | (best_error > 1e-4)  # far from the end, the error may well rise for a while
+        return (
+            point,
+            best,
+            jnp.where(better, error, best_error),
+            iteration + 1,
+            jnp.where(progress, iteration, best_iteration),
+        )
+
+    first = start, start, jnp.array(jnp.inf, start.v.dtype), jnp.int32(0), jnp.int32(0)
+    _, best, error, iterations, _ = lax.while_loop(going, step, first)
+    return best, error, iterations
+
+
+def _residuals(program: Program, point: Point) -> Residuals:
+    gradient = program.cost + program.curvature * point.v
+    pushes = program.equations_transposed(point.duals) + program.inequalities_transposed(point.multipliers)
+    inequalities = program.inequalities(point.v) - program.sides - point.slacks
+    return Residuals(program.free * (gradient - pushes), program.equations(point.v), program.real * inequalities)
+
+
+def _error(program: Program, point: Point, residuals: Residuals, unit: Array | float) -> Array:
+    """The largest of the relative gap and the residuals."""
+    value = (program.cost * point.v).sum()
+    gap = (point.multipliers * (point.slacks + jnp.abs(residuals.inequalities))).sum()
+    gap += jnp.abs(point.duals * residuals.equations).sum()
+    primal = jnp.abs(residuals.equations) / (1 + jnp.abs(point.v[program.columns :]))
+    bounds = jnp.abs(residuals.inequalities) / (1 + jnp.abs(program.sides))
+    dual = jnp.abs(residuals.dual) / (1 + 1e-4 * jnp.abs(program.cost))
+    return jnp.stack([gap / (unit + jnp.abs(value)), primal.max(), bounds.max(), dual.max()]).max()
+
+
+def _advance(program: Program, point: Point, residuals: Residuals) -> Point:
+    """One predictor and corrector step."""
+    direction = _newton(program, point, residuals)
+    products = point.slacks * point.multipliers
+    predictor = direction(products, 0)
+    predicted = _moved(program, point, predictor, 1.0)
+    centring = ((predicted.slacks * predicted.multipliers).sum() / products.sum()) ** 3
+    target = jnp.clip(centring, 1e-6, 1) * products.sum() / program.real.sum()
+    corrector = direction(products + predictor.slacks * predictor.multipliers - target * program.real, REFINEMENTS)
+    return _moved(program, point, corrector, TO_BOUNDARY)
+
+
+def _moved(program: Program, point: Point, direction: Point, share: float) -> Point:
+    """The point after that `share` of the way to the boundary, or after a full step if that is shorter."""
+    primal = 1 / jnp.maximum((-direction.slacks / point.slacks).max() / share, 1)
+    dual = 1 / jnp.maximum((-direction.multipliers / (point.multipliers + 1 - program.real)).max() / share, 1)
+    curved = program.curvature.max() > 0  # then the dual residual depends on both steps
+    primal, dual = (
+        jnp.where(curved, jnp.minimum(primal, dual), primal),
+        jnp.where(curved, jnp.minimum(primal, dual), dual),
+    )
+    steps = primal, dual, primal, dual
+    return Point(*(part + step * change for part, step, change in zip(point, steps, direction)))
+
+
+def _newton(program: Program, point: Point, residuals: Residuals) -> Callable[[Array, int], Point]:
+    """Factor the Newton system. The function returned gives the direction that removes the given products."""
+    regularisation, softness = REGULARISATION[point.v.dtype.name]
+    columns, links = program.columns, len(program.normals)
+    link = slice(columns - links, columns)
+    is_cut = jnp.arange(len(point.slacks)) >= 2 * len(point.v)
+    give = jnp.where(is_cut, softness / (1 + point.multipliers), 0)  # a feasibility cut may need a huge multiplier
+    softened = point.slacks + give * point.multipliers
+    weights = point.multipliers / softened
+    below, above, on_cuts = program.split(weights)
+    diagonal = below + above + program.curvature + regularisation
+
+    free_normals = program.free[link, None] * program.normals
+    block = Factor.of(Dense(free_normals).gram(on_cuts) + jnp.diag(diagonal[link]))
+    index = jnp.arange(len(diagonal))
+    compliance = jnp.where((index >= link.start) & (index < columns), 0, program.free / diagonal)
+    through_links = block.half_solve(program.free[link, None] * program.matrix.columns_from(link.start).T)
+    factor = _normal_factor(
+        program.matrix, compliance[:columns], through_links, compliance[columns:] + regularisation / 100
+    )
+
+    def yielding(force: Array) -> Array:
+        return lax.dynamic_update_slice(compliance * force, block.solve((program.free * force)[link]), (link.start,))
+
+    def direction(products: Array, refinements: int) -> Point:
+        """Each round solves for what the step so far leaves of the residuals, which undoes rounding errors."""
+
+        def refine(_: Array, step: Point) -> Point:
+            pushes = program.equations_transposed(step.duals) + program.inequalities_transposed(step.multipliers)
+            v = yielding(pushes - residuals.dual - program.curvature * step.v)
+            duals = factor.solve(-residuals.equations - program.equations(step.v + v))
+            v += yielding(program.equations_transposed(duals))
+            slacks = program.real * program.inequalities(v)
+            return jax.tree.map(jnp.add, step, Point(v, duals, slacks, -weights * slacks))
+
+        multipliers = -products / softened - weights * residuals.inequalities
+        first = Point(jnp.zeros_like(point.v), jnp.zeros_like(point.duals), residuals.inequalities, multipliers)
+        step = lax.fori_loop(0, 1 + refinements, refine, first)
+        return step._replace(slacks=step.slacks + give * step.multipliers)
+
+    return direction
+
+
+def _normal_factor(matrix: Matrix, weights: Array, through_links: Array, diagonal: Array) -> Factor | SparseFactor:
+    if isinstance(matrix, Sparse):
+        return SparseFactor.of(matrix, weights, through_links, diagonal)
+    linked = Dense(through_links.T).gram(jnp.ones(len(through_links), weights.dtype))
+    return Factor.of(matrix.gram(weights) + linked + jnp.diag(diagonal))

@@ -1,0 +1,25 @@
+"""The interior-point method on LPs with a diagonal quadratic term, from plain arrays."""
+
+import jax
+from jax import Array
+
+from jaxmsp_kernels.core.certificates import Accuracy
+from jaxmsp_kernels.core.lanes import Lane
+from jaxmsp_kernels.ipm import lane as ipm
+from jaxmsp_kernels.linalg.matrices import Dense
+
+
+def jaxmsp_proximal(
+    vectors: tuple[Array, ...], matrix: Array, cuts: Array, curvature: Array, accuracy: Accuracy
+) -> tuple[Array, Array, Array, Array]:
+    """One lane: its five `vectors`, its `matrix` (rows, columns) and its `cuts` (links + 1, cuts).
+
+    Returns the point, the row duals, the multiplier of each cut, and the relative error.
+    """
+    cost, lower, upper, row_lower, row_upper = vectors
+    lane = Lane(cost, lower, upper, row_lower, row_upper, Dense(matrix), None)
+    candidate, multipliers, error = ipm.solve(lane, cuts, accuracy, curvature)
+    return candidate.point, candidate.duals, multipliers, error
+
+
+jaxmsp_proximals = jax.vmap(jaxmsp_proximal, in_axes=(0, 0, 0, 0, None))  # the same with the lanes first
