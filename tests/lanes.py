@@ -6,7 +6,7 @@ from scipy.optimize import linprog
 import jaxmsp as msp
 from jaxmsp.runtime.compiler import find_devices
 from jaxmsp.runtime.placement import Placement
-from jaxmsp.stages.solver import Context, StageSolver
+from jaxmsp.stages.solver import VALUES, Context, StageSolver
 
 
 class Stage:
@@ -29,8 +29,8 @@ class Stage:
         levels = rng.uniform(-0.1, 1.1, (count, len(lower))).clip(0, 1)
         return lower + levels * (upper - lower), self.node.noise.draw(rng, count)
 
-    def solve(self, solver, states, outcomes, details=False):
-        return solver.solve(np.zeros(len(states), int), states, self.stages.values(1, outcomes), details)
+    def solve(self, solver, states, outcomes, aim=VALUES):
+        return solver.solve(np.zeros(len(states), int), states, self.stages.values(1, outcomes), aim)
 
     def true_values(self, states, outcomes):
         """Infinite where a lane is infeasible."""

@@ -37,8 +37,7 @@ def read(
     if is_json and (time or stoch):
         raise InputError(f"{path}: --time and --stoch belong to SMPS models, and this is a StochOptFormat file.")
     if not is_json:
-        from jaxmsp.formats.smps import is_smps
-        from jaxmsp.formats.smps import read_smps
+        from jaxmsp.formats.smps import is_smps, read_smps
 
         if time or stoch or path.is_dir() or is_smps(path):
             problem = read_smps(
@@ -60,8 +59,7 @@ def write(
     Every outcome is written, unless `samples` gives a count: then the file holds the sample that `solve` draws from
     the same count and seed.
     """
-    from jaxmsp.formats.mps import write_mps  # here
-    from jaxmsp.formats.mps import so that reading does not wait for HiGHS to load
+    from jaxmsp.formats.mps import write_mps  # here, so that reading does not wait for HiGHS to load
     from jaxmsp.formats.sof.writer import write_sof
 
     path = Path(path)

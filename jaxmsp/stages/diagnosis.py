@@ -63,7 +63,8 @@ def explain(stages: Stages, infeasible: InfeasibleLane, verdict: str) -> str:
     )
     return (
         f"Node {node.name} is infeasible{where}, {verdict}.\n"
-        f"Conflicting constraints: {listing(_conflict(stages, infeasible.node, lane, duals))}. {write_lp(node, family, lane)}"
+        f"Conflicting constraints: {listing(_conflict(stages, infeasible.node, lane, duals))}. "
+        f"{write_lp(node, family, lane)}"
     )
 
 

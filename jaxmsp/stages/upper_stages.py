@@ -125,7 +125,7 @@ class UpperStages:
         return np.hstack([features, np.broadcast_to(columns.ravel(), (len(outcomes), columns.size))])
 
     def _layout(self, lower: StageSolver, nodes: list[int]) -> _Layout:
-        """The upper stage solver beside `lower`, made anew when a hull of these nodes has outgrown its places or units."""
+        """The upper solver beside `lower`, made anew when a hull of these nodes has outgrown its places or units."""
         places = max(self.hulls[node].room for node in nodes)
         sizes = np.array([self.sizes[name] for name in self._nodes[nodes[0]].program.states])
         units = np.maximum(sizes, self._reached.get(lower, 0.0))

@@ -33,7 +33,8 @@ def test_series_in_and_files_out(simulate):
     run = simulate("--series days.csv --csv out.csv --plot out.png --keep sold --keep supply")
     assert "independent" in run.out, run.err
     table = pd.read_csv("out.csv").query("stage == 1")
-    assert (table["sold"].tolist(), table["dual:supply"].tolist()) == ([8.5, 10], [0, 1.5])
+    assert table["sold"].tolist() == pytest.approx([8.5, 10], rel=1e-14)
+    assert table["dual:supply"].tolist() == [0, 1.5]
     assert Path("out.png").read_bytes().startswith(b"\x89PNG")
 
 

@@ -37,7 +37,8 @@ def test_parts_are_tighter_than_their_average():
         heights, slopes = np.abs(x - np.array([-1, 1.0])), np.full((2, 1), np.sign(x))
         single.add(np.array([x]), heights.mean(keepdims=True), slopes.mean(axis=0, keepdims=True))
         multi.add(np.array([x]), heights, slopes, weights)
-    assert (single.values(np.zeros((1, 1))), multi.values(np.zeros((1, 1)))) == (0, 1)
+    assert -1e-14 < single.values(np.zeros((1, 1))) <= 0  # a cut is lowered by the rounding error of its intercept
+    assert 1 - 1e-14 < multi.values(np.zeros((1, 1))) <= 1
 
 
 def test_a_feasibility_cut_is_kept_once():

@@ -45,7 +45,7 @@ def test_pdhg_on_random_stages(kind, seed):
 
 
 @pytest.mark.parametrize("backend", ["simplex", "ipm", "pdhg"])
-def test_infeasible_lanes_go_down_the_ladder_for_a_ray(backend):
+def test_infeasible_lanes_go_to_highs_for_a_ray(backend):
     stage = Stage(random_model(1, recourse=False))
     solver = stage.solver(backend)
     solved = check(stage, solver, share=0.9)

@@ -37,7 +37,7 @@ def test_the_most_violated_cut_is_found_among_the_lanes_own_blocks(links, height
     blocks[[0, 4], -1] += 100
     own = np.hstack(blocks[1:4]).T
     misses = own[:, -1] - own[:, :-1] @ point
-    request = Request.unpack(jax.numpy.array([1.0, 3, 0]), 0)
+    request = Request.unpack(jax.numpy.array([1.0, 3, 0, np.inf]), 0)
     cut, miss = most_violated(jax.numpy.array(blocks), request, jax.numpy.array(point), 0)
     assert cut.tolist() == own[misses.argmax()].tolist() and float(miss) == pytest.approx(misses.max(), rel=1e-13)
 

@@ -16,7 +16,7 @@ FULLEST_SPARE = 0.25  # the share of a run's places that may be empty before its
 
 
 class CutBlocks:
-    """Each cost-to-go owns a run of `blocks`. A cut keeps its place there while it is active, so a change costs little."""
+    """Each cost-to-go owns a run of `blocks`. A cut keeps its place while it is active, so a change costs little."""
 
     def __init__(self, family: Family, costs_to_go: Sequence[Cuts], room: int) -> None:
         """`room` blocks are set aside at once, since every new size costs a compilation."""

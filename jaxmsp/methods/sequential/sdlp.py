@@ -31,7 +31,7 @@ class SDLP(PathMethod):
 
 
 class SDLPTrainer(PathLearner):
-    """The paper's h_t is the stage's table of duals. Its sample average is held in the cost-to-go of the stage before."""
+    """The paper's h_t is the stage's table of duals. Its sample average is the cost-to-go of the stage before."""
 
     def __init__(self, task: Task, settings: SDLP) -> None:
         super().__init__(task, settings)

@@ -18,8 +18,8 @@ RESIDUAL = 1e-7  # scaled; a row misses by more only where its coefficients are 
 class FeasibleBases:
     """All points are scaled, and lack the cost-to-go's column. The basis that was chosen longest ago goes first.
 
-    A basis is one of the LP in which a single subgradient stands for the cost-to-go. Where the solution lay at a kink of
-    the cost-to-go, more variables are between their bounds than a basis holds. The spare ones rest where they were.
+    A basis is one of the LP in which a single subgradient stands for the cost-to-go. Where the solution lay at a kink
+    of the cost-to-go, more variables are between their bounds than a basis holds. The spare ones rest where they were.
     """
 
     def __init__(self, rows: int, columns: int) -> None:
