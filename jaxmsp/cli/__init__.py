@@ -18,7 +18,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from jaxmsp import __version__
-from jaxmsp.cli import bench, bunchings, convert, examples, simulate, solve
+from jaxmsp.cli import bench, convert, examples, simulate, solve, streams
 from jaxmsp.cli.exits import Exit
 from jaxmsp.errors import JaxmspError, JaxmspWarning, NoOptimumError
 
@@ -30,7 +30,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command and return its exit code."""
     gc.set_threshold(OBJECTS_BETWEEN_COLLECTIONS)
     atexit.register(gc.freeze)
-    bunchings.escape_what_cannot_be_encoded()
+    streams.escape_what_cannot_be_encoded()
     try:
         code = _run(sys.argv[1:] if arguments is None else arguments)
         sys.stdout.flush()  # so that a closed pipe fails here, and not as Python exits
@@ -44,7 +44,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except MemoryError:
         return _fail(Exit.BAD_INPUT, "error: out of memory. Try fewer --samples or --paths.")
     except BrokenPipeError:
-        bunchings.abandon_stdout()
+        streams.abandon_stdout()
         return int(Exit.BROKEN_PIPE)
     except OSError as error:
         return _fail(Exit.BAD_INPUT, f"error: {error}")
@@ -79,7 +79,7 @@ def _run(arguments: Sequence[str]) -> int:
         return Exit.BAD_INPUT if stop.code else Exit.RESULT
     with warnings.catch_warnings():
         warnings.simplefilter("default", JaxmspWarning)
-        warnings.showwarning = bunchings.show_warning
+        warnings.showwarning = streams.show_warning
         return options.run(options)
 
 
@@ -95,5 +95,5 @@ def _attach_negative_numbers(arguments: Sequence[str]) -> list[str]:
 
 
 def _fail(code: Exit, message: str) -> int:
-    bunchings.tell(f"jaxmsp: {message}")
+    streams.tell(f"jaxmsp: {message}")
     return int(code)

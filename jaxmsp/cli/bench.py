@@ -5,7 +5,7 @@ from __future__ import annotations
 from argparse import ArgumentParser, Namespace, _SubParsersAction
 from dataclasses import asdict
 
-from jaxmsp.cli import bunchings, models, values
+from jaxmsp.cli import models, streams, values
 from jaxmsp.cli.exits import Exit
 from jaxmsp.cli.solve import BACKENDS, add_device_options
 
@@ -41,11 +41,11 @@ def run(options: Namespace) -> Exit:
 
     backends = [Backend(name, options.device, options.precision) for name in options.backends]
     device = open_context(backends[0]).placement.name
-    with bunchings.stdout_reserved(), models.opened(options) as model:
+    with streams.stdout_reserved(), models.opened(options) as model:
         specimen = Specimen.of(model, options.iterations, models.samples(options), options.seed)
     rows = (specimen.measure(backend, batch, options.seconds) for backend in backends for batch in options.batches)
     if options.json:
-        bunchings.print_json({"device": device, "stage": str(specimen), "rows": [asdict(row) for row in rows]})
+        streams.print_json({"device": device, "stage": str(specimen), "rows": [asdict(row) for row in rows]})
         return Exit.RESULT
     print(f"{model.problem.name}, {specimen}, on {device} in {options.precision}")
     print(f"{'backend':8}{'batch':>8}{'LPs/s':>12}{'error':>10}{'fallbacks':>11}")

@@ -5,7 +5,7 @@ from __future__ import annotations
 from argparse import ArgumentParser, Namespace, _SubParsersAction
 from pathlib import Path
 
-from jaxmsp.cli import bunchings, models
+from jaxmsp.cli import models, streams
 from jaxmsp.cli.exits import Exit
 
 
@@ -31,7 +31,7 @@ def add_to(commands: _SubParsersAction) -> ArgumentParser:
 def run(options: Namespace) -> Exit:
     from jaxmsp.formats import write
 
-    with bunchings.stdout_reserved(), models.opened(options) as model:
+    with streams.stdout_reserved(), models.opened(options) as model:
         write(model, options.out, samples=models.samples(options), seed=options.seed)
-    bunchings.tell(f"Wrote {options.out}.")
+    streams.tell(f"Wrote {options.out}.")
     return Exit.RESULT

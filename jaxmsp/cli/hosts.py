@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout
 from typing import Any, NoReturn
 
-from jaxmsp.cli import bunchings, values
+from jaxmsp.cli import streams, values
 from jaxmsp.cli.exits import Exit
 from jaxmsp.errors import InputError, JaxmspError, NoOptimumError
 
@@ -92,7 +92,7 @@ def _connect(cluster: dict[str, Any]) -> None:
     jax.config.update("jax_enable_preemption_service", False)  # it would swallow SIGTERM
     jax.config.update("jax_enable_compilation_cache", False)  # hosts may compile together, so none may skip it
     jax.config.update("jax_cpu_enable_async_dispatch", False)
-    with bunchings.stdout_reserved():
+    with streams.stdout_reserved():
         try:
             jax.distributed.initialize(
                 **cluster,
@@ -107,7 +107,7 @@ def _connect(cluster: dict[str, Any]) -> None:
 
 def _leave(error: JaxmspError, code: Exit, after: float) -> NoReturn:
     """End without JAX's farewell, which waits for processes that may be gone or busy."""
-    bunchings.tell(f"jaxmsp: error: {error}")
+    streams.tell(f"jaxmsp: error: {error}")
     sys.stdout.flush()
     time.sleep(after)
     os._exit(code)

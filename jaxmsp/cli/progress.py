@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
-from jaxmsp.cli import bunchings
+from jaxmsp.cli import streams
 
 if TYPE_CHECKING:
     from jaxmsp.training.result import Progress
@@ -62,5 +62,5 @@ class _PlainLines:
 
     def __call__(self, progress: Progress) -> None:
         if progress.seconds >= self._due:
-            bunchings.tell(describe(progress))
+            streams.tell(describe(progress))
             self._due, self._pause = progress.seconds + self._pause, min(2 * self._pause, _LONGEST_PAUSE)

@@ -8,7 +8,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
-from jaxmsp.cli import bunchings, models, outputs, values
+from jaxmsp.cli import models, outputs, streams, values
 from jaxmsp.cli.exits import Exit
 from jaxmsp.cli.solve import BACKENDS, add_device_options
 from jaxmsp.cli.summary import simulation_summary
@@ -66,13 +66,13 @@ def add_to(commands: _SubParsersAction) -> ArgumentParser:
 
 def run(options: Namespace) -> Exit:
     _check(options)
-    with bunchings.stdout_reserved(), models.opened(options) as model:
+    with streams.stdout_reserved(), models.opened(options) as model:
         outcome = _simulate(_policy(model, options), model, options)
     source = "series" if options.series else "validation scenarios" if options.validation else "fresh paths"
     notes = _notes(outcome, options)
     if options.json:
         estimate = outcome.estimate and asdict(outcome.estimate)
-        bunchings.print_json(outcome._asdict() | {"estimate": estimate, "sense": model.problem.sense, "notes": notes})
+        streams.print_json(outcome._asdict() | {"estimate": estimate, "sense": model.problem.sense, "notes": notes})
     else:
         print(simulation_summary(model.problem.name, f"simulated on {source}", outcome.estimate, outcome.total, notes))
     return Exit.RESULT

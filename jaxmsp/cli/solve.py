@@ -12,7 +12,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from jaxmsp.cli import bunchings, hosts, models, outputs, values
+from jaxmsp.cli import hosts, models, outputs, streams, values
 from jaxmsp.cli.exits import Exit
 from jaxmsp.cli.progress import progress_display
 from jaxmsp.cli.summary import summary
@@ -107,14 +107,14 @@ def _report(options: Namespace) -> Exit:
     outputs.check_picture(options.plot)
     outputs.check_file(options.output, (Path(options.model), options.time, options.stoch))
     try:
-        with bunchings.stdout_reserved(), models.opened(options) as model:
+        with streams.stdout_reserved(), models.opened(options) as model:
             result = _solve(model, options)
     except NoOptimumError as error:
         if options.json:
-            bunchings.print_json(_without_optimum(error, model, options, time.perf_counter() - start))
+            streams.print_json(_without_optimum(error, model, options, time.perf_counter() - start))
         raise
     if options.json:
-        bunchings.print_json(result.to_json())
+        streams.print_json(result.to_json())
     else:
         print(summary(result, model.problem.name))
     if result.unsaved:

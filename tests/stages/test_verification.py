@@ -28,6 +28,6 @@ def test_a_wrong_kernel_is_caught(monkeypatch, spoiled, factor):
 
     monkeypatch.setattr(KernelBackend, "solve", wrong)
     with pytest.warns(msp.JaxmspWarning, match=r"VERIFICATION FAILED at node \d.*node-\d\.lp"):
-        result = msp.solve(lake(), iterations=2, backend=msp.Backend(verify=1))
+        result = msp.solve(lake(), iterations=2, backend=msp.Backend("simplex", verify=1))
     assert result.verify.max_error > 1e-3
     assert list(Path().glob("node-*.lp"))

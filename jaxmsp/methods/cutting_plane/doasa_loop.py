@@ -179,7 +179,7 @@ class Loop(CuttingPlanes):
         if self._exhausted:
             return Stop("stopped", f"Further cuts would change nothing, yet the gap is open. {UNPROVEN}")
         if self._has_skipped and self._scheme.thorough() is not self._scheme and STALLED(history):
-            self._scheme, self._scheme_since = self._scheme.thorough(), len(history)
+            self._scheme, self._scheme_since = self._scheme.thorough(), len(history) - 1
         history = history[self._scheme_since :]
         if patient:
             return None

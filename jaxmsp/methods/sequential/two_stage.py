@@ -55,7 +55,7 @@ class TwoStage:
         self.second_weight = head.successors[second] * math.prod(table.probabilities.sum() for table in tables)
         self.family = stages.solver(first).family
         self.proximal = Proximal(stages.solver(first), room=max(self.most_cuts, 16))
-        self._first_values = stages.values(first, self.first_outcome, STATES)
+        self._first_values = stages.values(first, self.first_outcome)
 
     def master(self, cuts: Sequence[Floats], terms: Sequence[ProximalTerm]) -> ProximalStep:
         """A proximal problem of the first stage for each row of the arguments."""

@@ -71,7 +71,8 @@ class Template(NamedTuple):
     technology: Any
 
     def lane(self, state: Array, values: Array) -> Lane:
-        cost, lower, upper, row_lower, row_upper, matrix, technology = at_values(tuple(self), values)
+        parts: tuple[Any, ...] = tuple(self)
+        cost, lower, upper, row_lower, row_upper, matrix, technology = at_values(parts, values)
         shift = technology.times(state)
         return Lane(cost, lower, upper, row_lower - shift, row_upper - shift, matrix, technology)
 

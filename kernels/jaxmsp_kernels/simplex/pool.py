@@ -36,7 +36,7 @@ class Pool(NamedTuple):
 
 
 class Choice(NamedTuple):
-    index: Array
+    entry: Array
     promised: Array  # the entry's bound on the lane; -inf if no entry has the lane's tag
 
 
@@ -76,8 +76,8 @@ def choose(pool: Pool, lane: Lane, request: Request) -> Choice:
 def basis_of(pool: Pool, choice: Choice, system: System, mark: Array) -> Basis:
     """The chosen entry's basis, or the slack basis if there is none."""
     found = choice.promised > -jnp.inf
-    stored = jax.tree.map(lambda part: pick(part, choice.index), pool.entries.basis)
-    stored = stored._replace(age=jnp.where(pick(pool.entries.mark, choice.index) == mark, stored.age, WORN_OUT))
+    stored = jax.tree.map(lambda part: pick(part, choice.entry), pool.entries.basis)
+    stored = stored._replace(age=jnp.where(pick(pool.entries.mark, choice.entry) == mark, stored.age, WORN_OUT))
     return jax.tree.map(lambda warm, cold: jnp.where(found, warm, cold), stored, system.slack_basis(jnp.float64))
 
 
@@ -86,8 +86,8 @@ def update(
 ) -> Update:
     solved = has_bound(answer.solved)
     excess, margin = start.promised - answer.bound, DEMOTION * (1 + jnp.abs(answer.bound))
-    rebuilt = (start.promised > -jnp.inf) & (basis.age < pick(pool.entries.basis.age, start.index))
-    lowered = pick(pool.entries.offset, start.index) - jnp.where(solved & (excess > margin), excess + margin, 0)
+    rebuilt = (start.promised > -jnp.inf) & (basis.age < pick(pool.entries.basis.age, start.entry))
+    lowered = pick(pool.entries.offset, start.entry) - jnp.where(solved & (excess > margin), excess + margin, 0)
     lowered = jnp.where(rebuilt, -jnp.inf, lowered)  # its successor has a fresh inverse
     is_new = (answer.iterations > 0) | (jnp.abs(excess) > margin) | rebuilt
     offset = answer.bound - answer.duals @ lane.anchor
@@ -97,7 +97,7 @@ def update(
 
 def after_lane(pool: Pool, update: Update) -> Pool:
     """Take in one lane's update."""
-    clock, start = pool.clock + 1, update.start.index
+    clock, start = pool.clock + 1, update.start.entry
     entries = pool.entries._replace(offset=place(pool.entries.offset, start, update.start_offset))
     last_used = place(pool.last_used, start, clock[0])
 
@@ -113,8 +113,8 @@ def after_lane(pool: Pool, update: Update) -> Pool:
 def after_wave(pool: Pool, updates: Update) -> Pool:
     """Take in the updates of many lanes, which are the first axis of each part. One lane writes each entry."""
     size, clock, start = len(pool.last_used), pool.clock + 1, updates.start
-    entries = pool.entries._replace(offset=pool.entries.offset.at[start.index].min(updates.start_offset))
-    last_used = pool.last_used.at[start.index].set(clock[0])
+    entries = pool.entries._replace(offset=pool.entries.offset.at[start.entry].min(updates.start_offset))
+    last_used = pool.last_used.at[start.entry].set(clock[0])
     ranks = jnp.cumsum(updates.fresh, dtype=jnp.int32) - 1
     targets = take(jnp.argsort(last_used), ranks % size)
     lanes = jnp.where(updates.fresh, jnp.arange(len(targets), dtype=jnp.int32), -1)

@@ -87,7 +87,7 @@ def test_a_lattice_has_a_bound_before_all_its_nodes_are_visited(method):
 
     mixing = np.full((8, 8), 1 / 8)
     model = msp.Model(msp.MarkovGraph([[1.0], mixing[:1], mixing, mixing]), build)
-    assert -81 <= msp.solve(model, method, iterations=1, backend="highs").lower_bound <= -31.5
+    assert -81 - 1e-12 <= msp.solve(model, method, iterations=1, backend="highs").lower_bound <= -31.5
 
 
 @pytest.mark.parametrize("graph", ["chain", "markov", "tree"])

@@ -88,8 +88,8 @@ def test_a_run_resumes_under_another_scaling(method, monkeypatch):
     find = family.find_scaling
 
     def shifted(*arguments):
-        rows, columns = find(*arguments)
-        return rows / 8, columns * 32
+        rows, columns, grounded = find(*arguments)
+        return rows / 8, columns * 32, grounded
 
     monkeypatch.setattr(family, "find_scaling", shifted)
     resumed = msp.solve(model, method, iterations=1, resume="depot.policy")
