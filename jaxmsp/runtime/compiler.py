@@ -13,9 +13,11 @@ from jaxmsp.errors import InputError
 from jaxmsp.runtime import cache
 
 # XLA's defaults suit large arrays. These keep small reductions in one loop, and none changes a result's validity.
-_CPU_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": "", "xla_cpu_prefer_vector_width": 512}
-# The second pass makes one machine function of each small loop, and XLA aborts if that lies inside another.
-_CPU_PASSES = {"xla_disable_hlo_passes": "tree_reduction_rewriter,small-while-loop-hoisting"}
+_CPU_OPTIONS = {
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+}
 
 
 @dataclass
@@ -41,14 +43,13 @@ COMPILER = Compiler()
 
 
 def _compile(lowered: Any, platform: str) -> Any:
-    if platform != "cpu":
-        return lowered.compile()
-    try:
-        return lowered.compile(_CPU_PASSES | _CPU_OPTIONS)
-    except jax.errors.JaxRuntimeError as error:
-        if "option" not in str(error):  # another version of XLA need not know them
-            raise
-    return lowered.compile(_CPU_PASSES)
+    if platform == "cpu":
+        try:
+            return lowered.compile(_CPU_OPTIONS)
+        except jax.errors.JaxRuntimeError as error:
+            if "option" not in str(error):  # another version of XLA need not know them
+                raise
+    return lowered.compile()
 
 
 def find_devices(kind: str) -> list[Any]:

@@ -50,10 +50,19 @@ def in_waves(
     return lax.fori_loop(jnp.int32(0), (count + width - 1) // width, wave, (answers, memory))
 
 
-def as_one_function(function: Callable[..., tuple[Array, Memory]], *arguments: Any) -> tuple[Array, Memory]:
+def as_one_function(
+    function: Callable[..., tuple[Array, Memory]], constants: Any, *arguments: Any
+) -> tuple[Array, Memory]:
     """Ask XLA's CPU compiler to make one machine function of the call, not one runtime task of each operation.
 
-    The call may hold no scatter, sort or LAPACK routine. The request changes no result.
+    The call may hold no scatter, sort or LAPACK routine. The request changes no result. XLA aborts the process if its
+    optimiser leaves an argument of such a call unused, so the call also returns a number that reads all `constants`.
     """
-    first, rest = jax.jit(function)(*arguments)
-    return set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false"), rest
+
+    def reading_all(constants: Any, *arguments: Any) -> tuple[tuple[Array, Memory], Array]:
+        corners = [leaf[(0,) * leaf.ndim].astype(jnp.float32) for leaf in jax.tree.leaves(constants) if leaf.size]
+        return function(constants, *arguments), sum(corners, jnp.float32(0))
+
+    (first, rest), corners = jax.jit(reading_all)(constants, *arguments)
+    first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
+    return lax.optimization_barrier((first, corners))[0], rest
