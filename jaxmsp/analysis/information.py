@@ -163,7 +163,9 @@ class _Appraiser:
         stages, first = Stages(problem, open_context(self._backend)), variants.first_node(problem)
         if not problem.is_last(first):
             states = stages.costs_to_go[first].states
-            stages.costs_to_go[first].add(np.zeros(states), np.zeros(1), np.zeros((1, states)))  # it decides nothing
+            stages.costs_to_go[first].add(
+                np.zeros((1, states)), np.zeros(1), np.zeros((1, states))
+            )  # it decides nothing
         if self._samples.applied_to(problem, self._seed) is not problem:
             totals = self._totals(problem, stages)
             return _Cost(math.inf if np.isinf(totals).any() else None, lambda: totals)

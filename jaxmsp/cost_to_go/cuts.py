@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from jaxmsp.cost_to_go.growing import Growing
-from jaxmsp.model.program import Floats, Ints
+from jaxmsp.model.program import Bools, Floats, Ints
 
 IMPROVEMENT = 1e-11  # a cut that rises by less than this share above the others at its own state is rounding noise
 LAST_PLACES = 4e-16
+MOST_AT_ONCE = 64  # new cuts, which are compared with each other
 FIXED = -1  # the owner of a row that selection never drops
 
 
@@ -66,23 +67,43 @@ class Cuts:
         self._append(np.column_stack([-affine[:, 1:], links, np.ones(len(affine)), affine[:, 0]]), FIXED)
         self._become_bounded()
 
-    def add(self, point: Floats, heights: Floats, slopes: Floats, weights: Floats | None = None) -> None:
-        """Offer cuts through `heights` at `point`: one of the total, or one of each part with the `weights` that mix
-        the parts there. Only those that rise above the known ones at `point` are kept."""
-        if weights is not None and weights.tobytes() not in self._mixtures:
+    def add(self, points: Floats, heights: Floats, slopes: Floats) -> None:
+        """Offer a cut of the total through each of the `heights` at its row of `points`. Only those are kept that rise
+        above the others there."""
+        if len(points) > MOST_AT_ONCE:
+            for start in range(0, len(points), MOST_AT_ONCE):
+                self.add(*(part[start : start + MOST_AT_ONCE] for part in (points, heights, slopes)))
+            return
+        heights, margins = _lowered(points, heights, slopes)
+        offered = self._as_rows(points, heights, slopes, np.zeros(len(points), int))
+        known, highest = self._highest_at(points)
+        crossed = _heights_at(points, offered)
+        better = _rising(heights - margins, known, crossed)
+        if better:
+            crossed = crossed[:, better]
+            highest = np.where(crossed.max(axis=1) > known, len(self.rows) + crossed.argmax(axis=1), highest)
+            known = np.maximum(known, crossed.max(axis=1))
+            self._keep(offered[better])
+        recorded = np.zeros(len(points), bool)
+        if self.select and len(better) < len(points):
+            recorded = ~self._is_highest()[highest]  # a dropped cut returns
+        recorded[better] = True
+        if recorded.any():
+            self._record(points[recorded], known[recorded, None], highest[recorded, None])
+
+    def add_parts(self, point: Floats, heights: Floats, slopes: Floats, weights: Floats) -> None:
+        """Offer a cut of each part through its height at `point`, with the `weights` that mix the parts there."""
+        if weights.tobytes() not in self._mixtures:
             self._mixtures.add(weights.tobytes())
             self._append(np.concatenate([np.zeros(self.states), -weights, [1, 0]])[None], FIXED)
-        known, highest = self._highest_at(point)
-        rounding = LAST_PLACES * (np.abs(slopes) @ np.abs(point))  # of an intercept, which may be far from the point
-        heights = heights - rounding
-        better = np.flatnonzero(heights - IMPROVEMENT * np.abs(heights) - 10 * rounding > known)
+        heights, margins = _lowered(point, heights, slopes)
+        known, highest = self._highest_of_parts(point)
+        better = np.flatnonzero(heights - margins > known)
         if len(better):
-            known[better], highest[better] = heights[better], self._keep(point, better, heights[better], slopes[better])
-        if len(better) or (self.select and not np.isin(highest, self._highest.array).all()):  # a dropped cut returns
-            self.points.extend(point[None])
-            self._heights.extend(known[None])
-            self._highest.extend(highest[None])
-            self.version += 1
+            known[better], highest[better] = heights[better], len(self.rows) + np.arange(len(better))
+            self._keep_parts(self._as_rows(point, heights[better], slopes[better], better), better)
+        if len(better) or (self.select and not self._is_highest()[highest].all()):
+            self._record(point[None], known[None], highest[None])
 
     def exclude(self, point: Floats, violation: float, slope: Floats, origin: Any = None) -> None:
         """Add the feasibility cut `violation + slope'(x - point) <= 0`, unless a parallel one is as deep."""
@@ -152,42 +173,61 @@ class Cuts:
             own = owners == function
             heights[:, function], best = highest_of(cuts[own], points)
             highest[:, function] = numbers[own][best]
-        if (
-            "highest" in arrays
-        ):  # rounding decides between cuts that meet at a point, and decisions depend on which stay
+        if "highest" in arrays:  # rounding decides between cuts that meet, and decisions depend on which stay
             highest = numbers[arrays["highest"]]
+        self._record(points, heights, highest)
+
+    def _as_rows(self, points: Floats, heights: Floats, slopes: Floats, functions: Ints) -> Floats:
+        rows = np.zeros((len(functions), self.states + self.parts + 2))
+        rows[:, : self.states], rows[:, -1] = -slopes, heights - (slopes * points).sum(axis=1)
+        rows[np.arange(len(functions)), self.states + functions] = 1
+        return rows
+
+    def _keep(self, rows: Floats) -> None:
+        """Store cuts of the total. They take over the points at which they are the highest."""
+        elsewhere = rows[:, -1:] - rows[:, : self.states] @ self.points.array.T
+        tops = elsewhere.max(axis=0)
+        won = np.flatnonzero(tops > self._heights.array[:, 0])
+        self._heights.array[won, 0] = tops[won]
+        self._highest.array[won, 0] = len(self.rows) + elsewhere[:, won].argmax(axis=0)
+        self._append(rows, 0)
+        self._become_bounded()
+
+    def _keep_parts(self, rows: Floats, parts: Ints) -> None:
+        """The same for one cut of each of these parts."""
+        elsewhere = _heights_at(self.points.array, rows)
+        won, cut = np.nonzero(elsewhere > self._heights.array[:, parts])
+        self._heights.array[won, parts[cut]] = elsewhere[won, cut]
+        self._highest.array[won, parts[cut]] = len(self.rows) + cut
+        self._append(rows, parts)
+        self._become_bounded()
+
+    def _highest_at(self, points: Floats) -> tuple[Floats, Ints]:
+        """The height of the highest cut at each point, and its row."""
+        heights = _heights_at(points, self.rows.array)
+        heights[:, np.flatnonzero(self.owners.array == FIXED)] = -np.inf
+        highest = heights.argmax(axis=1)
+        return heights[np.arange(len(points)), highest], highest
+
+    def _highest_of_parts(self, point: Floats) -> tuple[Floats, Ints]:
+        """The height of each part at `point`, and the row that gives it."""
+        owners = self.owners.array
+        heights = np.where(owners == FIXED, -np.inf, _heights_at(point[None], self.rows.array)[0])
+        order = np.lexsort((heights, owners))
+        highest = order[np.searchsorted(owners[order], np.arange(self.parts), side="right") - 1]
+        return heights[highest], highest
+
+    def _is_highest(self) -> Bools:
+        """For each row, whether it is the highest of its function at some point."""
+        found = np.zeros(len(self.rows), bool)
+        found[self._highest.array.ravel()] = True
+        return found
+
+    def _record(self, points: Floats, heights: Floats, highest: Ints) -> None:
         self.points.extend(points)
         self._heights.extend(heights)
         self._highest.extend(highest)
-
-    def _keep(self, point: Floats, functions: Ints, heights: Floats, slopes: Floats) -> Ints:
-        """Store a cut of each of these functions, and return their rows."""
-        rows = np.zeros((len(functions), self.states + self.parts + 2))
-        rows[:, : self.states], rows[:, -1] = -slopes, heights - slopes @ point
-        rows[np.arange(len(functions)), self.states + functions] = 1
-        numbers = np.arange(len(self.rows), len(self.rows) + len(functions))
-        self._append(rows, functions)
-        elsewhere = self.points.array @ slopes.T + rows[:, -1]
-        known = self._heights.array[:, functions] if self.parts else self._heights.array
-        at, cut = np.divmod(np.flatnonzero(elsewhere > known), len(functions))
-        self._heights.array[at, functions[cut]], self._highest.array[at, functions[cut]] = (
-            elsewhere[at, cut],
-            numbers[cut],
-        )
-        self._become_bounded()
-        return numbers
-
-    def _highest_at(self, point: Floats) -> tuple[Floats, Ints]:
-        """The height of each function at `point`, and the row that gives it."""
-        rows, owners = self.rows.array, self.owners.array
-        heights = rows @ np.concatenate([-point, np.zeros(self.parts + 1), [1]])
-        heights[owners == FIXED] = -np.inf
-        if not self.parts:
-            highest = heights.argmax(axis=0, keepdims=True)
-        else:
-            order = np.lexsort((heights, owners))
-            highest = order[np.searchsorted(owners[order], np.arange(self.parts), side="right") - 1]
-        return heights[highest], highest
+        self.version += 1
 
     def _append_floor(self, value: float) -> None:
         self._append(np.concatenate([np.zeros(self.states + self.parts), [1, value]])[None], FIXED)
@@ -200,6 +240,29 @@ class Cuts:
     def _become_bounded(self) -> None:
         self.epoch += not self.bounded
         self.bounded = True
+
+
+def _heights_at(points: Floats, rows: Floats) -> Floats:
+    """As (points, rows)."""
+    factors = np.zeros((len(points), rows.shape[1]))
+    factors[:, : points.shape[1]], factors[:, -1] = -points, 1
+    return factors @ rows.T
+
+
+def _lowered(points: Floats, heights: Floats, slopes: Floats) -> tuple[Floats, Floats]:
+    """The heights less the rounding error of their intercepts, and by how much each must beat the known cuts."""
+    rounding = LAST_PLACES * np.abs(slopes * points).sum(axis=1)
+    return heights - rounding, IMPROVEMENT * np.abs(heights) + 10 * rounding
+
+
+def _rising(heights: Floats, known: Floats, crossed: Floats) -> list[int]:
+    """The cuts whose `heights` beat the `known` ones, and those of the cuts chosen before them. `crossed` holds the
+    height of each cut at each one's point."""
+    is_beaten, chosen = (crossed >= heights[:, None]).tolist(), list[int]()
+    for cut in np.flatnonzero(heights > known).tolist():
+        if not any(is_beaten[cut][earlier] for earlier in chosen):
+            chosen.append(cut)
+    return chosen
 
 
 def highest_of(affine: Floats, points: Floats) -> tuple[Floats, Ints]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -31,6 +32,13 @@ class TrialPoints(NamedTuple):
         if len(places) == len(inverse):
             return self, inverse
         return self.only(np.unique(inverse, return_index=True)[1]), inverse
+
+    def by_node(self) -> dict[int, Ints]:
+        """The entries of each node."""
+        entries = defaultdict(list)
+        for entry, node in enumerate(self.nodes.tolist()):
+            entries[node].append(entry)
+        return {node: np.array(own) for node, own in entries.items()}
 
     def only(self, entries: Any) -> TrialPoints:
         return TrialPoints(self.nodes[entries], self.states[entries])
@@ -119,18 +127,22 @@ class Passes:
         heights = np.add.reduceat(weights * bounds, starts)
         slopes = np.add.reduceat(weights[:, None] * lanes.slope, starts)
         changed = False
-        for entry, (node, state) in enumerate(zip(trial.nodes.tolist(), trial.states)):
-            cost_to_go, own = self.stages.costs_to_go[node], slice(starts[entry], branches.starts[entry + 1])
-            version = cost_to_go.version
-            if heights[entry] == -np.inf:
+        for node, entries in trial.by_node().items():
+            cost_to_go = self.stages.costs_to_go[node]
+            version, bounded = cost_to_go.version, entries[heights[entries] > -np.inf]
+            for entry in entries[heights[entries] == -np.inf]:
+                own = slice(*branches.starts[entry : entry + 2])
                 violations = np.where(lanes.feasible[own], 0, lanes.bound[own])
                 if violations.max() > 0:
                     worst = own.start + violations.argmax()
-                    self._exclude(cost_to_go, state, branches.cases[worst], (lanes.bound[worst], lanes.slope[worst]))
-            elif cost_to_go.parts:
-                cost_to_go.add(state, bounds[own], lanes.slope[own], weights[own])
-            else:
-                cost_to_go.add(state, heights[entry : entry + 1], slopes[entry : entry + 1])
+                    summed = lanes.bound[worst], lanes.slope[worst]
+                    self._exclude(cost_to_go, trial.states[entry], branches.cases[worst], summed)
+            if cost_to_go.parts:
+                for entry in bounded:
+                    own = slice(*branches.starts[entry : entry + 2])
+                    cost_to_go.add_parts(trial.states[entry], bounds[own], lanes.slope[own], weights[own])
+            elif len(bounded):
+                cost_to_go.add(trial.states[bounded], heights[bounded], slopes[bounded])
             changed |= cost_to_go.version != version
         return changed
 

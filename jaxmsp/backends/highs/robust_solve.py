@@ -191,7 +191,7 @@ class RobustSolve:
         cuts = np.column_stack([self.cuts[:, :-1], self.cuts[:, -1] - 2 * misses[rows:].clip(min=0)])
         return replace(self, lane=self.lane._replace(row_lower=lower, row_upper=upper), cuts=cuts)
 
-    def _blank(self, verdict: Verdict) -> Answer:
+    def _blank(self, verdict: int) -> Answer:
         sizes = (
             self.lane.technology.fixed.shape[1],
             self.lane.cost.shape[1],

@@ -88,7 +88,7 @@ def lower_estimate(run: Run) -> float:
         cuts = run.cuts_at(states, counts)
         heights = cuts[:, 0] + (cuts[:, 1:] * states).sum(axis=1)
         for state, height, cut in zip(states, heights, cuts):
-            cost_to_go.add(state, height[None], cut[None, 1:])
+            cost_to_go.add(state[None], height[None], cut[None, 1:])
         return heights
 
     best_value = best.cost + cut_at(np.vstack([best.state, run.anchors]))[0]

@@ -1,14 +1,13 @@
 """A batch's results as one array, so that they leave the device in one transfer."""
 
-from enum import IntEnum
 from typing import Any, NamedTuple
 
 from jaxmsp_kernels.core.certificates import Certificate
 from jaxmsp_kernels.core.lanes import Candidate, Lane
 
 
-class Verdict(IntEnum):
-    """What stands in an answer's `solved`."""
+class Verdict:
+    """What stands in an answer's `solved`. They are plain numbers, which NumPy compares ten times faster than enums."""
 
     CROWDED = -1  # the simplex kernel needs more slots for cuts
     FAILED = 0

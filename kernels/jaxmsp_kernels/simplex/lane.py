@@ -9,11 +9,10 @@ from jax import Array, lax
 from jaxmsp_kernels.core.answers import Answer, Shape, Verdict
 from jaxmsp_kernels.core.certificates import ROUNDING, Accuracy, are_tied, certify
 from jaxmsp_kernels.core.lanes import Candidate, Lane, Request, Shared, with_dtype
-from jaxmsp_kernels.linalg.indexing import take
 from jaxmsp_kernels.simplex import pivoting
 from jaxmsp_kernels.simplex.basis import WORN_OUT, Basis, System
 from jaxmsp_kernels.simplex.pivoting import Goal, Iterate, Tolerances
-from jaxmsp_kernels.simplex.presolve import Reduction
+from jaxmsp_kernels.simplex.presolve import Presolved, Reduction
 from jaxmsp_kernels.simplex.separation import RELEASED, Ending, to_optimum, with_own_cuts_only
 
 DOUBLE = Tolerances(primal=1e-10, dual=1e-9, pivot=1e-9, rounding=ROUNDING, far=1e7)
@@ -54,16 +53,13 @@ def solve(
     Each round pivots to an optimum and certifies it. After a failure the next round refines its point and duals, and
     then rebuilds the inverse too. For a decision, one more round breaks the ties among the optimal points.
     """
-    system, reduction, cuts = form.system, form.reduction, shared.cuts
+    system, presolved, cuts = form.system, Presolved(lane, form.reduction), shared.cuts
     columns, rows = system.columns, system.rows
-    bounding = reduction.bounding(lane) if reduction else None
-    lower, upper = (bounding.lower, bounding.upper) if bounding else (lane.lower, lane.upper)
-    sides = [take(side, reduction.kept) if reduction else side for side in (lane.row_lower, lane.row_upper)]
     unlimited = jnp.full(system.slots, jnp.inf)
     true_goal = Goal(
-        jnp.pad(lane.cost, (0, system.size)),
-        jnp.concatenate([jnp.minimum(lower, upper), sides[0], -unlimited]),
-        jnp.concatenate([upper, sides[1], unlimited]),
+        jnp.pad(presolved.costs(lane.cost), (0, system.size)),
+        jnp.concatenate([jnp.minimum(presolved.lower, presolved.upper), presolved.row_lower, -unlimited]),
+        jnp.concatenate([presolved.upper, presolved.row_upper, unlimited]),
     )
 
     def optimum(
@@ -89,18 +85,16 @@ def solve(
 
         point, pivots = end.point, last.pivots + end.pivots
         multipliers = jnp.where(last.breaking_ties, last.multipliers, end.reduced)
-        duals = multipliers[columns : columns + rows]
-        if reduction and bounding:
-            duals = reduction.duals(bounding, duals, multipliers[:columns])
+        duals = presolved.lane_duals(multipliers[columns : columns + rows], multipliers[:columns])
         cut = jnp.maximum(multipliers[columns + rows :], 0) @ end.basis.slots
-        candidate = Candidate(point[:columns], duals, cut, shortfall, pivots)
+        candidate = Candidate(presolved.lane_point(point[:columns]), duals, cut, shortfall, pivots)
         proof = certify(lane, candidate, shared.accuracy)
         solved = proof.solved & ~strays  # the way back from a far bound costs digits
         bounded = (end.pivots == request.effort) & jnp.isfinite(proof.bound) & ~end.stuck & ~strays
         verdict = jnp.where(bounded, Verdict.BOUNDED, jnp.where(crowded, Verdict.CROWDED, Verdict.FAILED))
         verdict = jnp.where(solved, Verdict.SOLVED, verdict)
 
-        face, tied = _optimal_face(end, point, last.goal, form.preference, shared.accuracy)
+        face, tied = _optimal_face(end, point, last.goal, presolved.costs(form.preference), shared.accuracy)
         breaks_ties = solved & shared.deciding & tied & ~last.breaking_ties
         failures = last.failures + (~solved).astype(jnp.int32)
         return _Round(

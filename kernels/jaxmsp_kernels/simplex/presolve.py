@@ -1,72 +1,55 @@
-"""Rows that only bound one column, taken out of a lane before it is solved and given their duals afterwards.
-
-Such a row has one column of its own. Its other columns are fixed, by their bounds or by other such rows. So a state
-that the stage computes but does not decide, such as an inflow lag, becomes a fixed column and costs no row.
-
-The answer is certified against the lane as it was given, so a mistake here can fail a lane but never falsify one.
-"""
+"""Taking rows out of a lane before it is solved, and giving them their duals afterwards."""
 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxmsp_kernels.core.lanes import Lane
 from jaxmsp_kernels.linalg.indexing import take
-from jaxmsp_kernels.linalg.packed import Packed
-
-
-class Bounding(NamedTuple):
-    """The bounds that a lane's removed rows imply, and the columns' bounds with those."""
-
-    implied_lower: Array  # (removed rows,)
-    implied_upper: Array
-    lower: Array  # (columns,)
-    upper: Array
+from jaxmsp_kernels.simplex.bounding_rows import BoundingRows
+from jaxmsp_kernels.simplex.soft_rows import SoftRows
 
 
 class Reduction(NamedTuple):
     kept: Any  # (kept rows,): the rows that stay
-    removed: Any  # (removed rows,)
-    order: Any  # (rows,): where each row stands once the removed ones follow the kept ones
-    own: Any  # (removed rows,): the column that each one bounds
-    pivots: Any  # (removed rows,): its coefficient there
-    others: Packed  # (removed rows, columns): the rest of their entries
-    bounders: Any  # (most rows for a column, columns): the removed rows that bound each column, then -1
-    depth: Any  # the length of the longest chain of removed rows, in which each one fixes a column of the next
+    order: Any  # (rows,): where each row stands once the bounding rows and then the soft ones follow the kept ones
+    bounding: BoundingRows | None
+    soft: SoftRows | None
 
-    def bounding(self, lane: Lane) -> Bounding:
-        row_lower, row_upper = take(lane.row_lower, self.removed), take(lane.row_upper, self.removed)
 
-        def deepen(_: Array, known: Bounding) -> Bounding:
-            rest = self.others.times(jnp.where(jnp.isfinite(known.lower), known.lower, 0))
-            first, second = (row_lower - rest) / self.pivots, (row_upper - rest) / self.pivots
-            low, high = jnp.where(self.pivots > 0, first, second), jnp.where(self.pivots > 0, second, first)
-            lower = jnp.maximum(lane.lower, self._by_column(low, -jnp.inf).max(axis=0))
-            upper = jnp.minimum(lane.upper, self._by_column(high, jnp.inf).min(axis=0))
-            return Bounding(low, high, lower, upper)
+class Presolved:
+    """A lane without the rows of a reduction. It has as many columns as before."""
 
-        return lax.fori_loop(jnp.int32(0), self.depth, deepen, Bounding(row_lower, row_upper, lane.lower, lane.upper))
+    def __init__(self, lane: Lane, reduction: Reduction | None) -> None:
+        self._lane, self._reduction = lane, reduction
+        self._bounding, self._soft = (reduction.bounding, reduction.soft) if reduction else (None, None)
+        self.row_lower, self.row_upper = lane.row_lower, lane.row_upper
+        if reduction:
+            self.row_lower, self.row_upper = take(lane.row_lower, reduction.kept), take(lane.row_upper, reduction.kept)
+        self._bounds = lane.lower, lane.upper
+        if self._bounding:
+            self._implied = self._bounding.implied(lane)
+            self._bounds = self._implied.lower, self._implied.upper
+        self.lower, self.upper = self._bounds
+        if self._soft:
+            self._limits = self._soft.limits(lane)
+            self.lower, self.upper = self._soft.bounds(self._limits, *self._bounds)
 
-    def duals(self, bounding: Bounding, kept_duals: Array, reduced: Array) -> Array:
-        """The dual of every row. A column's reduced cost goes to the last removed row that sets its binding bound."""
-        numbers = jnp.arange(len(self.removed), dtype=jnp.int32)
+    def costs(self, cost: Array) -> Array:
+        """From a cost for each of the lane's columns."""
+        return self._soft.costs(cost) if self._soft else cost
 
-        def sets(implied: Array, bounds: Array) -> Array:
-            setters = jnp.where(implied == take(bounds, self.own), numbers, -1)
-            return take(self._by_column(setters, -1).max(axis=0), self.own) == numbers
+    def lane_point(self, point: Array) -> Array:
+        return self._soft.point(self._limits, point) if self._soft else point
 
-        sets_lower, sets_upper = (
-            sets(bounding.implied_lower, bounding.lower),
-            sets(bounding.implied_upper, bounding.upper),
-        )
-
-        def deepen(_: Array, duals: Array) -> Array:
-            left = take(reduced - self.others.transposed_times(duals), self.own)
-            return jnp.where(jnp.where(left > 0, sets_lower, sets_upper), left / self.pivots, 0)
-
-        removed_duals = lax.fori_loop(jnp.int32(0), self.depth, deepen, jnp.zeros_like(self.pivots))
-        return take(jnp.concatenate([kept_duals, removed_duals]), self.order)
-
-    def _by_column(self, values: Array, nothing: float) -> Array:
-        return jnp.where(self.bounders >= 0, take(values, self.bounders), nothing)
+    def lane_duals(self, duals: Array, reduced: Array) -> Array:
+        """The dual of every row of the lane, from those of the kept rows and the reduced costs."""
+        of_soft = of_bounding = jnp.zeros(0)
+        if self._soft:
+            of_soft, reduced = self._soft.duals(self._limits, self._lane.cost, *self._bounds, reduced)
+        if self._bounding:
+            of_bounding = self._bounding.duals(self._implied, reduced)
+        if self._reduction:
+            return take(jnp.concatenate([duals, of_bounding, of_soft]), self._reduction.order)
+        return duals
