@@ -23,11 +23,11 @@ LARGE_STAGE = 40  # rows after presolve, from which a lane costs far more than t
 FEWEST_OUTCOMES, FEWEST_LARGE_OUTCOMES = 16, 4
 LARGE_SHARE = 0.25
 EXACT_FROM_CUTS = 1000  # the share of the outcomes that is solved is the cuts over this; past a half, all are
-ROWS_FOR_A_PIVOT = 6  # of a lane's first effort, which doubles with each `EFFORT_DOUBLES` cuts
-EFFORT_DOUBLES = 200
-CUTS_PER_PATH = 12  # early cuts are crude, and many from one pass mostly repeat each other
-FIRST_PATHS, CPU_PATHS, GPU_PATHS = 3, 8, 64
-GPU_LANES, SIMPLEX_LANES, OTHER_LANES = 50_000, 1_000, 80  # a batch that hides the cost of the call
+FIRST_EFFORT, ROWS_FOR_A_PIVOT = 30, 6  # a lane's pivots at first: this many, or one for so many rows
+EFFORT_DOUBLES = 200  # cuts
+CUTS_PER_PATH = 6  # early cuts are crude, and many from one pass mostly repeat each other
+FIRST_PATHS, MOST_PATHS, DEAR_PATHS = 3, 128, 8  # the last holds on a CPU where lanes cost more than calls
+GPU_LANES, SIMPLEX_LANES, OTHER_LANES = 50_000, 1_500, 80  # a batch that hides the cost of the call
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -91,7 +91,9 @@ class Automatic(SDDP):
             _next_solver(passes, branches).basis_size,
             len(passes.stages.costs_to_go[step.trial.nodes[0]].points),
         )
-        return np.ceil(size / ROWS_FOR_A_PIVOT * 2 ** (cuts / EFFORT_DOUBLES)) if size > LARGE_STAGE else np.inf
+        if size <= LARGE_STAGE:
+            return np.inf
+        return np.ceil(max(size / ROWS_FOR_A_PIVOT, FIRST_EFFORT) * 2 ** (cuts / EFFORT_DOUBLES))
 
     def thorough(self) -> Scheme:
         return SDDP(cuts=self.cuts, regularise=self.regularise, paths=self.paths)
@@ -101,9 +103,11 @@ def _useful_paths(passes: Passes) -> int:
     """More paths as the cuts grow, until a node's batch is wide enough to hide the cost of calling a kernel."""
     stages, paths = passes.stages, FIRST_PATHS + _most_cuts(passes) // CUTS_PER_PATH
     if stages.context.placement.platform != "cpu":
-        most, lanes = GPU_PATHS, GPU_LANES
+        most, lanes = MOST_PATHS, GPU_LANES
+    elif stages.solvers[-1].best_backend == "simplex":
+        most, lanes = DEAR_PATHS if _is_large(passes) else MOST_PATHS, SIMPLEX_LANES
     else:
-        most, lanes = CPU_PATHS, SIMPLEX_LANES if stages.solvers[-1].best_backend == "simplex" else OTHER_LANES
+        most, lanes = DEAR_PATHS, OTHER_LANES
     paths = min(paths, most, -(-lanes // int(passes.cases.degrees.max())))
     return paths + paths % 2 if _is_large(passes) else paths  # a large forward lane keeps a thread busy by itself
 
