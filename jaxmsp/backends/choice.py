@@ -17,7 +17,7 @@ CHOICES = {
 }
 
 # The limits of the `auto` rule. docs/performance.md gives the measurements behind them.
-SIMPLEX_BASIS = 800  # rows after presolve, plus the parts of the cost-to-go; the inverse must stay near the cache
+SIMPLEX_BASIS = 512  # rows after presolve, plus the parts of the cost-to-go; the inverse must stay near the cache
 GPU_SIMPLEX_BASIS = 256  # in lock step every pivot rewrites every lane's whole inverse
 WORTH_COMPILING = 15_000  # lanes of a tiny stage that HiGHS solves in about the time that compiling a kernel takes
 ENTRIES_FOR_A_LANE = 1000  # a stage counts once more for so many matrix entries

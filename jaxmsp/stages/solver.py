@@ -22,6 +22,7 @@ from jaxmsp.runtime.placement import Placement
 from jaxmsp.stages.describe import column_names, situation, write_lp
 from jaxmsp.stages.verification import Verifier
 from jaxmsp.subproblem.family import Family
+from jaxmsp.subproblem.level import Level
 from jaxmsp.subproblem.presolve import basis_size
 from jaxmsp_kernels.core.answers import Answer, Verdict, has_bound
 from jaxmsp_kernels.core.certificates import EXACT
@@ -90,6 +91,7 @@ class StageSolver:
         """`memory` is the budget for the level's warm starts, in bytes. With a `workload`, `auto` stays in HiGHS until
         that pays for a kernel."""
         self.family, self.nodes, self.costs_to_go, self.context = family, nodes, costs_to_go, context
+        self.level = Level(family, nodes, costs_to_go)
         self._memory, self._is_last = memory, not any(node.successors for node in nodes)
         outcomes = sum(min(node.noise.count, 10**9) for node in nodes)
         self.basis_size = family.for_all_levels("basis size", lambda: basis_size(family))
@@ -205,7 +207,7 @@ class StageSolver:
                 packed[failed] = self.highs.solve(members[failed], states[failed], values[failed], exact, aim.deciding)
                 counts.update(highs=len(failed), fallback=len(failed))
         if verifier := self.context.verifier:
-            verifier.check(self, members, states, values, self.family.shape.unpack(packed), accuracy.gap)
+            verifier.check(self.level, members, states, values, self.family.shape.unpack(packed), accuracy.gap)
         return packed
 
     def _within_reach(self, member: int, state: Floats, values: Floats, packed: Floats) -> Floats:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,11 +12,10 @@ from jaxmsp.backends.highs.loader import RowChoice, only_active
 from jaxmsp.cost_to_go.cuts import Cuts
 from jaxmsp.errors import JaxmspWarning
 from jaxmsp.model.program import Floats, Ints
+from jaxmsp.stages.describe import write_lp
+from jaxmsp.subproblem.level import Level
 from jaxmsp_kernels.core.answers import Answer, Verdict, has_bound
 from jaxmsp_kernels.core.certificates import EXACT
-
-if TYPE_CHECKING:
-    from jaxmsp.stages.solver import StageSolver
 
 DISAGREEMENT = 10  # times the accuracy that the lane was solved to
 
@@ -33,66 +31,62 @@ class Verifier:
 
     def __init__(self, share: float) -> None:
         self._share, self._rng = share, np.random.default_rng(0)
-        self._rungs: dict[tuple[StageSolver, RowChoice], HighsBackend] = {}
-        self._other_states: dict[StageSolver, Floats] = {}
-        self._warned: set[StageSolver] = set()
+        self._backends: dict[tuple[Level, RowChoice], HighsBackend] = {}
+        self._other_states: dict[Level, Floats] = {}
+        self._warned: set[Level] = set()
         self.summary = Verification(0, 0.0)
 
-    def check(
-        self, solver: StageSolver, members: Ints, states: Floats, values: Floats, answer: Answer, gap: float
-    ) -> None:
+    def check(self, level: Level, members: Ints, states: Floats, values: Floats, answer: Answer, gap: float) -> None:
         """Compare the values, and see that each lane's cut lies below the true value at another state."""
         lanes = np.flatnonzero((self._rng.random(len(members)) < self._share) & has_bound(answer.solved))
         if len(lanes) == 0:
             return
         members, states, values, bounds = members[lanes], states[lanes], values[lanes], answer.bound[lanes]
-        others = self._others(solver, states)
+        others = self._others(level, states)
         cuts_there = bounds + (answer.slope[lanes] * (others - states)).sum(axis=1)
-        excess = self._excess(solver, members, states, values, bounds)
-        is_solved = (
-            answer.solved[lanes] == Verdict.SOLVED
-        )  # a lane that is only bounded may lie below, or be infeasible
+        excess = self._excess(level, members, states, values, bounds)
+        is_solved = answer.solved[lanes] == Verdict.SOLVED  # a bounded lane may lie below, or be infeasible
         errors = np.where(is_solved, np.abs(np.nan_to_num(excess, nan=1.0)), np.fmax(excess, 0))
-        errors = np.fmax(errors, self._excess(solver, members, others, values, cuts_there))
+        errors = np.fmax(errors, self._excess(level, members, others, values, cuts_there))
         self.summary = Verification(self.summary.checked + len(lanes), max(self.summary.max_error, float(errors.max())))
-        if errors.max() > DISAGREEMENT * gap and solver not in self._warned:
-            self._warned.add(solver)
+        if errors.max() > DISAGREEMENT * gap and level not in self._warned:
+            self._warned.add(level)
             worst = int(errors.argmax())
+            node = level.nodes[members[worst]]
+            lane = self._backends[level, only_active].robust(members[worst], states[worst], values[worst])
             warnings.warn(
-                f"VERIFICATION FAILED at node {solver.nodes[members[worst]].name}: a value or its cut is off by "
+                f"VERIFICATION FAILED at node {node.name}: a value or its cut is off by "
                 f"{errors[worst]:.2g} of what HiGHS finds, so do not trust this run. "
-                + solver.write_lp(members[worst], states[worst], values[worst]),
+                + write_lp(node, level.family, lane),
                 JaxmspWarning,
                 stacklevel=2,
             )
 
-    def _others(self, solver: StageSolver, states: Floats) -> Floats:
-        """States from the stage solver's last check, shaken a little in case they are the same ones."""
-        earlier = self._other_states.get(solver, states)
-        self._other_states[solver] = states
+    def _others(self, level: Level, states: Floats) -> Floats:
+        """States from the level's last check, shaken a little in case they are the same ones."""
+        earlier = self._other_states.get(level, states)
+        self._other_states[level] = states
         return earlier[self._rng.integers(len(earlier), size=len(states))] * self._rng.uniform(0.9, 1, states.shape)
 
-    def _excess(self, solver: StageSolver, members: Ints, states: Floats, values: Floats, claims: Floats) -> Floats:
+    def _excess(self, level: Level, members: Ints, states: Floats, values: Floats, claims: Floats) -> Floats:
         """By how much each claimed value lies above HiGHS's, relatively; NaN where HiGHS finds none.
 
         A warm start may hold a cut that selection has dropped since. So a claim is right anywhere between the value
         under the active cuts and that under all.
         """
-        true = self._true_values(solver, only_active, members, states, values)
+        true = self._true_values(level, only_active, members, states, values)
         high = np.flatnonzero(claims > true + EXACT * np.abs(true))
         if len(high):
-            highest = self._true_values(solver, _all_valid, members[high], states[high], values[high])
+            highest = self._true_values(level, _all_valid, members[high], states[high], values[high])
             true[high] = np.fmax(true[high], np.minimum(highest, claims[high]))
-        cost = solver.family.scaling.cost
-        return cost * (claims - true) / np.maximum(1, np.abs(cost * true + solver.family.side_cost(states, values)[0]))
+        cost = level.family.scaling.cost
+        return cost * (claims - true) / np.maximum(1, np.abs(cost * true + level.family.side_cost(states, values)[0]))
 
-    def _true_values(
-        self, solver: StageSolver, rows_of: RowChoice, members: Ints, states: Floats, values: Floats
-    ) -> Floats:
-        if (solver, rows_of) not in self._rungs:
-            self._rungs[solver, rows_of] = HighsBackend(solver.family, solver.costs_to_go, rows_of)
-        packed = self._rungs[solver, rows_of].solve(members, states, values, solver.family.accuracy(EXACT))
-        true = solver.family.shape.unpack(packed)
+    def _true_values(self, level: Level, rows_of: RowChoice, members: Ints, states: Floats, values: Floats) -> Floats:
+        if (level, rows_of) not in self._backends:
+            self._backends[level, rows_of] = HighsBackend(level.family, level.costs_to_go, rows_of)
+        packed = self._backends[level, rows_of].solve(members, states, values, level.family.accuracy(EXACT))
+        true = level.family.shape.unpack(packed)
         return np.where(true.solved == Verdict.SOLVED, true.cost + true.point[:, -1], np.nan)
 
 
