@@ -1,5 +1,6 @@
 """Everything that jaxmsp raises or warns about on purpose."""
 
+from collections.abc import Sequence
 from typing import Literal
 
 
@@ -21,3 +22,8 @@ class NoOptimumError(JaxmspError):
 
 class JaxmspWarning(UserWarning):
     """Something that changes what a result means."""
+
+
+def listing(items: Sequence[str], most: int = 12) -> str:
+    """The first few items, for a message."""
+    return ", ".join(items[:most]) + (f" and {len(items) - most} more" if len(items) > most else "")

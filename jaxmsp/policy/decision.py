@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmsp.errors import InputError, JaxmspWarning, NoOptimumError
+from jaxmsp.errors import InputError, JaxmspWarning, NoOptimumError, listing
 from jaxmsp.model.problem import Node, Problem
 from jaxmsp.model.program import Floats
 from jaxmsp.policy import readings
@@ -16,7 +16,6 @@ from jaxmsp.policy.following import move, warn_if_untrained
 from jaxmsp.policy.hull_rule import HullRule
 from jaxmsp.policy.naming import Catalogue, Named
 from jaxmsp.policy.paths import certain_values
-from jaxmsp.stages.describe import listing
 from jaxmsp.stages.diagnosis import explain
 from jaxmsp.stages.stages import Stages
 

@@ -9,12 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmsp.cost_to_go.cuts import FIXED
-from jaxmsp.errors import JaxmspWarning
+from jaxmsp.errors import JaxmspWarning, listing
 from jaxmsp.model.problem import Problem
 from jaxmsp.model.program import Floats, Ints
 from jaxmsp.policy.hull_rule import HullRule
 from jaxmsp.policy.paths import Batch, Step, groups
-from jaxmsp.stages.describe import listing
 from jaxmsp.stages.diagnosis import InfeasibleLane
 from jaxmsp.stages.solver import Aim, Solved, StageSolver
 from jaxmsp.stages.stages import Stages

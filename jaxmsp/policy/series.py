@@ -8,12 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmsp.errors import InputError, JaxmspWarning
+from jaxmsp.errors import InputError, JaxmspWarning, listing
 from jaxmsp.model.problem import Problem, Scenario
 from jaxmsp.model.program import Floats, Ints
 from jaxmsp.policy.naming import Catalogue
 from jaxmsp.policy.paths import certain_values
-from jaxmsp.stages.describe import listing
 
 NODE = "node"
 

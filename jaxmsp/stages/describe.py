@@ -12,6 +12,7 @@ from scipy import sparse
 
 from jaxmsp.backends.highs.loader import new_highs
 from jaxmsp.backends.highs.robust_solve import RobustSolve
+from jaxmsp.errors import listing
 from jaxmsp.model.problem import Node
 from jaxmsp.model.program import Floats
 from jaxmsp.runtime import hosts
@@ -26,10 +27,6 @@ def column_names(node: Node, family: Family) -> list[str]:
 def situation(lead: str, names: Sequence[str], values: Floats) -> str:
     """`lead` and the first few named values, or nothing if there are none."""
     return lead + listing([f"{name} = {value:.10g}" for name, value in zip(names, values)]) if len(names) else ""
-
-
-def listing(items: Sequence[str], most: int = 12) -> str:
-    return ", ".join(items[:most]) + (f" and {len(items) - most} more" if len(items) > most else "")
 
 
 def write_lp(node: Node, family: Family, lane: RobustSolve) -> str:

@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmsp.backends.highs.robust_solve import BARELY_INFEASIBLE, RobustSolve
+from jaxmsp.errors import listing
 from jaxmsp.model.program import Floats
-from jaxmsp.stages.describe import column_names, listing, situation, write_lp
+from jaxmsp.stages.describe import column_names, situation, write_lp
 from jaxmsp.stages.floors import is_always_infeasible
 from jaxmsp.stages.stages import Stages
 

@@ -9,12 +9,11 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxmsp.errors import InputError, JaxmspWarning
+from jaxmsp.errors import InputError, JaxmspWarning, listing
+from jaxmsp.formats.spreadsheet import Row, Sheet, folded
 from jaxmsp.model.problem import Problem, Scenario
 from jaxmsp.policy import readings
-from jaxmsp.policy.files.spreadsheet import Row, Sheet, folded
 from jaxmsp.policy.series import NODE, Observation, random_names, scenarios
-from jaxmsp.stages.describe import listing
 
 PATH, STAGE = "path", "stage"
 

@@ -12,9 +12,8 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from jaxmsp.errors import InputError
+from jaxmsp.errors import InputError, listing
 from jaxmsp.formats.text import read_text
-from jaxmsp.stages.describe import listing
 
 SEPARATORS = (",", ";", "\t", "|")
 HEADER_LINES = 50  # among which the header is sought, below any title
