@@ -83,7 +83,7 @@ def test_pdhg_cuts_are_valid_at_a_loose_accuracy():
 
 
 def test_nearly_parallel_cuts_send_no_lane_to_highs():
-    result = msp.solve(load("hydrothermal"), iterations=100)
+    result = msp.solve(load("hydrothermal"), msp.SDDP(paths=8), iterations=100)
     assert result.lp_solves["simplex"] > 50_000
     assert result.fallbacks == 0
 

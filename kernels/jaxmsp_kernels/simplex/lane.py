@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxmsp_kernels.core.answers import Answer, Shape, Verdict
 from jaxmsp_kernels.core.certificates import ROUNDING, Accuracy, are_tied, certify
-from jaxmsp_kernels.core.lanes import Candidate, Lane, Request, Shared, with_dtype
+from jaxmsp_kernels.core.lanes import Candidate, Lane, Request, Shared, Tree, with_dtype
 from jaxmsp_kernels.simplex import pivoting
 from jaxmsp_kernels.simplex.basis import WORN_OUT, Basis, System
 from jaxmsp_kernels.simplex.pivoting import Goal, Iterate, Tolerances
@@ -21,7 +21,7 @@ LOOSER = 30  # nearly parallel cuts can make rounding errors above the usual tol
 STRICTER = 1e-4  # a reduced cost within the usual tolerance still counts where its variable has a wide range
 FARTHER = 100  # than any cut's height must a far bound be; one that is still in use at the end moves by this twice
 PIVOTS_FOR_A_ROW = 10  # after so many, an inverse has gathered enough rounding error and fill to be rebuilt
-REBUILD_AFTER, MOST_FAILURES = 2, 5  # rounds that end without a certificate
+REBUILD_AFTER, RESTART_AFTER, MOST_FAILURES = 2, 4, 7  # rounds that end without a certificate
 
 
 class Form(NamedTuple):
@@ -51,7 +51,8 @@ def solve(
     """The packed answer and the last basis. With `single`, pivot in float32 first.
 
     Each round pivots to an optimum and certifies it. After a failure the next round refines its point and duals, and
-    then rebuilds the inverse too. For a decision, one more round breaks the ties among the optimal points.
+    then rebuilds the inverse too; the last rounds start afresh. For a decision, one more round breaks the
+    ties among the optimal points.
     """
     system, presolved, cuts = form.system, Presolved(lane, form.reduction), shared.cuts
     columns, rows = system.columns, system.rows
@@ -74,11 +75,11 @@ def solve(
         return to_optimum(system, first, goal.upper, cuts, asked, tolerances, window), strays
 
     def round_(last: _Round) -> _Round:
-        rebuilds = last.failures == REBUILD_AFTER
-        basis = last.basis._replace(age=jnp.where(rebuilds, WORN_OUT, last.basis.age))
+        basis = last.basis
         heights = jnp.where(basis.slots[:, -1] > RELEASED, jnp.abs(basis.slots[:, -1]), 0)
         far = jnp.maximum(last.far, FARTHER * heights.max())
-        primal = DOUBLE.primal * shared.accuracy.least_value * jnp.where(last.failures >= REBUILD_AFTER, LOOSER, 1)
+        looser = last.breaking_ties | (last.failures >= REBUILD_AFTER)  # a face leaves no room for rounding errors
+        primal = DOUBLE.primal * shared.accuracy.least_value * jnp.where(looser, LOOSER, 1)
         dual = DOUBLE.dual * shared.accuracy.least_cost * jnp.where(last.failures > REBUILD_AFTER, STRICTER, 1)
         tolerances = DOUBLE._replace(primal=primal, dual=dual, far=far)
         (end, shortfall, crowded), strays = optimum(system, basis, last.goal, tolerances, last.failures)
@@ -97,15 +98,17 @@ def solve(
         face, tied = _optimal_face(end, point, last.goal, presolved.costs(form.preference), shared.accuracy)
         breaks_ties = solved & shared.deciding & tied & ~last.breaking_ties
         failures = last.failures + (~solved).astype(jnp.int32)
+        restarts = ~solved & (failures == RESTART_AFTER)
+        rebuilds = restarts | (~solved & (failures == REBUILD_AFTER))
         return _Round(
-            end.final_basis(true_goal.upper),
-            jax.tree.map(lambda new, old: jnp.where(breaks_ties, new, old), face, last.goal),
+            _next_start(system, end.final_basis(true_goal.upper), rebuilds, restarts),
+            _either(restarts, true_goal, _either(breaks_ties, face, last.goal)),
             multipliers,
             Answer.of(lane, candidate, proof._replace(solved=verdict)).packed(),
             pivots,
             failures,
             jnp.where((jnp.abs(point) == far).any(), FARTHER**2 * far, last.far),
-            last.breaking_ties | breaks_ties,
+            (last.breaking_ties | breaks_ties) & ~restarts,
             (solved & ~breaks_ties) | bounded | crowded | (failures >= MOST_FAILURES),
         )
 
@@ -130,6 +133,19 @@ def solve(
     )
     end = lax.while_loop(lambda last: ~last.done, round_, first)
     return end.answer, end.basis
+
+
+def _next_start(system: System, basis: Basis, rebuilds: Array, restarts: Array) -> Basis:
+    """A worn-out inverse is rebuilt before it is used, so a restart need not touch it."""
+    slack = system.slack_basis(jnp.float64)
+    heads, places, slots = _either(
+        restarts, (slack.heads, slack.places, slack.slots), (basis.heads, basis.places, basis.slots)
+    )
+    return basis._replace(heads=heads, places=places, slots=slots, age=jnp.where(rebuilds, WORN_OUT, basis.age))
+
+
+def _either(condition: Array, first: Tree, second: Tree) -> Tree:
+    return jax.tree.map(lambda one, other: jnp.where(condition, one, other), first, second)
 
 
 def _optimal_face(end: Iterate, point: Array, goal: Goal, preference: Array, accuracy: Accuracy) -> tuple[Goal, Array]:

@@ -7,7 +7,7 @@ from random_models import LAKE_OPTIMUM, lake, random_model
 
 
 def test_the_kernels_evaluate_the_upper_functions():
-    result = msp.solve(lake(), "bounds", gap=1e-7)
+    result = msp.solve(lake(), "bounds", gap=1e-7, backend="simplex")
     assert (result.lower_bound, result.upper_bound) == pytest.approx((LAKE_OPTIMUM, LAKE_OPTIMUM))
     assert result.lp_solves["highs"] == 0
 
