@@ -1,7 +1,7 @@
 """Multistage stochastic linear programming with batched LP kernels in JAX."""
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
 
@@ -31,14 +31,81 @@ _HOMES = {
     "cost_to_go.risk": ["CVaR", "Expectation", "WorstCase"],
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
-__all__ = sorted(_HOME_OF)
+
+if TYPE_CHECKING:  # the same names, for editors and type checkers, which run no code
+    from jaxmsp.analysis.information import evaluate, value_of_information
+    from jaxmsp.backends.choice import Backend
+    from jaxmsp.cost_to_go.risk import CVaR, Expectation, WorstCase
+    from jaxmsp.errors import InputError, JaxmspError, JaxmspWarning, NoOptimumError
+    from jaxmsp.formats import read, write
+    from jaxmsp.methods.bounds.inner import inner_bound
+    from jaxmsp.methods.bounds.method import Bounds
+    from jaxmsp.methods.cutting_plane.doasa import AND, CUPPS, DOASA, SDDP, ReSa
+    from jaxmsp.methods.extensive.method import Extensive
+    from jaxmsp.methods.sequential.msd import MSD
+    from jaxmsp.methods.sequential.sd import SD, SDR
+    from jaxmsp.methods.sequential.sdlp import SDLP
+    from jaxmsp.model.builder import Model, Stage
+    from jaxmsp.model.distributions import Discrete, Sampler
+    from jaxmsp.model.graphs import Graph, LinearGraph, MarkovGraph
+    from jaxmsp.model.sampling import Samples
+    from jaxmsp.policy.plots import plot_convergence, plot_cost_to_go, plot_fans
+    from jaxmsp.policy.policy import Policy
+    from jaxmsp.runtime.cache import enable_cache
+    from jaxmsp.solving import solve
+    from jaxmsp.training.result import Result
+    from jaxmsp.training.stopping import Stalling, StatisticalGap
+else:
+
+    def __getattr__(name: str) -> Any:
+        if name not in _HOME_OF:
+            raise AttributeError(f"module 'jaxmsp' has no attribute {name!r}")
+        return getattr(import_module(f"jaxmsp.{_HOME_OF[name]}"), name)
+
+    def __dir__() -> list[str]:
+        return __all__
 
 
-def __getattr__(name: str) -> Any:
-    if name not in _HOME_OF:
-        raise AttributeError(f"module 'jaxmsp' has no attribute {name!r}")
-    return getattr(import_module(f"jaxmsp.{_HOME_OF[name]}"), name)
-
-
-def __dir__() -> list[str]:
-    return __all__
+__all__ = [
+    "AND",
+    "CUPPS",
+    "DOASA",
+    "MSD",
+    "SD",
+    "SDDP",
+    "SDLP",
+    "SDR",
+    "Backend",
+    "Bounds",
+    "CVaR",
+    "Discrete",
+    "Expectation",
+    "Extensive",
+    "Graph",
+    "InputError",
+    "JaxmspError",
+    "JaxmspWarning",
+    "LinearGraph",
+    "MarkovGraph",
+    "Model",
+    "NoOptimumError",
+    "Policy",
+    "ReSa",
+    "Result",
+    "Sampler",
+    "Samples",
+    "Stage",
+    "Stalling",
+    "StatisticalGap",
+    "WorstCase",
+    "enable_cache",
+    "evaluate",
+    "inner_bound",
+    "plot_convergence",
+    "plot_cost_to_go",
+    "plot_fans",
+    "read",
+    "solve",
+    "value_of_information",
+    "write",
+]

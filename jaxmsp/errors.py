@@ -13,7 +13,12 @@ class InputError(JaxmspError, ValueError):
 
 
 class NoOptimumError(JaxmspError):
-    """The model is infeasible or unbounded. The message is the diagnosis."""
+    """The model is infeasible or unbounded.
+
+    Args:
+        status: Which of the two. It stays as the attribute `status`.
+        diagnosis: The message, which names the node and the constraints or the variable at fault.
+    """
 
     def __init__(self, status: Literal["infeasible", "unbounded"], diagnosis: str) -> None:
         super().__init__(diagnosis)

@@ -63,9 +63,33 @@ def solve(
     resume: str | PathLike[str] | None = None,
     progress: Callable[[Progress], object] | None = None,
 ) -> Result:
-    """Train a policy for `model`. docs/api.md describes the options.
+    """Train a policy for a model, and bound its optimum.
 
-    Raises InputError for a wrong option, and NoOptimumError if the model is infeasible or unbounded.
+    Args:
+        model: A `Model`, as built in Python or given by `read`.
+        method: A name such as "sddp", "bounds", "sd" or "extensive", or settings such as `SDDP(paths=4)`.
+        gap: Stop when the proven bounds are within this relative gap.
+        iterations: Stop after so many iterations.
+        time_limit: Stop after so many seconds.
+        stop_at_bound: Stop when the bound from the cuts reaches this value.
+        stop: One or more further rules: `Stalling`, `StatisticalGap`, or a function of the latest progress.
+        risk: The risk measure of every branching, or a dict with one for each node. The default is the mean.
+        samples: The most outcomes of a node: a count, "all" or `Samples`. A node with more is sampled.
+        seed: The seed of all sampling.
+        backend: What solves the stage LPs: a name or a `Backend`.
+        future_bound: A bound on every cost-to-go, for where one is needed and none can be derived.
+        simulate: Estimate the final policy's cost on so many fresh paths.
+        output: A file in which the policy is saved, as training goes and when it ends.
+        resume: A saved policy to train on from.
+        progress: A function that is called with each entry of the history.
+
+    Returns:
+        The bounds, the policy and the reason for stopping. Ctrl-C gives a result too, with the status "interrupted".
+
+    Raises:
+        InputError: An option is wrong, or does not suit the model or the method.
+        NoOptimumError: The model is infeasible or unbounded.
+        JaxmspError: No solver could certify one of the LPs.
     """
     if not isinstance(model, Model):
         raise InputError(f"solve needs a Model, not {model!r:.80}. To solve a file, pass jaxmsp.read(path).")

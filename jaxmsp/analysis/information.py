@@ -67,9 +67,22 @@ def evaluate(
     seed: int = 0,
     backend: Backend | str = "auto",
 ) -> Value:
-    """The objective when these variables and states of the first stage are fixed, and all else is chosen well.
+    """The expected objective when part of the first stage is fixed, and all else is chosen well.
 
-    It is infinite if the decision is infeasible. Where it cannot be proven, it is estimated on `paths` fresh paths.
+    Args:
+        model: A model whose first stage is not random.
+        first_stage: The values of the fixed variables and outgoing states, by name.
+        samples: The most outcomes of a node in training, as for `solve`.
+        paths: The number of fresh paths for whatever cannot be proven.
+        seed: The seed of all sampling.
+        backend: What solves the stage LPs: a name or a `Backend`.
+
+    Returns:
+        The `value`, whether it is `exact`, and if not its `half_width`. It is infinite for an infeasible decision.
+
+    Raises:
+        InputError: A name is unknown, or the first stage is random.
+        NoOptimumError: The model is unbounded.
     """
     problem = problem_of(model)
     return _Appraiser(samples, paths, seed, backend).with_fixed(problem, first_stage).value(problem.sign)
@@ -83,7 +96,22 @@ def value_of_information(
     seed: int = 0,
     backend: Backend | str = "auto",
 ) -> Information:
-    """The value of the stochastic solution and of perfect information. Estimates share their `paths` paths."""
+    """The value of the stochastic solution, and the expected value of perfect information.
+
+    Args:
+        model: A model without cycles, whose first stage is not random.
+        samples: The most outcomes of a node in training, as for `solve`.
+        paths: The number of fresh paths for whatever cannot be proven.
+        seed: The seed of all sampling.
+        backend: What solves the stage LPs: a name or a `Backend`.
+
+    Returns:
+        `vss` and `evpi`, with the objectives that they compare: `stochastic`, `mean_value` and `wait_and_see`.
+
+    Raises:
+        InputError: The model is not of that kind, or has no optimum with its data at their means.
+        NoOptimumError: The model is infeasible or unbounded.
+    """
     problem, appraiser = problem_of(model), _Appraiser(samples, paths, seed, backend)
     if problem.cycles:
         raise InputError("The value of information needs a finite horizon, and this model has a cycle.")

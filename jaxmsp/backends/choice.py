@@ -29,7 +29,17 @@ GPU_NARROW_BATCH = 16  # with fewer outcomes than this, a large stage cannot fil
 
 @dataclass(frozen=True)
 class Backend:
-    """How stage LPs are solved. `verify` is the share of the lanes that HiGHS solves again, as a check."""
+    """How stage LPs are solved.
+
+    Args:
+        name: "auto", or one of "simplex", "ipm", "pdhg" and "highs".
+        device: "auto", "cpu" or "gpu". All devices of that kind are used.
+        precision: "float64" or "float32", for the iterations. Every answer is certified in float64.
+        verify: The share of the LPs that HiGHS solves again, as a check.
+
+    Raises:
+        InputError: A setting is none of these.
+    """
 
     name: str = "auto"
     device: str = "auto"

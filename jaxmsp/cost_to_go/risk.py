@@ -24,19 +24,31 @@ INCOHERENCE = 1e-6  # of the spread of the costs; a measure that solves an LP fo
 
 @dataclass(frozen=True)
 class Expectation:
+    """The risk measure that is the mean, and the default of `solve(risk=...)`."""
+
     def __call__(self, costs: Floats, probabilities: Floats) -> Floats:
         return probabilities
 
 
 @dataclass(frozen=True)
 class WorstCase:
+    """The risk measure that is the worst outcome of positive probability, for `solve(risk=...)`."""
+
     def __call__(self, costs: Floats, probabilities: Floats) -> Floats:
         return (np.arange(len(costs)) == costs.argmax()).astype(float)
 
 
 @dataclass(frozen=True)
 class CVaR:
-    """(1 - `weight`) times the mean, plus `weight` times the mean of the worst `tail` of the mass."""
+    """A risk measure for `solve(risk=...)`: a mixture of the mean, and the mean of the worst outcomes.
+
+    Args:
+        tail: The share of the probability that counts as the worst, in (0, 1].
+        weight: The weight of that share's mean, in [0, 1]. The overall mean has the rest.
+
+    Raises:
+        InputError: Either lies outside its range.
+    """
 
     tail: float
     weight: float = 1.0

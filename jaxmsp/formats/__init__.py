@@ -25,10 +25,20 @@ def read(
     relax_integers: bool = False,
     keep_probabilities: bool = False,
 ) -> Model:
-    """The model in a StochOptFormat file, an SMPS folder or any one file of an SMPS model.
+    """Read a model from files.
 
-    `time` and `stoch` name SMPS files that cannot be found from `path`. `relax_integers` reads integer variables as
-    continuous. `keep_probabilities` leaves probabilities that nearly sum to 1 as they are.
+    Args:
+        path: A StochOptFormat file, an SMPS folder or any one file of an SMPS model.
+        time: The SMPS time file, if it cannot be found from `path`.
+        stoch: The SMPS stoch file, likewise.
+        relax_integers: Read integer variables as continuous.
+        keep_probabilities: Leave probabilities that nearly sum to 1 as they are.
+
+    Returns:
+        The model, for `solve`.
+
+    Raises:
+        InputError: A file is missing, damaged or uses something unsupported. The message names the place.
     """
     path = Path(path)
     if not os.path.exists(path):
@@ -54,10 +64,17 @@ def read(
 def write(
     model: Model | Problem, path: FileName, *, samples: Samples | int | Literal["all"] | None = None, seed: int = 0
 ) -> None:
-    """Write StochOptFormat 1.0 (`.sof.json`, `.sof.json.gz`, `.json`) or the extensive form (`.mps`).
+    """Write a model to a file.
 
-    Every outcome is written, unless `samples` gives a count: then the file holds the sample that `solve` draws from
-    the same count and seed.
+    Args:
+        model: The model to write.
+        path: Its suffix names the format: `.sof.json`, `.sof.json.gz` or `.json` for StochOptFormat 1.0, and `.mps`
+            for the extensive form.
+        samples: With a count, the file holds the sample that `solve` draws. By default it holds every outcome.
+        seed: The seed of that sample.
+
+    Raises:
+        InputError: The file cannot be written, or the model is too large for it. An earlier file stays as it was.
     """
     from jaxmsp.formats.mps import write_mps  # here, so that reading does not wait for HiGHS to load
     from jaxmsp.formats.sof.writer import write_sof

@@ -22,7 +22,17 @@ Build = Callable[[Stage, Any], object]
 
 
 class Model:
-    """A multistage stochastic linear program. `build(stage, label)` is called once for each node of `graph`."""
+    """A multistage stochastic linear program.
+
+    Args:
+        graph: The nodes, and which follows which: a `LinearGraph`, a `MarkovGraph` or a `Graph`.
+        build: Called as `build(stage, label)` once for each node, to declare that node's program on the `Stage`.
+        sense: "min" or "max".
+        name: What reports and files call the model.
+
+    Raises:
+        InputError: A stage is declared wrongly, the stages differ in their states, or a cycle has no discount.
+    """
 
     problem: Problem
 

@@ -21,7 +21,12 @@ LEVEL_MARGIN = 2.0**-53  # a quantile at 0 or 1 may be infinite
 
 @dataclass(frozen=True, eq=False)
 class Discrete:
-    """Finitely many outcomes, equally likely by default. Each is a number, or an array of joint values."""
+    """A distribution with finitely many outcomes, for `Stage.random`, which checks it.
+
+    Args:
+        values: The outcomes. Each is a number, or an array of values that occur together.
+        probabilities: One for each outcome, with sum 1. By default the outcomes are equally likely.
+    """
 
     values: ArrayLike
     probabilities: ArrayLike | None = None
@@ -29,7 +34,11 @@ class Discrete:
 
 @dataclass(frozen=True, eq=False)
 class Sampler:
-    """Outcomes that `function(rng, count)` draws from a NumPy generator, as an array with `count` rows."""
+    """A distribution that is known by its draws, for `Stage.random`, which checks it.
+
+    Args:
+        function: `function(rng, count)` draws from a NumPy generator, and returns an array with `count` rows.
+    """
 
     function: Callable[[np.random.Generator, int], ArrayLike]
 

@@ -16,9 +16,14 @@ from jaxmsp.model.problem import WEIGHT_ROUNDING
 
 
 class Graph:
-    """Any graph. `edges` maps each node's label to its successors' weights, which sum to at most 1.
+    """Any graph of nodes, with or without cycles.
 
-    `first` is the label of the first node, or the weights of several.
+    Args:
+        edges: For each node's label, the weight of each successor. What they lack to a sum of 1 is a discount.
+        first: The label of the first node, or the weights of several.
+
+    Raises:
+        InputError: An edge leads to an unknown node, or the weights that leave a node are negative or sum to over 1.
     """
 
     def __init__(self, edges: Mapping[Any, Mapping[Any, float]], first: Hashable | Mapping[Any, float]) -> None:
@@ -33,9 +38,15 @@ class Graph:
 
 
 class LinearGraph(Graph):
-    """Stages 0, 1, ... in a row, each discounted against the one before.
+    """Stages 0, 1, ... in a row.
 
-    With `loop`, that stage follows the last one again, and the horizon is infinite.
+    Args:
+        stages: How many there are.
+        discount: The factor of each stage's cost against that of the stage before.
+        loop: The stage that follows the last one again, which makes the horizon infinite.
+
+    Raises:
+        InputError: There is no stage, `loop` is none of them, or the discount is not in (0, 1].
     """
 
     def __init__(self, stages: int, discount: float = 1.0, *, loop: int | None = None) -> None:
@@ -51,8 +62,13 @@ class LinearGraph(Graph):
 class MarkovGraph(Graph):
     """A node (t, i) for each stage t and Markov state i.
 
-    `transitions[0][i]` is the probability of starting at (0, i). After that, `transitions[t][i][j]` is the probability
-    of moving from (t - 1, i) to (t, j).
+    Args:
+        transitions: `transitions[0][i]` is the probability of starting at (0, i). After that, `transitions[t][i][j]`
+            is the probability of moving from (t - 1, i) to (t, j).
+        discount: The factor of each stage's cost against that of the stage before.
+
+    Raises:
+        InputError: The shapes of two matrices do not fit, or a row does not sum to 1.
     """
 
     def __init__(self, transitions: Iterable[ArrayLike], discount: float = 1.0) -> None:

@@ -22,7 +22,15 @@ SCHEMES = ("latin", "sobol", "random")
 
 @dataclass(frozen=True)
 class Samples:
-    """At most `count` outcomes for each node, as a Latin hypercube, Sobol points or independent draws."""
+    """How a node with many outcomes is sampled for training.
+
+    Args:
+        count: The most outcomes of a node, or "all". By default a node with over 20,000 gets a sample of 200.
+        scheme: "latin" for a Latin hypercube, "sobol" for Sobol points, or "random" for independent draws.
+
+    Raises:
+        InputError: The count or the scheme is none of these.
+    """
 
     count: int | Literal["all"] | None = None
     scheme: str = "latin"

@@ -19,7 +19,10 @@ from jaxmsp.model.terms import ABSENT, Terms
 
 
 class Stage:
-    """Collects the program of one node. Bounds are numbers, arrays or expressions in random values."""
+    """Collects the program of one node. `Model` hands one to its `build` function.
+
+    A bound is a number, an array or an expression in random values.
+    """
 
     def __init__(self, draft: Draft) -> None:
         self._draft, self._scope = draft, draft.scope
@@ -29,7 +32,21 @@ class Stage:
     def state(
         self, name: str, *, initial: Any = None, lower: Any = None, upper: Any = None, shape: int | Shape = ()
     ) -> State:
-        """A value that passes to the next stage. The bounds apply to its outgoing value."""
+        """Declare a value that passes to the next stage. Every stage declares the same states.
+
+        Args:
+            name: What results call the outgoing value.
+            initial: The value that enters the first stage. One stage at least must give it.
+            lower: The bound below the outgoing value. By default there is none.
+            upper: The bound above it.
+            shape: The shape of an array of states.
+
+        Returns:
+            The state, whose `incoming` and `outgoing` are expressions.
+
+        Raises:
+            InputError: The name is taken, the bounds cross, or the initial value is random or not finite.
+        """
         outgoing = self.variable(name, lower=lower, upper=upper, shape=shape)
         shape, start = outgoing.shape, len(self._scope.variables)
         names = element_names(name, shape)
@@ -44,7 +61,20 @@ class Stage:
         return State(name, Expression(self._scope, shape, Terms.symbols(0, start, len(names))), outgoing)
 
     def variable(self, name: str, *, lower: Any = None, upper: Any = None, shape: int | Shape = ()) -> Expression:
-        """A decision, made once the stage's outcome is known. It is free unless it is given bounds."""
+        """Declare a decision, made once the stage's outcome is known.
+
+        Args:
+            name: What results call it.
+            lower: The bound below it. By default there is none, so the variable may be negative.
+            upper: The bound above it.
+            shape: The shape of an array of variables.
+
+        Returns:
+            The variable as an expression.
+
+        Raises:
+            InputError: The name is taken, or the bounds cross, have another shape or depend on a variable.
+        """
         shape, start = _as_shape(shape, name), len(self._scope.variables)
         names = self._claim(name, shape, self._value_names)
         self._draft.columns.add(names, *self._bounds(lower, upper, shape, name))
@@ -52,7 +82,19 @@ class Stage:
         return Expression(self._scope, shape, Terms.symbols(0, start, len(names)))
 
     def random(self, name: str, distribution: Any, *, shape: int | Shape | None = None) -> Expression:
-        """A value independent of all others. A `shape` beyond the distribution's own holds independent copies."""
+        """Declare a random value that is independent of all others.
+
+        Args:
+            name: What results call it.
+            distribution: A `Discrete`, a `Sampler` or a distribution of `scipy.stats`.
+            shape: By default that of one outcome. Further leading axes hold independent copies.
+
+        Returns:
+            The value as an expression, for use as a right-hand side, a bound, a cost or a coefficient.
+
+        Raises:
+            InputError: The name is taken, or the distribution is invalid or has another shape.
+        """
         own, blocks = as_blocks(distribution, name)
         shape, start = own if shape is None else _as_shape(shape, name), len(self._scope.randoms)
         if own and shape[-len(own) :] != own:
@@ -64,7 +106,15 @@ class Stage:
         return Expression(self._scope, shape, Terms.symbols(2, start, len(names)))
 
     def constraint(self, relation: Relation, name: str | None = None) -> None:
-        """Require `relation`, with one row for each of its elements."""
+        """Require a relation, with one row for each of its elements.
+
+        Args:
+            relation: A comparison by <=, >= or ==, or `expression.between(lower, upper)`.
+            name: What duals and diagnoses call it. Without a name its duals are not recorded.
+
+        Raises:
+            InputError: It is no relation of this stage, the name is taken, or a coefficient is not finite.
+        """
         name = f"constraint#{len(self._draft.matrix) + 1}" if name is None else name
         if not isinstance(relation, Relation):
             raise InputError(
@@ -82,7 +132,14 @@ class Stage:
         self._draft.rows.add(names, lower, upper)
 
     def cost(self, expression: Any) -> None:
-        """Add to the stage's objective, which is a reward in a model that maximises."""
+        """Add to the stage's objective, which is a reward in a model that maximises.
+
+        Args:
+            expression: A scalar expression or a number.
+
+        Raises:
+            InputError: It is an array, belongs to another stage, or holds a number that is not finite.
+        """
         self._check_open()
         cost = self._scope.lift(expression)
         if cost.size != 1:

@@ -37,7 +37,17 @@ class Run(Protocol):
 
 
 def plot_convergence(result: Run) -> Figure:
-    """The objective and the policy's cost by iteration. The first few of a long run may lie off the scale."""
+    """Draw the objective and the policy's cost by iteration. The first few of a long run may lie off the scale.
+
+    Args:
+        result: What `solve` returned.
+
+    Returns:
+        A matplotlib figure that belongs to no window.
+
+    Raises:
+        InputError: matplotlib is not installed.
+    """
     figure, (axes,) = _panels(1, size=(7, 4))
     history = result.history
     iterations = [progress.iteration for progress in history]
@@ -64,7 +74,18 @@ def plot_convergence(result: Run) -> Figure:
 
 
 def plot_fans(simulation: Simulation, *names: str) -> Figure:
-    """The median and percentiles at each stage, with a panel for each element of each name. `dual:NAME` is a dual."""
+    """Draw the median and percentiles of simulated values at each stage.
+
+    Args:
+        simulation: What `Policy.simulate` returned.
+        names: Values, "stage_cost", or "dual:NAME" for a constraint. Each element gets a panel.
+
+    Returns:
+        A matplotlib figure that belongs to no window.
+
+    Raises:
+        InputError: A name was not recorded, there are over 24 panels, or matplotlib is not installed.
+    """
     panels = [panel for name in names for panel in _series(simulation, name)]
     if not 0 < len(panels) <= MOST_PANELS:
         raise InputError(
@@ -79,7 +100,19 @@ def plot_fans(simulation: Simulation, *names: str) -> Figure:
 
 
 def plot_cost_to_go(policy: Policy, node: object, state: Mapping[str, Any]) -> Figure:
-    """The cuts' cost-to-go after a node. `state` gives one or two states a range (low, high), and the rest a value."""
+    """Draw the cuts' bound on the cost-to-go after a node.
+
+    Args:
+        policy: The policy whose cuts are drawn.
+        node: The node's label or name.
+        state: A range (low, high) for one or two outgoing states, and a value for the rest.
+
+    Returns:
+        A matplotlib figure that belongs to no window.
+
+    Raises:
+        InputError: The node has no cuts, a state is unknown or missing, or matplotlib is not installed.
+    """
     problem, number = policy._problem, policy._problem.number(node)
     name, program = problem.nodes[number].name, problem.nodes[number].program
     if is_untrained(policy._stages, number):

@@ -31,7 +31,10 @@ VALIDATION = "validation"
 
 
 class Policy:
-    """A decision for every node, state and outcome. All values are in the model's own units and sense."""
+    """A decision for every node, state and outcome. All values are in the model's own units and sense.
+
+    A policy comes from `solve(model).policy`, `Policy.load` or `Policy.from_cuts`.
+    """
 
     def __init__(
         self, problem: Problem, stages: Stages, origin: saving.Origin | None = None, upper: UpperFunctions | None = None
@@ -60,15 +63,35 @@ class Policy:
     def decide(
         self, node: object, state: Mapping[str, Any] | None = None, random: Mapping[str, Any] | None = None
     ) -> decision.Decision:
-        """The decision at a node for an incoming state and an outcome, or for a batch of them along a leading axis.
+        """The decision at a node. One more leading axis on the values makes a batch of decisions.
 
-        A first node needs no state, and a random value that is certain need not be given.
-        Raises NoOptimumError, with the diagnosis, where no decision is feasible.
+        Args:
+            node: The node's label or name.
+            state: The incoming states by name. A first node needs none.
+            random: The random values by name. One that is certain need not be given.
+
+        Returns:
+            Each variable, outgoing state and random value by name, with `cost`, `cost_to_go` and `duals`.
+
+        Raises:
+            InputError: The node or a name is unknown, or a value is missing or has the wrong shape.
+            NoOptimumError: No decision is feasible. The message names the conflicting constraints.
         """
         return decision.decide(self._problem, self._stages, self._problem.number(node), state, random, self._hulls)
 
     def estimate(self, paths: int, seed: int = 0) -> Estimate:
-        """The mean total on fresh paths; infinite if one is infeasible. Its memory does not grow with `paths`."""
+        """The policy's mean total on fresh paths. The memory does not grow with their number.
+
+        Args:
+            paths: How many paths to follow, at least 2.
+            seed: The seed of the paths.
+
+        Returns:
+            The `mean` and its `half_width` at 95%. Both are infinite if a path is infeasible.
+
+        Raises:
+            InputError: `paths` or `seed` is not a whole number, or too small.
+        """
         check_counts(paths=(paths, 2), seed=(seed, 0))
         follower, batches = Follower(self._stages, self._hulls), sampled(self._problem, paths, seed)
         estimate = Estimate.of_batches(self._problem.sign * follower.totals(batch) for batch in batches)
@@ -86,9 +109,19 @@ class Policy:
     ) -> Simulation:
         """Follow the policy, and record what it does.
 
-        `paths` is a number of fresh paths, "validation" for the scenarios in the model's file, or series of the random
-        values as a dict of arrays or a CSV file. `keep` names the values and constraints to record, `stages` cuts the
-        paths short, and `model` is one of the same structure, with another distribution or other data, to run on.
+        Args:
+            paths: A number of fresh paths, "validation" for the scenarios in the model's file, or series of the random
+                values as a dict of arrays or a CSV file.
+            seed: The seed of fresh paths.
+            keep: The names of the values and constraints to record. The default is all.
+            stages: Follow only this many stages.
+            model: A model of the same structure, with another distribution or other data, to run on.
+
+        Returns:
+            Each recorded value by name as (paths, stages, *shape), with `totals`, `costs`, `duals` and `estimate`.
+
+        Raises:
+            InputError: A name is unknown, the series do not fit the graph, or `model` has another structure.
         """
         policy = self if model is None else self._applied_to(model)
         check_counts(seed=(seed, 0), stages=(1 if stages is None else stages, 1))
@@ -102,17 +135,44 @@ class Policy:
         return recording.simulate(policy._problem, policy._stages, batches, count, names, policy._hulls)
 
     def save(self, path: FilePath) -> None:
+        """Save the policy, for `Policy.load` and `solve(resume=...)`.
+
+        Args:
+            path: The file to write.
+
+        Raises:
+            InputError: It cannot be written. An earlier file stays as it was.
+        """
         saving.save(path, self._problem, self._stages, self._origin, self._upper)
 
     @staticmethod
     def load(path: FilePath, model: Model, backend: Backend | str = "auto") -> Policy:
-        """A saved policy at work on `model`, which needs the structure, but not the data, that it was trained on."""
+        """Open a saved policy.
+
+        Args:
+            path: The file that `save` or `solve(output=...)` wrote.
+            model: A model with the structure that the policy was trained on. Its data may differ.
+            backend: What solves the stage LPs: a name or a `Backend`.
+
+        Returns:
+            The policy at work on `model`.
+
+        Raises:
+            InputError: The file is damaged, too new, or the policy of another model.
+        """
         problem = problem_of(model)
         context, saved = _context(backend), saving.read(path, problem)
         return Policy(problem, Stages(problem, context, saved.costs_to_go), saved.origin, saved.upper)
 
     def write_cuts(self, path: FilePath) -> None:
-        """Write the cuts as SDDP.jl's `read_cuts_from_file` takes them."""
+        """Write the cuts as SDDP.jl's `read_cuts_from_file` takes them. A warning names what the file cannot hold.
+
+        Args:
+            path: The JSON file to write.
+
+        Raises:
+            InputError: It cannot be written.
+        """
         sddp_jl.write_cuts(path, self._stages)
         if self._upper is not None:
             message = (
@@ -122,12 +182,31 @@ class Policy:
 
     @staticmethod
     def from_cuts(path: FilePath, model: Model, backend: Backend | str = "auto") -> Policy:
-        """The policy of the cuts that SDDP.jl's `write_cuts_to_file` wrote."""
+        """Open the cuts that SDDP.jl's `write_cuts_to_file` wrote.
+
+        Args:
+            path: The JSON file.
+            model: The model that the cuts belong to.
+            backend: What solves the stage LPs: a name or a `Backend`.
+
+        Returns:
+            The policy of those cuts. Nothing shows that they are valid, so training cannot go on from it.
+
+        Raises:
+            InputError: The file is damaged, or its nodes or states are not the model's.
+        """
         problem = problem_of(model)
         return Policy(problem, sddp_jl.read_cuts(path, problem, _context(backend)))
 
     def write_result(self, path: FilePath) -> None:
-        """Write the StochOptFormat result file, for the validation scenarios of the model's file."""
+        """Write the StochOptFormat result file, for the validation scenarios of the model's file.
+
+        Args:
+            path: The JSON file to write.
+
+        Raises:
+            InputError: The model has no validation scenarios, or the file cannot be written.
+        """
         result_file.write_result(path, self._problem, self.simulate(VALIDATION))
 
     def __repr__(self) -> str:

@@ -22,8 +22,11 @@ Compiled = TypeVar("Compiled")
 def enable_cache(folder: str | os.PathLike[str] | None = None) -> str | None:
     """Keep compiled kernels on disk. This sets global options of JAX; call it before anything is compiled.
 
-    The folder is by default JAX's own setting (JAX_COMPILATION_CACHE_DIR), or else jaxmsp's among the user's caches.
-    Returns the folder in use: None if the cache is switched off or the folder cannot be made.
+    Args:
+        folder: By default JAX's own setting (JAX_COMPILATION_CACHE_DIR), or else jaxmsp's among the user's caches.
+
+    Returns:
+        The folder in use: None if the cache is switched off or the folder cannot be made.
     """
     if not jax.config.values["jax_enable_compilation_cache"]:
         return None

@@ -29,29 +29,59 @@ class Progress:
 
 @dataclass(frozen=True)
 class Result:
+    """What `solve` found. Values are in the model's own units and sense, and None where they are not known.
+
+    Attributes:
+        status: Why the run stopped. Only "optimal" is a proof.
+        reason: The same in words, with what that does and does not prove.
+        objective: The bound from the cuts, or a sequential method's value of its policy.
+        lower_bound: Proven for the model as given.
+        upper_bound: Likewise.
+        estimate: The policy's mean cost on fresh paths, with its 95% interval.
+        first_stage: The first stage's decisions by name, if that stage is not random.
+        lp_solves: How many LPs the pool, simplex, ipm, pdhg and highs each finished.
+        fallbacks: The LPs among those of highs that a kernel had failed on.
+        verify: How the LPs that HiGHS solved again compared, if the backend asked for that.
+        sense: "min" or "max".
+        method: The name of the method that ran.
+        device: Where the kernels ran.
+        iterations: How many this run made.
+        seconds: The "total" time, and the part of it that went to "compile".
+        replications: A sequential method's report on its independent runs.
+        notes: Whatever else a reader of these numbers must know.
+        unsaved: Whether the policy could not be written to `output`. A note says why.
+        history: The progress after each iteration.
+        policy: The trained policy. The extensive form gives none.
+        lanes_bounded: The LPs among those of the pool that a stored dual only bounded.
+    """
+
     status: Status
-    reason: str  # in words: which rule stopped the run, and what that does and does not prove
+    reason: str
     objective: float | None
-    lower_bound: float | None  # proven for the model as given
+    lower_bound: float | None
     upper_bound: float | None
     estimate: Estimate | None
     first_stage: dict[str, float] | None
-    lp_solves: dict[str, int]  # lanes finished by pool, simplex, ipm, pdhg and highs
-    fallbacks: int  # the lanes among those of highs that a kernel had failed on
+    lp_solves: dict[str, int]
+    fallbacks: int
     verify: Verification | None
     sense: str
     method: str
     device: str
     iterations: int
-    seconds: dict[str, float]  # total and compile
-    replications: Any = None  # a sequential method's report on its independent runs, as a dataclass
-    notes: tuple[str, ...] = ()  # whatever else a reader of these numbers must know
-    unsaved: bool = False  # whether the policy could not be written to `output`; a note says why
+    seconds: dict[str, float]
+    replications: Any = None
+    notes: tuple[str, ...] = ()
+    unsaved: bool = False
     history: tuple[Progress, ...] = field(default=(), repr=False)
     policy: Policy | None = field(default=None, repr=False)
-    lanes_bounded: int = 0  # the lanes among those of the pool that a stored dual only bounded
+    lanes_bounded: int = 0
 
     def to_json(self) -> dict[str, Any]:
-        """The result as plain data, without its history and policy."""
+        """The result as plain data.
+
+        Returns:
+            A dict with the keys of `jaxmsp solve --json`. It holds neither the history nor the policy.
+        """
         plain = {name: value for name, value in vars(self).items() if name not in ("unsaved", "history", "policy")}
         return plain | {name: plain[name] and asdict(plain[name]) for name in ("estimate", "verify", "replications")}

@@ -61,8 +61,15 @@ class BoundReached(Rule):
 
 @dataclass(frozen=True)
 class Stalling(Rule):
-    """The bound has moved by less than `tolerance` of itself over the last quarter of the run, and at least
-    the last `iterations`."""
+    """A rule for `solve(stop=...)`: the bound has hardly moved over the last quarter of the run. That proves nothing.
+
+    Args:
+        tolerance: The share of itself by which the bound may have moved.
+        iterations: The least number of iterations to look back over.
+
+    Raises:
+        InputError: The tolerance is negative, or there is no iteration.
+    """
 
     tolerance: float = 1e-3
     iterations: int = 30
@@ -87,7 +94,14 @@ STALLED, STUCK = Stalling(), Stalling(tolerance=1e-9, iterations=300)  # for run
 
 @dataclass(frozen=True)
 class StatisticalGap(Rule):
-    """The whole 95% interval of the policy's recent cost lies within `gap` of the bound."""
+    """A rule for `solve(stop=...)`: the whole 95% interval of the policy's recent cost lies near the bound.
+
+    Args:
+        gap: How near, as a share of the bound.
+
+    Raises:
+        InputError: The gap is not above 0.
+    """
 
     gap: float = 0.01
 
