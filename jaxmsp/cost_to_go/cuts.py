@@ -29,7 +29,7 @@ class Cuts:
         self.states, self.parts, self.select = states, parts, select
         self.version = 0  # changes with the active rows
         self.epoch = 0  # changes when a row stops being valid, which outdates every copy of one
-        self.box: tuple[Floats, Floats] | None = None  # while set, the outgoing state must stay in here
+        self.box: tuple[Floats, Floats] | None = None  # in which a finished policy keeps the outgoing state
         self.clear()
 
     def clear(self) -> None:

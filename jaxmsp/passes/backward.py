@@ -13,7 +13,7 @@ from jaxmsp.stages.solver import Aim
 
 class CutCalculation:
     def __init__(self, passes: Passes) -> None:
-        self._cases, self._stages = passes.cases, passes.stages
+        self._passes, self._cases, self._stages = passes, passes.cases, passes.stages
         self._pools: dict[int, DualPool] = {}
 
     def lanes(self, trial: TrialPoints, branches: Branches, solved: Bools, effort: float) -> Lanes:
@@ -39,7 +39,7 @@ class CutCalculation:
     def _solve(self, lanes: Lanes, which: Ints, cases: Ints, states: Floats, aim: Aim) -> None:
         for solver, own in self._stages.by_solver(self._cases.nodes[cases[which]]):
             chosen, nodes = which[own], self._cases.nodes[cases[which[own]]]
-            solved = self._cases.solve(solver, cases[chosen], states[chosen], aim)
+            solved = self._passes.solve_on(solver, cases[chosen], states[chosen], aim)
             lanes.feasible[chosen], lanes.bound[chosen], lanes.slope[chosen] = solved[:3]
             for number in set(nodes.tolist()) if solved.details.size else ():
                 if (node := self._stages.problem.nodes[number]).noise.count > 1:

@@ -12,9 +12,10 @@ from jaxmsp.cost_to_go.cuts import Cuts
 from jaxmsp.cost_to_go.risk import Expectation, RiskMeasure, risk_weights
 from jaxmsp.errors import NoOptimumError
 from jaxmsp.model.program import Bools, Floats, Ints
+from jaxmsp.passes.boxes import Boxes
 from jaxmsp.stages.cases import Branches, Cases
 from jaxmsp.stages.diagnosis import InfeasibleLane, explain, robust_solve
-from jaxmsp.stages.solver import VALUES, Aim, Solved
+from jaxmsp.stages.solver import VALUES, Aim, Solved, StageSolver
 from jaxmsp.training.future_bound import refuse_if_beaten
 
 
@@ -60,9 +61,19 @@ class Passes:
         self.cases, self.stages, self.risk, self._future_bound = cases, cases.stages, risk, future_bound
         self._averse = np.array([not isinstance(measure, Expectation) for measure in risk])
         self.root = TrialPoints(np.array([cases.root]), self.stages.problem.initial[None])
+        self.boxes = Boxes(self.stages.problem)
 
     def solve(self, cases: Ints, states: Floats, aim: Aim = VALUES) -> Lanes:
         return self.gathered(cases, states, self._by_solver(cases, states, aim))
+
+    def solve_on(self, solver: StageSolver, cases: Ints, states: Floats, aim: Aim) -> Solved:
+        """Solve lanes whose nodes share `solver`, and record those that needed a box."""
+        if self.boxes.radii:
+            aim = aim._replace(radii=self.boxes.radii)
+        solved = self.cases.solve(solver, cases, states, aim)
+        for lane in solved.boxed.nonzero()[0]:
+            self.boxes.record(int(self.cases.nodes[cases[lane]]), states[lane], solved.outgoing[lane])
+        return solved
 
     def gathered(self, cases: Ints, states: Floats, parts: Iterator[tuple[Any, Solved]]) -> Lanes:
         count, everything = len(cases), np.arange(len(cases))
@@ -86,11 +97,11 @@ class Passes:
             self.check_future_bound(trial, self.average(trial, branches, lanes.cost))
         return branches, lanes
 
-    def begin(self) -> tuple[Branches, Lanes, dict[str, float] | None]:
+    def begin(self, box: tuple[Floats, Floats] | None = None) -> tuple[Branches, Lanes, dict[str, float] | None]:
         """Expand the root, with the first stage's decision if it is not random. An infeasible lane ends the run."""
         branches, decision = self.cases.branches(self.root.nodes), None
         states = self.root.states[branches.parents]
-        parts = list(self._by_solver(branches.cases, states, Aim(details=len(states) == 1, deciding=True)))
+        parts = list(self._by_solver(branches.cases, states, Aim(details=len(states) == 1, deciding=True, box=box)))
         lanes = self.gathered(branches.cases, states, iter(parts))
         if not lanes.feasible.all():
             infeasible = self._infeasible(branches.cases[lanes.feasible.argmin()], states[0])
@@ -154,7 +165,7 @@ class Passes:
 
     def _by_solver(self, cases: Ints, states: Floats, aim: Aim) -> Iterator[tuple[Any, Solved]]:
         for solver, own in self.stages.by_solver(self.cases.nodes[cases]):
-            yield own, self.cases.solve(solver, cases[own], states[own], aim)
+            yield own, self.solve_on(solver, cases[own], states[own], aim)
 
     def _infeasible(self, case: int, state: Floats) -> InfeasibleLane:
         return InfeasibleLane(self.cases.nodes[case], state, self.cases.outcome(case))

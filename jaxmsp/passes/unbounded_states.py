@@ -1,4 +1,4 @@
-"""Stages that are unbounded under their present cuts. A stray is the state at which a box held such a lane."""
+"""Stages that are unbounded under their present cuts. They get cuts at the states where a box held them."""
 
 from __future__ import annotations
 
@@ -23,54 +23,56 @@ RAYS_AT_ONCE = 8  # outcomes from which a ray is sought, before cutting goes on
 
 class UnboundedStates:
     def __init__(self, passes: Passes, add_floors: Callable[[], None]) -> None:
-        """`add_floors` is called whenever there are strays."""
-        self._passes, self._stages = passes, passes.stages
+        """`add_floors` is called whenever a node has needed its box."""
+        self._passes, self._stages, self._boxes = passes, passes.stages, passes.boxes
         self._add_floors = add_floors
         self._recession = Recession(self._stages.problem, passes.risk)
         self._searched: set[tuple[int, bytes, int]] = set()  # for a ray: the node, kind of outcome and effort
         self._rng = np.random.default_rng(0)  # so that a method that samples nothing needs no seed
 
-    def chase(self) -> bool:
-        """Cut at the strays, however rare their outcomes. Were there any?
+    def settle(self) -> bool:
+        """Cut at the states that a box held, however rare their outcomes. Were there any?
 
         A node gets no cut while a successor is unbounded, so the last nodes come first, and the rest may have to wait.
         """
-        problem = self._stages.problem
-        found = [problem.numbers[solver.nodes[m].name] for solver in self._stages.solvers for m in solver.strays]
+        problem, found = self._stages.problem, self._boxes.waiting()
         if found:
             self._add_floors()
         waiting_below = 0
         for node in sorted(found, key=problem.depths.__getitem__, reverse=True):
             if problem.depths[node] < waiting_below and not problem.cycles:
-                del self._stages.solver(node).strays[self._stages.member_of[node]]
-            elif not self._settle(node):
+                self._boxes.take(node)
+            elif not self._settle_node(node):
                 waiting_below = problem.depths[node]
         return bool(found)
 
-    def _settle(self, node: int) -> bool:
-        """Cut at a node's strays until all its outcomes are bounded. Are they?
+    def _settle_node(self, node: int) -> bool:
+        """Cut at a node's boxed states until all its outcomes are bounded. Are they?
 
-        If a whole pass from a stray teaches nothing, only the box holds the state, and it widens. However wide it
+        If a whole pass from such a state teaches nothing, only the box holds the state, and it widens. However wide it
         gets, only a ray shows that the node is unbounded.
         """
-        passes, solver, member = self._passes, self._stages.solver(node), self._stages.member_of[node]
+        passes, held = self._passes, self._boxes.take(node)
         cases = np.arange(*passes.cases.first_case[node : node + 2])
         for _ in range(MOST_CUTS):
-            incoming, outgoing = solver.strays.pop(member)
-            stray = TrialPoints(np.array([node]), outgoing[None])
-            if not passes.cut(stray, *passes.expand(stray)):
-                far = solver.reach[member] >= FAR
+            if held is None:
+                break
+            incoming, outgoing = held
+            trial = TrialPoints(np.array([node]), outgoing[None])
+            if not passes.cut(trial, *passes.expand(trial)):
+                far = self._boxes.radius(node) >= FAR
                 self._seek_ray(node, cases, incoming, FAR_RAY_COLUMNS if far else RAY_COLUMNS)
-                learnt, bounded = self._pass_from(stray, MANY_PATHS if far else 1)
+                learnt, bounded = self._pass_from(trial, MANY_PATHS if far else 1)
                 if bounded and not learnt:
                     self._widen(node, outgoing)
                 if not bounded or (far and not learnt):
                     return False
-            solver.strays.pop(member, None)
+            self._boxes.take(node)
             passes.solve(cases, np.tile(incoming, (len(cases), 1)))
-            if member not in solver.strays:
-                return True
-        return False
+            held = self._boxes.take(node)
+        if held is not None:
+            self._boxes.record(node, *held)  # for the next iteration
+        return held is None
 
     def _seek_ray(self, node: int, cases: Ints, state: Floats, columns: int) -> None:
         """Raise NoOptimumError if a lane that is unbounded under the cuts has a ray that later stages can follow."""
@@ -94,20 +96,19 @@ class UnboundedStates:
             if searches == RAYS_AT_ONCE:
                 return
 
-    def _widen(self, node: int, stray: Floats) -> None:
-        stages = self._stages
-        reach, member, own = stages.solver(node).reach, stages.member_of[node], stages.problem.nodes[node]
-        if reach[member] >= FARTHEST:
+    def _widen(self, node: int, state: Floats) -> None:
+        own = self._stages.problem.nodes[node]
+        if self._boxes.radius(node) >= FARTHEST:
             raise JaxmspError(
-                f"The objective still improves at node {own.name}{situation(' with ', own.program.states, stray)}, "
+                f"The objective still improves at node {own.name}{situation(' with ', own.program.states, state)}, "
                 "but no ray proves the model unbounded. Give the states finite bounds."
             )
-        reach[member] *= 10
+        self._boxes.widen(node)
 
-    def _pass_from(self, stray: TrialPoints, paths: int) -> tuple[bool, bool]:
+    def _pass_from(self, start: TrialPoints, paths: int) -> tuple[bool, bool]:
         """One forward and one backward pass. Did any cost-to-go change, and did every lane give a bound?"""
         learnt, bounded = False, True
-        for step in reversed(follow(self._passes, paths, self._rng, start=stray).steps):
+        for step in reversed(follow(self._passes, paths, self._rng, start=start).steps):
             trial = step.distinct().trial
             branches, lanes = self._passes.expand(trial)
             learnt |= self._passes.cut(trial, branches, lanes)

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,7 +31,7 @@ from jaxmsp_kernels.core.certificates import EXACT
 SOLVED_BY = ("pool", "simplex", "ipm", "pdhg", "highs")
 CHUNK_NUMBERS = 2_000_000  # of answers held at once
 SLOW_CHUNK = 512  # lanes that any solver but the simplex kernel takes between two looks at the deadline
-FIRST_REACH = 10.0  # scaled: how far a state may go while its stage is unbounded
+FIRST_RADIUS = 10.0  # scaled: how far a state may go while its stage is unbounded
 WARM_START_BYTES = 2**30  # for all the levels of a model together
 
 
@@ -40,6 +41,8 @@ class Aim(NamedTuple):
     details: bool = False  # whether each lane's whole point and duals are wanted
     deciding: bool = False  # whether the points are the policy's, so that every solver must break ties in one way
     effort: float = np.inf  # the pivots after which a valid bound will do. Such a lane's point means nothing
+    box: tuple[Floats, Floats] | None = None  # for the outgoing states. A lane that is held in one bounds nothing
+    radii: Mapping[str, float] = MappingProxyType({})  # by node name: in place of FIRST_RADIUS
 
 
 VALUES, DETAILS, STATES, DECISIONS = Aim(), Aim(details=True), Aim(deciding=True), Aim(details=True, deciding=True)
@@ -55,6 +58,7 @@ class Solved(NamedTuple):
     cost_to_go: Floats  # the approximate cost-to-go of the decision
     outgoing: Floats  # (lanes, states)
     details: Floats  # (lanes, 0) unless asked for; `StageSolver.decisions` and `StageSolver.duals` read it
+    boxed: Bools  # whether the lane was unbounded, so that its outgoing state was held within the node's radius
 
     def only(self, lanes: Any) -> Solved:
         parts: list[Any] = [part[lanes] for part in self]
@@ -102,8 +106,6 @@ class StageSolver:
         self._workload = workload if context.backend.name == "auto" else None
         distinct = {cost_to_go: index for index, cost_to_go in enumerate(dict.fromkeys(costs_to_go))}
         self._distinct, self._owner = list(distinct), np.array([distinct[cost_to_go] for cost_to_go in costs_to_go])
-        self.strays: dict[int, tuple[Floats, Floats]] = {}  # by member: its last unbounded lane's states, in and out
-        self.reach: dict[int, float] = defaultdict(lambda: FIRST_REACH)  # a method widens it when a cut there is idle
 
     @property
     def backend_name(self) -> str:
@@ -149,7 +151,7 @@ class StageSolver:
     def write_lp(self, member: int, state: Floats, values: Floats) -> str:
         return write_lp(self.nodes[member], self.family, self.highs.robust(member, state, values))
 
-    def _in_model_units(self, packed: Floats, states: Floats, values: Floats, details: bool) -> Solved:
+    def _in_model_units(self, packed: Floats, states: Floats, values: Floats, details: bool, boxed: Bools) -> Solved:
         family, answer = self.family, self.family.shape.unpack(packed)
         feasible, (_, columns, cost) = answer.solved != Verdict.INFEASIBLE, family.scaling
         side_cost, side_slope = family.side_cost(states, values)
@@ -159,7 +161,7 @@ class StageSolver:
         outgoing = answer.point[:, family.outgoing] * columns[family.outgoing]
         kept = packed if details else np.empty((len(packed), 0))
         return Solved(
-            feasible, bound, slope, cost * answer.cost + side_cost, cost * answer.point[:, -1], outgoing, kept
+            feasible, bound, slope, cost * answer.cost + side_cost, cost * answer.point[:, -1], outgoing, kept, boxed
         )
 
     def _solve_chunk(self, members: Ints, states: Floats, values: Floats, aim: Aim) -> Solved:
@@ -167,26 +169,25 @@ class StageSolver:
         owners, proves = self._owner[members], np.ones(len(members), bool)
         for owner in np.unique(owners) if len(self._distinct) > 1 else (0,):
             cost_to_go = self._distinct[owner]
-            if cost_to_go.box is not None or not cost_to_go.bounded:
+            box = aim.box or cost_to_go.box
+            if box is not None or not cost_to_go.bounded:
                 proves[owners == owner] = False
-            if cost_to_go.box is not None:
+            if box is not None:
                 values = values.copy()
-                self.family.confine(values, np.flatnonzero(owners == owner), *cost_to_go.box)
+                self.family.confine(values, np.flatnonzero(owners == owner), *box)
 
-        packed = self._descend(members, states, values, aim)
+        packed, boxed = self._descend(members, states, values, aim), np.zeros(len(members), bool)
         for lane in np.flatnonzero(~has_bound(packed[:, 0])):
             if packed[lane, 0] == Verdict.UNBOUNDED:
-                packed[lane], proves[lane] = (
-                    self._within_reach(members[lane], states[lane], values[lane], packed[lane]),
-                    False,
-                )
+                packed[lane] = self._within_radius(members[lane], states[lane], values[lane], packed[lane], aim)
+                boxed[lane], proves[lane] = True, False
             if packed[lane, 0] == Verdict.FAILED:
                 raise JaxmspError(
                     f"No solver could certify an LP of node {self.nodes[members[lane]].name}. Its data may span too "
                     f"many orders of magnitude. {self.write_lp(members[lane], states[lane], values[lane])}"
                 )
             self.context.counts["inexact"] += int(packed[lane, 0] == Verdict.INEXACT)
-        solved = self._in_model_units(packed, states, values, aim.details)
+        solved = self._in_model_units(packed, states, values, aim.details, boxed)
         solved.bound[solved.feasible & ~proves] = -np.inf
         return solved
 
@@ -210,19 +211,18 @@ class StageSolver:
             verifier.check(self.level, members, states, values, self.family.shape.unpack(packed), accuracy.gap)
         return packed
 
-    def _within_reach(self, member: int, state: Floats, values: Floats, packed: Floats) -> Floats:
+    def _within_radius(self, member: int, state: Floats, values: Floats, packed: Floats, aim: Aim) -> Floats:
         """Solve a lane that is unbounded under today's cuts, with its outgoing state near a feasible one.
 
         Raises NoOptimumError if the lane has a ray that no later stage can see.
         """
         family, node, boxed = self.family, self.nodes[member], values[None].copy()
         if any(weight > 0 for weight in node.successors.values()):
-            scale, reach = family.scaling.columns[family.outgoing], self.reach[member]
+            scale, radius = family.scaling.columns[family.outgoing], aim.radii.get(node.name, FIRST_RADIUS)
             centre = family.shape.unpack(packed[None]).point[0, family.outgoing]
-            family.confine(boxed, [0], (centre - reach) * scale, (centre + reach) * scale)
+            family.confine(boxed, [0], (centre - radius) * scale, (centre + radius) * scale)
             answer: Answer = self.highs.robust(member, state, boxed[0]).solve(self.family.accuracy(EXACT))
             if answer.solved != Verdict.UNBOUNDED:
-                self.strays[member] = state, answer.point[0, family.outgoing] * scale
                 return answer.packed()[0]
         column = self.highs.robust(member, state, boxed[0]).runaway_column()
         if column is None:

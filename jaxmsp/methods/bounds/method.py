@@ -58,7 +58,7 @@ class GapGuided(CuttingPlanes):
             self._started = True
             self._inner.sweep()
             self.begin()
-        self.strays.chase()
+        self.unbounded.settle()
         for trial in reversed(self._forward()):
             self.passes.cut(trial, *self.passes.expand(trial))
             self._inner.learn(trial)

@@ -102,12 +102,12 @@ class Loop(CuttingPlanes):
             self._evaluate()
         if self._tree and self._scheme.learns_from_whole_tree:
             changed = self._tree.add_cuts()
-            self._exhausted = not (self.strays.chase() or changed or (self._region and self._region.changed))
+            self._exhausted = not (self.unbounded.settle() or changed or (self._region and self._region.changed))
         else:
             self._sampled_pass()
             if self._horizon and (steps := self._horizon.next_pass(self.lower)):
                 self._long_pass(steps)
-            self.strays.chase()
+            self.unbounded.settle()
         self._tree = None
         if self._region is None or self._bound_matters(self._region):
             self.begin()
@@ -163,12 +163,10 @@ class Loop(CuttingPlanes):
         return self._iterations % BOUND_EVERY == 1 or not region.promised > 10 * self.task.gap * abs(region.value)
 
     def _begin_inside(self, box: Any) -> None:
-        cost_to_go = self.stages.costs_to_go[self._first_node]
-        cost_to_go.box = box
-        try:
+        if box is None:
             self.begin()
-        finally:
-            cost_to_go.box = None
+        else:
+            self.branches, self.first, self.first_stage = self.passes.begin(box)
 
     def _lanes(self) -> int:
         return sum(self.task.context.counts[rung] for rung in SOLVED_BY)

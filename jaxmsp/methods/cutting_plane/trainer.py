@@ -46,7 +46,7 @@ class CuttingPlanes(Trainer):
         self.rounding = ROUNDING * self.stages.cost_unit
         cases = Cases(self.stages, averaged=task.risk_neutral and not multi)
         self.passes = Passes(cases, task.risk, task.future_bound)
-        self.strays = UnboundedStates(self.passes, self._add_missing_floors)
+        self.unbounded = UnboundedStates(self.passes, self._add_missing_floors)
         self._has_all_floors = False
         self._add_floors(interval_floors(self.problem))
         looping = [number for cycle in self.problem.cycles for number in cycle.tolist()]
@@ -84,10 +84,8 @@ class CuttingPlanes(Trainer):
         has_trained = self.task.context.counts.total() > 0
         self._solve_first_nodes()
         if self.lower == -np.inf and has_trained and not self._has_all_floors:
-            confined = any(self.stages.costs_to_go[node].box is not None for node in self.problem.first)
-            if not confined:
-                self._add_missing_floors()
-                self._solve_first_nodes()
+            self._add_missing_floors()
+            self._solve_first_nodes()
 
     def _solve_first_nodes(self) -> None:
         self.branches, self.first, self.first_stage = self.passes.begin()

@@ -16,7 +16,7 @@ from jaxmsp.passes.whole_tree import LARGEST_TREE, WholeTree
 from jaxmsp.policy.estimate import Estimate
 from jaxmsp.policy.policy import Policy
 from jaxmsp.stages.cases import Cases
-from jaxmsp.stages.solver import DECISIONS, STATES
+from jaxmsp.stages.solver import DECISIONS, STATES, Aim
 from jaxmsp.stages.stages import Stages
 from jaxmsp.training.task import Method, Task, Trainer
 
@@ -105,8 +105,9 @@ class Sequential(Trainer):
         family, outcome = self.stages.solver(node).family, self.problem.nodes[node].noise.outcomes()[0]
         for play in PLAY:
             room = play * (family.scaling.columns[family.outgoing] + np.abs(state))
-            self.stages.costs_to_go[node].box = state - room, state + room
-            if self.stages.solve(node, self.problem.initial[None], outcome).feasible[0]:
+            box = state - room, state + room
+            if self.stages.solve(node, self.problem.initial[None], outcome, Aim(box=box)).feasible[0]:
+                self.stages.costs_to_go[node].box = box
                 return
         raise JaxmspError(f"The incumbent is not feasible at node {self.problem.nodes[node].name}. Use --method sddp.")
 

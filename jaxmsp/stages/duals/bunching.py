@@ -44,10 +44,10 @@ class Bunching:
                 worst = int(np.where(solved.feasible, -np.inf, solved.bound).argmax())
                 self.last_infeasible = outcomes[worst]
                 return solved.only([worst])
-            sums = [(probabilities @ part)[None] for part in solved[1:]]
+            sums = [(probabilities @ part)[None] for part in solved[1:-1]]
             total = sums if total is None else [old + new for old, new in zip(total, sums)]
         assert total is not None
-        return Solved(np.ones(1, bool), *total)
+        return Solved._make([np.ones(1, bool), *total, np.zeros(1, bool)])
 
     def _representatives(self, state: Floats) -> Iterator[tuple[Floats, Floats]]:
         """Outcomes with probabilities that have the same mean value as the node's own."""
