@@ -18,7 +18,6 @@ from jaxmsp.cost_to_go.risk import measures_by_node
 from jaxmsp.passes.passes import Passes
 from jaxmsp.passes.whole_tree import WholeTree, is_small
 from jaxmsp.stages.cases import Cases
-from jaxmsp.stages.solver import SOLVED_BY
 from jaxmsp.stages.stages import Stages, open_context
 from jaxmsp.training.task import Method, Task
 
@@ -40,7 +39,7 @@ def learning_curve(
             stages = Stages(problem, open_context(msp.Backend()), policy._stages.costs_to_go)
             passes = Passes(Cases(stages, averaged=True), risk)
             value = problem.sign * WholeTree(passes, *passes.expand(passes.root)).value
-            yield iteration, sum(task.context.counts[rung] for rung in SOLVED_BY), seconds, value
+            yield iteration, sum(task.context.lp_solves.values()), seconds, value
 
 
 def main() -> None:

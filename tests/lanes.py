@@ -1,12 +1,16 @@
-"""Stages with cuts, lanes for them, and their values by a solver that knows nothing of the stage solver."""
+"""Stages with cuts, lanes for them, and their values by a solver that knows nothing of ours."""
 
 import numpy as np
+import pytest
 from scipy.optimize import linprog
 
 import jaxmsp as msp
 from jaxmsp.runtime.compiler import find_devices
 from jaxmsp.runtime.placement import Placement
-from jaxmsp.stages.solver import VALUES, Context, StageSolver
+from jaxmsp.stages.context import Context
+from jaxmsp.stages.solver import VALUES, StageSolver
+
+LANES = 40
 
 
 class Stage:
@@ -60,3 +64,21 @@ class Stage:
         found = linprog([*at(program.cost), 1], matrix[finite], sides[finite], bounds=bounds, options=tight)
         assert found.status in (0, 2), found.message
         return found.fun + at(program.constant)[0] + at(program.incoming_cost) @ state if found.success else np.inf
+
+
+def check(stage, solver, share=0.97):
+    """The solver finishes that share of some lanes itself, agrees with SciPy, and makes no cut above the truth."""
+    states, outcomes = stage.draw(LANES)
+    solved, true = stage.solve(solver, states, outcomes), stage.true_values(states, outcomes)
+    feasible = np.isfinite(true)
+    assert (solved.feasible == feasible).all()
+    assert solved.bound[feasible] == pytest.approx(true[feasible], rel=1e-6, abs=1e-6)
+    assert (solved.cost + solved.cost_to_go)[feasible] == pytest.approx(true[feasible], rel=1e-6, abs=1e-6)
+    assert solver.context.counts[solver.backend_name] >= share * feasible.sum()
+
+    others = stage.draw(LANES, seed=1)[0]
+    cuts, there = solved.bound + (solved.slope * (others - states)).sum(axis=1), stage.true_values(others, outcomes)
+    assert (cuts <= there + 1e-8 * (1 + np.abs(there)))[feasible].all()
+    assert (solved.bound[~feasible] > 0).all()
+    assert (cuts[~feasible & np.isfinite(there)] <= 1e-8).all()  # a feasibility cut spares every feasible state
+    return solved

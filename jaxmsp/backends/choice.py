@@ -5,16 +5,13 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from jaxmsp.backends.protocol import OFFERS
 from jaxmsp.errors import InputError
 
 if TYPE_CHECKING:
     from jaxmsp_kernels.core.answers import Shape
 
-CHOICES = {
-    "name": ("auto", "simplex", "ipm", "pdhg", "highs"),
-    "device": ("auto", "cpu", "gpu"),
-    "precision": ("float64", "float32"),
-}
+DEVICES, PRECISIONS = ("auto", "cpu", "gpu"), ("float64", "float32")
 
 # The limits of the `auto` rule. docs/performance.md gives the measurements behind them.
 SIMPLEX_BASIS = 512  # rows after presolve, plus the parts of the cost-to-go; the inverse must stay near the cache
@@ -47,12 +44,12 @@ class Backend:
     verify: float = 0.0
 
     def __post_init__(self) -> None:
-        for field, choices in CHOICES.items():
+        for field, choices in (("name", ("auto", *OFFERS)), ("device", DEVICES), ("precision", PRECISIONS)):
             if getattr(self, field) not in choices:
                 what = "backend" if field == "name" else field
                 raise InputError(f"The {what} must be one of {', '.join(choices)}, not {getattr(self, field)!r}.")
         if not 0 <= self.verify <= 1:
-            raise InputError(f"--verify is a share of the lanes, from 0 to 1, not {self.verify}.")
+            raise InputError(f"--verify is a share of the LPs, from 0 to 1, not {self.verify}.")
 
     def backend_for(self, basis: int, shape: Shape, outcomes: float, platform: str) -> str:
         """A fixed rule, never a timing, so that a seed reproduces a run."""

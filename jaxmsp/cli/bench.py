@@ -5,6 +5,7 @@ from __future__ import annotations
 from argparse import ArgumentParser, Namespace, _SubParsersAction
 from dataclasses import asdict
 
+from jaxmsp.backends.protocol import OFFERS
 from jaxmsp.cli import models, streams, values
 from jaxmsp.cli.exits import Exit
 from jaxmsp.cli.solve import BACKENDS, add_device_options
@@ -21,7 +22,7 @@ def add_to(commands: _SubParsersAction) -> ArgumentParser:
     models.add_options(parser, default="example:hydrothermal")
     models.add_sampling_options(parser)
     add = parser.add_argument_group("measurements").add_argument
-    add("--backends", nargs="+", choices=BACKENDS, default=["simplex", "ipm", "pdhg", "highs"], help="(default: all)")
+    add("--backends", nargs="+", choices=BACKENDS, default=list(OFFERS), help="(default: all)")
     add("--batches", nargs="+", metavar="N", type=values.whole(1), default=[16, 256, 4096], help="lanes in a batch")
     add("--iterations", metavar="N", type=values.whole(1), default=20, help="of training first (default: 20)")
     add("--seconds", metavar="S", type=values.positive, default=1.0, help="for each row, at least (default: 1)")

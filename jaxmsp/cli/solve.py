@@ -12,6 +12,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from jaxmsp.backends.protocol import OFFERS
 from jaxmsp.cli import hosts, models, outputs, streams, values
 from jaxmsp.cli.exits import Exit
 from jaxmsp.cli.progress import progress_display
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
     from jaxmsp.training.result import Result
 
 METHODS = ("auto", "sddp", "doasa", "cupps", "and", "resa", "bounds", "sd", "sdr", "sdlp", "msd", "extensive")
-BACKENDS = ("auto", "ipm", "pdhg", "simplex", "highs")
+BACKENDS = ("auto", *OFFERS)
 _METHOD_SETTINGS = ("paths", "cuts", "lipschitz", "replications")
 _KNOWN_ONLY_FROM_A_RESULT = (
     *("objective", "lower_bound", "upper_bound", "estimate", "first_stage"),

@@ -51,7 +51,7 @@ def follow(
     they may, so the paths need not be quite the policy's.
     """
     cases, endless = passes.cases, bool(passes.stages.problem.cycles)
-    aim = Aim(deciding=not exploring and all(solver.finds_vertices for solver in passes.stages.solvers))
+    aim = Aim(deciding=not exploring and all(solver.offer.finds_vertices for solver in passes.stages.solvers))
     steps, costs = list[Step](), np.zeros(paths)
     fronts = [((start or passes.root).only(np.zeros(paths, int)), np.arange(paths), np.ones(paths), 0)]
     for trial, path, discount, depth in fronts:

@@ -23,7 +23,7 @@ from jaxmsp.policy.following import Follower
 from jaxmsp.policy.hull_rule import HullRule
 from jaxmsp.policy.paths import listed, sampled
 from jaxmsp.policy.simulation import Simulation
-from jaxmsp.stages.solver import Context
+from jaxmsp.stages.context import Context
 from jaxmsp.stages.stages import Stages, open_context
 
 FilePath = str | PathLike[str]

@@ -13,7 +13,7 @@ from jaxmsp.model.program import Floats
 from jaxmsp.runtime import hosts
 from jaxmsp.runtime.compiler import COMPILER
 from jaxmsp_kernels.core.lanes import Shared
-from jaxmsp_kernels.step import Plan, solve_batch
+from jaxmsp_kernels.core.plan import Plan, solve_batch
 
 LANES = "lanes"  # the name of the mesh's one axis
 CPU_MEMORY = 2**30  # what a kernel may use where the device does not say

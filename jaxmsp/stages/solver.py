@@ -1,36 +1,31 @@
-"""Lanes of like nodes go down the stage solver until they hold a certificate: pool, kernel, HiGHS."""
+"""Lanes of one level go to their backend, and those that it cannot certify go on to HiGHS."""
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
 from functools import cached_property
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmsp.backends.choice import Backend, Workload
+from jaxmsp.backends.choice import Workload
 from jaxmsp.backends.highs.backend import HighsBackend
-from jaxmsp.backends.kernels.backend import KernelBackend
+from jaxmsp.backends.protocol import FALLBACK, OFFERS, BatchSolver, Resources
 from jaxmsp.cost_to_go.cuts import Cuts
 from jaxmsp.errors import JaxmspError, NoOptimumError
 from jaxmsp.model.problem import Node
 from jaxmsp.model.program import Bools, Floats, Ints
-from jaxmsp.runtime.deadline import Deadline
-from jaxmsp.runtime.placement import Placement
+from jaxmsp.stages.context import Context
 from jaxmsp.stages.describe import column_names, situation, write_lp
-from jaxmsp.stages.verification import Verifier
 from jaxmsp.subproblem.family import Family
 from jaxmsp.subproblem.level import Level
 from jaxmsp.subproblem.presolve import basis_size
 from jaxmsp_kernels.core.answers import Answer, Verdict, has_bound
 from jaxmsp_kernels.core.certificates import EXACT
 
-SOLVED_BY = ("pool", "simplex", "ipm", "pdhg", "highs")
 CHUNK_NUMBERS = 2_000_000  # of answers held at once
-SLOW_CHUNK = 512  # lanes that any solver but the simplex kernel takes between two looks at the deadline
+SLOW_CHUNK = 512  # lanes that a backend without a pool of bases takes between two looks at the deadline
 FIRST_RADIUS = 10.0  # scaled: how far a state may go while its stage is unbounded
 WARM_START_BYTES = 2**30  # for all the levels of a model together
 
@@ -65,21 +60,6 @@ class Solved(NamedTuple):
         return Solved(*parts)
 
 
-@dataclass
-class Context:
-    """What all stage solvers of a run share."""
-
-    backend: Backend
-    placement: Placement
-    counts: Counter[str] = field(default_factory=Counter)  # lanes by backend, and "bounded", "fallback", "inexact"
-    gap: float = EXACT  # to which PDHG solves; the other backends are always exact
-    deadline: Deadline = field(default_factory=Deadline)
-
-    @cached_property
-    def verifier(self) -> Verifier | None:
-        return Verifier(self.backend.verify) if self.backend.verify else None
-
-
 class StageSolver:
     """A lane names its node by its place among `nodes`: its *member*."""
 
@@ -102,21 +82,22 @@ class StageSolver:
         self.best_backend = context.backend.backend_for(
             self.basis_size, family.shape, outcomes, context.placement.platform
         )
-        self.finds_vertices = self.best_backend in ("simplex", "highs")
+        self.offer = OFFERS[self.best_backend]
         self._workload = workload if context.backend.name == "auto" else None
-        distinct = {cost_to_go: index for index, cost_to_go in enumerate(dict.fromkeys(costs_to_go))}
-        self._distinct, self._owner = list(distinct), np.array([distinct[cost_to_go] for cost_to_go in costs_to_go])
 
     @property
     def backend_name(self) -> str:
-        return "highs" if self._workload and not self._workload.pays_for_a_kernel else self.best_backend
+        return FALLBACK if self._workload and not self._workload.pays_for_a_kernel else self.best_backend
+
+    @property
+    def gap(self) -> float:
+        """To which the lanes are solved."""
+        return EXACT if self.offer.is_exact else self.context.gap
 
     @cached_property
-    def kernel(self) -> KernelBackend:
+    def backend(self) -> BatchSolver:
         single = self.context.backend.precision == "float32"
-        return KernelBackend(
-            self.backend_name, self.family, self._distinct, self.context.placement, single, self._memory
-        )
+        return self.offer.open(self.level, Resources(self.context.placement, single, self._memory))
 
     @cached_property
     def highs(self) -> HighsBackend:
@@ -129,7 +110,7 @@ class StageSolver:
         if self._workload:
             self._workload.add(len(members))
         size = max(CHUNK_NUMBERS // self.family.shape.answer_size, 64)
-        if self.backend_name != "simplex" and not self.context.placement.lock_step:
+        if not OFFERS[self.backend_name].reuses_bases and not self.context.placement.lock_step:
             size = min(size, SLOW_CHUNK)
         if len(members) <= size:
             return self._solve_chunk(members, states, values, aim)
@@ -166,9 +147,9 @@ class StageSolver:
 
     def _solve_chunk(self, members: Ints, states: Floats, values: Floats, aim: Aim) -> Solved:
         self.context.deadline.check()
-        owners, proves = self._owner[members], np.ones(len(members), bool)
-        for owner in np.unique(owners) if len(self._distinct) > 1 else (0,):
-            cost_to_go = self._distinct[owner]
+        owners, proves = self.level.owners[members], np.ones(len(members), bool)
+        for owner in np.unique(owners) if len(self.level.distinct) > 1 else (0,):
+            cost_to_go = self.level.distinct[owner]
             box = aim.box or cost_to_go.box
             if box is not None or not cost_to_go.bounded:
                 proves[owners == owner] = False
@@ -176,7 +157,7 @@ class StageSolver:
                 values = values.copy()
                 self.family.confine(values, np.flatnonzero(owners == owner), *box)
 
-        packed, boxed = self._descend(members, states, values, aim), np.zeros(len(members), bool)
+        packed, boxed = self._certified(members, states, values, aim), np.zeros(len(members), bool)
         for lane in np.flatnonzero(~has_bound(packed[:, 0])):
             if packed[lane, 0] == Verdict.UNBOUNDED:
                 packed[lane] = self._within_radius(members[lane], states[lane], values[lane], packed[lane], aim)
@@ -191,24 +172,25 @@ class StageSolver:
         solved.bound[solved.feasible & ~proves] = -np.inf
         return solved
 
-    def _descend(self, members: Ints, states: Floats, values: Floats, aim: Aim) -> Floats:
+    def _certified(self, members: Ints, states: Floats, values: Floats, aim: Aim) -> Floats:
+        """The packed answers of the level's backend, with HiGHS's in place of those that fail."""
         counts, exact = self.context.counts, self.family.accuracy(EXACT)
-        accuracy = self.family.accuracy(self.context.gap) if self.backend_name == "pdhg" else exact
-        if self.backend_name == "highs" or (aim.deciding and not self.finds_vertices):
+        if self.backend_name == FALLBACK or (aim.deciding and not self.offer.finds_vertices):
             packed = self.highs.solve(members, states, values, exact, aim.deciding)
-            counts["highs"] += len(members)
+            counts[FALLBACK] += len(members)
         else:
-            packed = self.kernel.solve(self._owner[members], states, values, accuracy, aim.deciding, aim.effort)
+            accuracy = self.family.accuracy(self.gap)
+            packed = self.backend.solve(members, states, values, accuracy, aim.deciding, aim.effort)
             failed = np.flatnonzero(~has_bound(packed[:, 0]))
             pooled = bounded = int(np.count_nonzero(packed[:, 0] == Verdict.BOUNDED))
-            if self.backend_name == "simplex" and self.context.backend.name == "auto":
+            if self.offer.reuses_bases and self.context.backend.name == "auto":
                 pooled += int(np.count_nonzero((packed[:, 0] == Verdict.SOLVED) & (packed[:, 1] == 0)))
             counts.update({"pool": pooled, "bounded": bounded, self.backend_name: len(members) - len(failed) - pooled})
             if len(failed):
                 packed[failed] = self.highs.solve(members[failed], states[failed], values[failed], exact, aim.deciding)
-                counts.update(highs=len(failed), fallback=len(failed))
+                counts.update({FALLBACK: len(failed), "fallback": len(failed)})
         if verifier := self.context.verifier:
-            verifier.check(self.level, members, states, values, self.family.shape.unpack(packed), accuracy.gap)
+            verifier.check(self.level, members, states, values, self.family.shape.unpack(packed), self.gap)
         return packed
 
     def _within_radius(self, member: int, state: Floats, values: Floats, packed: Floats, aim: Aim) -> Floats:

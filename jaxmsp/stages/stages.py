@@ -16,7 +16,8 @@ from jaxmsp.model.program import Floats, Ints, Program
 from jaxmsp.model.sampling import DEFAULT_SAMPLES
 from jaxmsp.runtime.compiler import find_devices
 from jaxmsp.runtime.placement import Placement
-from jaxmsp.stages.solver import VALUES, WARM_START_BYTES, Aim, Context, Solved, StageSolver
+from jaxmsp.stages.context import Context
+from jaxmsp.stages.solver import VALUES, WARM_START_BYTES, Aim, Solved, StageSolver
 from jaxmsp.subproblem.family import Family, family_key
 from jaxmsp_kernels.core.certificates import EXACT
 

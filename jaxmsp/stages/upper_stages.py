@@ -19,7 +19,6 @@ from jaxmsp.stages.stages import Stages
 from jaxmsp.stages.state_sizes import state_sizes
 from jaxmsp.stages.upper_certificate import Leeway, checked_decisions, combination_value
 from jaxmsp.subproblem.family import Family
-from jaxmsp_kernels.core.certificates import EXACT
 
 NEAR = 2.0**6  # units of a state within which a point's column is left as it is
 DRIFT = 2.0**10  # by which the states may outgrow their units, or fall below them, before a stage solver is scaled anew
@@ -94,7 +93,7 @@ class UpperStages:
         solved = solver.solve(members, states, values, DETAILS)
 
         points, prices = solver.decisions(solved), np.abs(solver.duals(solved))
-        tolerance = solver.context.gap if solver.backend_name == "pdhg" else EXACT
+        tolerance = solver.gap
         first = self._nodes[nodes[0]].program
         columns, rows = len(first.variables), len(first.constraints)
         proven = Proven(np.empty(len(nodes)), np.empty(len(nodes)), np.empty((len(nodes), columns)))

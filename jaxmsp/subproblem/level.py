@@ -4,9 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
 
 from jaxmsp.cost_to_go.cuts import Cuts
 from jaxmsp.model.problem import Node
+from jaxmsp.model.program import Ints
 from jaxmsp.subproblem.family import Family
 
 
@@ -17,3 +21,14 @@ class Level:
     family: Family
     nodes: Sequence[Node]
     costs_to_go: Sequence[Cuts]
+
+    @cached_property
+    def distinct(self) -> list[Cuts]:
+        """The costs-to-go without repeats, since last nodes share theirs."""
+        return list(dict.fromkeys(self.costs_to_go))
+
+    @cached_property
+    def owners(self) -> Ints:
+        """The place of each member's cost-to-go among the distinct ones."""
+        places = {cost_to_go: place for place, cost_to_go in enumerate(self.distinct)}
+        return np.array([places[cost_to_go] for cost_to_go in self.costs_to_go])

@@ -20,7 +20,6 @@ from jaxmsp.runtime import hosts
 from jaxmsp.runtime.compiler import COMPILER
 from jaxmsp.runtime.deadline import DeadlinePassed
 from jaxmsp.runtime.threads import cores, one_blas_thread
-from jaxmsp.stages.solver import SOLVED_BY
 from jaxmsp.training.checkpoints import Checkpoints, check_writable
 from jaxmsp.training.closing import Closing
 from jaxmsp.training.result import Progress, Result
@@ -171,7 +170,7 @@ class Training:
             upper_bound=upper,
             estimate=estimate,
             first_stage=trainer.first_stage,
-            lp_solves={rung: counts[rung] for rung in SOLVED_BY},
+            lp_solves=self.task.context.lp_solves,
             fallbacks=counts["fallback"],
             verify=verifier.summary if verifier else None,
             sense=task.given.sense,
@@ -223,7 +222,7 @@ class Training:
             objective=_finite(sign * trainer.objective),
             policy_bound=_finite(sign * trainer.upper),
             estimate=trainer.estimate,
-            lp_solves=sum(context.counts[rung] for rung in SOLVED_BY),
+            lp_solves=sum(context.lp_solves.values()),
             device=context.placement.name,
             lanes_bounded=context.counts["bounded"],
         )
@@ -239,7 +238,9 @@ class Training:
             yield "The bound from the cuts holds only if the future bound that you gave does."
         elif task.future_bound is not None:
             yield "The future bound that you gave was not needed, and nothing rests on it."
-        if (chosen := counts["highs"] - counts["fallback"]) and any(counts[rung] for rung in SOLVED_BY[1:-1]):
+        if (chosen := counts["highs"] - counts["fallback"]) and sum(task.context.lp_solves.values()) > counts[
+            "highs"
+        ] + counts["pool"]:
             yield (
                 f"{chosen:,} LPs went to HiGHS by design: their stage was too large for a kernel or had too few LPs to "
                 "pay for compiling one, or they were decisions, for which ipm and pdhg do not break ties."

@@ -16,8 +16,8 @@ from jaxmsp.model.program import Floats
 from jaxmsp.model.sampling import Samples
 from jaxmsp.policy.estimate import Estimate
 from jaxmsp.policy.policy import Policy
+from jaxmsp.stages.context import Context
 from jaxmsp.stages.floors import cost_to_go_floors
-from jaxmsp.stages.solver import Context
 from jaxmsp.training.result import Progress
 from jaxmsp.training.stopping import Stop
 

@@ -6,28 +6,10 @@ import pytest
 import jaxmsp as msp
 from jaxmsp.analysis.bench import Specimen
 from jaxmsp.examples import load
-from lanes import Stage
+from lanes import LANES, Stage, check
 from random_models import random_model
 
 KINDS = {"plain": {}, "degenerate": {"degenerate": True}, "badly scaled": {"badly_scaled": True}}
-LANES = 40
-
-
-def check(stage, solver, share=0.97):
-    states, outcomes = stage.draw(LANES)
-    solved, true = stage.solve(solver, states, outcomes), stage.true_values(states, outcomes)
-    feasible = np.isfinite(true)
-    assert (solved.feasible == feasible).all()
-    assert solved.bound[feasible] == pytest.approx(true[feasible], rel=1e-6, abs=1e-6)
-    assert (solved.cost + solved.cost_to_go)[feasible] == pytest.approx(true[feasible], rel=1e-6, abs=1e-6)
-    assert solver.context.counts[solver.backend_name] >= share * feasible.sum()
-
-    others = stage.draw(LANES, seed=1)[0]
-    cuts, there = solved.bound + (solved.slope * (others - states)).sum(axis=1), stage.true_values(others, outcomes)
-    assert (cuts <= there + 1e-8 * (1 + np.abs(there)))[feasible].all()
-    assert (solved.bound[~feasible] > 0).all()
-    assert (cuts[~feasible & np.isfinite(there)] <= 1e-8).all()  # a feasibility cut spares every feasible state
-    return solved
 
 
 @pytest.mark.parametrize("seed", range(8))

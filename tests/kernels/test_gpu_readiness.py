@@ -30,7 +30,7 @@ def test_the_backward_step_lowers_for_cuda(kernel, precision):
     stage = Stage(random_model(0))
     solver, (states, outcomes) = stage.solver(kernel, True, precision), stage.draw(64)
     lanes = np.zeros(64, int), states, stage.stages.values(1, outcomes)
-    assert_stays_on_the_gpu(*solver.kernel.program(*lanes, solver.family.accuracy(1e-7)))
+    assert_stays_on_the_gpu(*solver.backend.program(*lanes, solver.family.accuracy(1e-7)))
 
 
 def test_the_sparse_interior_point_step_runs_in_lock_step_and_lowers_for_cuda():
@@ -46,7 +46,7 @@ def test_the_sparse_interior_point_step_runs_in_lock_step_and_lowers_for_cuda():
     assert stage.solve(solver, states, outcomes).bound == pytest.approx(stage.true_values(states, outcomes))
     assert solver.context.counts["ipm"] == 8
     lanes = np.zeros(8, int), states, stage.stages.values(1, outcomes)
-    assert_stays_on_the_gpu(*solver.kernel.program(*lanes, solver.family.accuracy(1e-7)))
+    assert_stays_on_the_gpu(*solver.backend.program(*lanes, solver.family.accuracy(1e-7)))
 
 
 def test_the_search_of_regions_lowers_for_cuda():
@@ -67,7 +67,7 @@ def test_batches_are_chunked_to_the_device_memory():
     solver, (states, outcomes) = stage.solver("simplex", lock_step=True), stage.draw(40)
     solver.context.placement.memory = 200_000
     lanes = np.zeros(40, int), states, stage.stages.values(1, outcomes)
-    assert 1 < len(solver.kernel.program(*lanes, solver.family.accuracy(1e-7))[1][-1]) < 40
+    assert 1 < len(solver.backend.program(*lanes, solver.family.accuracy(1e-7))[1][-1]) < 40
     assert solver.solve(*lanes).bound == pytest.approx(stage.true_values(states, outcomes), rel=1e-6, abs=1e-6)
 
 

@@ -23,7 +23,7 @@ def test_a_wrong_kernel_is_caught(monkeypatch, spoiled, factor):
 
     def wrong(self, *lanes):
         packed = honest(self, *lanes)
-        getattr(self._family.shape.unpack(packed), spoiled)[:] *= factor
+        getattr(self.family.shape.unpack(packed), spoiled)[:] *= factor
         return packed
 
     monkeypatch.setattr(KernelBackend, "solve", wrong)

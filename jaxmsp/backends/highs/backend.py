@@ -1,4 +1,4 @@
-"""The stage solver's HiGHS backend: warm solves on all cores, each certified like a kernel's."""
+"""HiGHS as a backend: warm solves on all cores, each certified like a kernel's."""
 
 from __future__ import annotations
 
@@ -8,14 +8,20 @@ import numpy as np
 
 from jaxmsp.backends.highs.loader import RowChoice, WarmHighs, active_or_loaded
 from jaxmsp.backends.highs.robust_solve import BARELY_INFEASIBLE, RobustSolve, along_ray
+from jaxmsp.backends.protocol import Resources
 from jaxmsp.cost_to_go.cuts import Cuts
 from jaxmsp.model.program import Floats, Ints
 from jaxmsp.runtime.threads import cores, on_all_cores
 from jaxmsp.subproblem.family import Family
+from jaxmsp.subproblem.level import Level
 from jaxmsp_kernels.core.answers import Answer, Verdict
 from jaxmsp_kernels.core.certificates import Accuracy, certify
 
 WORK_FOR_A_THREAD = 4_000  # lanes times matrix entries; with less, waking a thread costs more than it saves
+
+
+def open_backend(level: Level, _: Resources) -> HighsBackend:
+    return HighsBackend(level.family, level.costs_to_go)
 
 
 class HighsBackend:
@@ -25,7 +31,13 @@ class HighsBackend:
         self._distinct = len(set(costs_to_go)) > 1
 
     def solve(
-        self, members: Ints, states: Floats, values: Floats, accuracy: Accuracy, deciding: bool = False
+        self,
+        members: Ints,
+        states: Floats,
+        values: Floats,
+        accuracy: Accuracy,
+        deciding: bool = False,
+        effort: float = np.inf,
     ) -> Floats:
         """The packed answer of each lane."""
         answers = np.empty((len(members), self._family.shape.answer_size))

@@ -1,8 +1,8 @@
-"""The stage solver's backend on the device: it pads and chunks batches for a kernel."""
+"""What all kernels need of the host: their data on the device, and batches that are padded and chunked."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from abc import ABC, abstractmethod
 from typing import Any
 
 import jax
@@ -10,76 +10,91 @@ import numpy as np
 
 from jaxmsp.backends.kernels import templates
 from jaxmsp.backends.kernels.cut_blocks import CutBlocks, aligned_zeros
-from jaxmsp.backends.kernels.setups import SETUPS
-from jaxmsp.cost_to_go.cuts import Cuts
+from jaxmsp.backends.protocol import Resources
 from jaxmsp.errors import InputError
 from jaxmsp.model.program import Floats, Ints
 from jaxmsp.runtime.compiler import COMPILER
-from jaxmsp.runtime.placement import Placement, power_above
+from jaxmsp.runtime.placement import power_above
 from jaxmsp.runtime.threads import cores, on_all_cores
-from jaxmsp.subproblem.family import Family
-from jaxmsp_kernels.core.answers import Verdict
+from jaxmsp.subproblem.level import Level
 from jaxmsp_kernels.core.certificates import Accuracy
 from jaxmsp_kernels.core.cuts import BLOCK
-from jaxmsp_kernels.core.lanes import Shared
-from jaxmsp_kernels.step import Plan
+from jaxmsp_kernels.core.lanes import Shared, Template
+from jaxmsp_kernels.core.plan import Plan
 
 CPU_BATCH = 256  # one size for all batches, so one compilation; padding is skipped, not solved
 CPU_BATCH_BYTES = 2**17  # wide lanes get a smaller batch, since padding is still cleared and copied
-RARE = 0.005  # the share of the lanes that may lack slots, and go to HiGHS, before all lanes get more
 CUT_BLOCKS = 128  # set aside at once, as far as the budget allows; pages that no cut touches cost nothing
 LARGEST_LANE = 8 * 2**30  # bytes, beyond which a kernel refuses a stage
 
 
-class KernelBackend:
-    def __init__(
-        self, kernel: str, family: Family, costs_to_go: Sequence[Cuts], placement: Placement, single: bool, memory: int
-    ) -> None:
-        """`memory` is the budget for this level's warm starts, in bytes."""
-        self._family, self._placement = family, placement
-        self._setup = SETUPS[kernel](family, placement.lock_step, single)
-        self._budget = memory // (cores() if placement.in_place else 1)
-        if self._lane_bytes(self._setup.plan(1, 1)) > LARGEST_LANE:
-            rows = family.shape.rows
-            raise InputError(f"A stage of {rows:,} rows is too large for the {kernel} kernel. Use pdhg or highs.")
-        room = power_above(memory // (32 * BLOCK * (family.shape.links + 1)), 2)
-        self._cuts = CutBlocks(family, costs_to_go, min(room, CUT_BLOCKS))
-        self._flags = family.for_all_levels(placement, lambda: placement.copy((np.array(False), np.array(True))))
+class KernelBackend(ABC):
+    """One kernel on one level. A subclass gives the family in the kernel's own form, a plan for each batch, and an
+    empty memory."""
+
+    def __init__(self, level: Level, resources: Resources) -> None:
+        self.family, self._placement, self._single = level.family, resources.placement, resources.single
+        self.lock_step = self._placement.lock_step
+        self._budget = resources.memory // (cores() if self._placement.in_place else 1)
+        if 8 * self.lane_numbers() > LARGEST_LANE:
+            rows = self.family.shape.rows
+            raise InputError(f"A stage of {rows:,} rows is too large for this backend. Use pdhg or highs.")
+        room = power_above(resources.memory // (32 * BLOCK * (self.family.shape.links + 1)), 2)
+        self._cuts, self._owners = CutBlocks(self.family, level.distinct, min(room, CUT_BLOCKS)), level.owners
+        self._flags = self.family.for_all_levels(
+            self._placement, lambda: self._placement.copy((np.array(False), np.array(True)))
+        )
         self._accuracy: Accuracy | None = None
         self._shared = Shared(None, None, None, None, None)  # type: ignore[arg-type]
-        self._lay_out()
+        self.lay_out()
+
+    @abstractmethod
+    def layout(self) -> tuple[Template, Any]:
+        """The template, and whatever else the kernel prepares for a family, both as `templates.filled` takes them."""
+
+    @abstractmethod
+    def plan(self, cuts: int, lanes: int) -> Plan:
+        """For so many lanes with at most so many cuts each."""
+
+    @property
+    def variant(self) -> tuple:
+        """What the layout depends on, beside the family."""
+        return type(self), self.lock_step
+
+    @property
+    def form(self) -> Any:
+        return self._shared.form
+
+    def lane_numbers(self) -> int:
+        """A generous estimate of what one lane holds while it is solved, beside vectors and its window of cuts."""
+        return 0
+
+    def empty_memory(self, plan: Plan, budget: int) -> Any:
+        """What the kernel remembers between calls, before the first. The `budget` is in bytes."""
+        return ()
+
+    def memory_key(self, plan: Plan) -> tuple:
+        """Plans with equal keys share a memory."""
+        return ()
+
+    def threads(self, plan: Plan, lanes: int) -> int:
+        """How many threads so many lanes can keep busy."""
+        return lanes // (2 * (plan.width or 1))
 
     def solve(
-        self,
-        members: Ints,
-        states: Floats,
-        values: Floats,
-        accuracy: Accuracy,
-        deciding: bool = False,
-        effort: float = np.inf,
+        self, members: Ints, states: Floats, values: Floats, accuracy: Accuracy, deciding: bool, effort: float
     ) -> Floats:
-        """The packed answer of each lane."""
-        answers = self._run(*self._prepare(members, states, values, accuracy, deciding, effort))
-        crowded = np.flatnonzero(answers[:, 0] == Verdict.CROWDED)
-        answers[crowded, 0] = Verdict.FAILED
-        self._slot_credit += RARE * len(members) - len(crowded)
-        if self._slot_credit < 0:
-            self._setup.widen()
-            self._lay_out()
-            answers[crowded] = self.solve(
-                members[crowded], states[crowded], values[crowded], accuracy, deciding, effort
-            )
-        return answers
+        return self._run(*self._prepare(members, states, values, accuracy, deciding, effort))
 
     def program(self, members: Ints, states: Floats, values: Floats, accuracy: Accuracy) -> tuple[Any, tuple]:
         """The jitted step and its arguments for the first chunk of these lanes, for inspection and export."""
         plan, rows, requests = self._prepare(members, states, values, accuracy, False, np.inf)
         return self._placement.jitted(plan), (self._shared, self._memory(plan), self._batch(rows, requests[:rows])[0])
 
-    def _lay_out(self) -> None:
+    def lay_out(self) -> None:
         """Put the family's data on the device, and start with no warm starts."""
-        family, setup, placement = self._family, self._setup, self._placement
-        layout = family.for_all_levels(setup.variant, setup.layout)
+        family, placement = self.family, self._placement
+        layout = family.for_all_levels(self.variant, self.layout)
 
         def on_device(array: Any) -> Any:
             """Most arrays are the same at every level, and one copy of those stays in the cache."""
@@ -87,19 +102,18 @@ class KernelBackend:
             return family.for_all_levels(key, lambda: placement.copy(array))
 
         template, form = family.for_level(
-            (setup.variant, placement), lambda: jax.tree.map(on_device, templates.filled(layout, family))
+            (self.variant, placement), lambda: jax.tree.map(on_device, templates.filled(layout, family))
         )
         self._shared = self._shared._replace(template=template, form=form)
         self._memories: dict[tuple, Any] = {}
         self._programs: dict[tuple, Any] = {}
-        self._slot_credit = 0.0
 
     def _run(self, plan: Plan, rows: int, requests: Floats) -> Floats:
         program, chunk = self._compiled(plan, rows, requests), rows * len(self._placement.devices)
         answers = np.empty((len(requests), plan.shape.answer_size))
 
         def work(thread: int, share: slice) -> None:
-            key = thread, *self._setup.memory_key(plan)
+            key = thread, *self.memory_key(plan)
             for start in range(share.start, share.stop, chunk):
                 own = slice(start, min(start + chunk, share.stop))
                 batch, places = self._batch(rows, requests[own])
@@ -107,7 +121,7 @@ class KernelBackend:
                     packed, self._memories[key] = program(self._shared, self._memory(plan, thread), batch)
                 answers[own] = self._placement.fetch(packed)[places]
 
-        threads = self._setup.threads(plan, self._shared.form, len(requests)) if self._placement.in_place else 1
+        threads = self.threads(plan, len(requests)) if self._placement.in_place else 1
         on_all_cores(work, len(requests), threads)
         return answers
 
@@ -115,17 +129,18 @@ class KernelBackend:
         self, members: Ints, states: Floats, values: Floats, accuracy: Accuracy, deciding: bool, effort: float
     ) -> tuple[Plan, int, Floats]:
         """Update what the device holds. Returns the plan, the rows of a device's batch, and the requests."""
-        present = np.unique(members) if len(self._cuts.heads) > 1 else members[:1]
+        owners = self._owners[members]
+        present = np.unique(owners) if len(self._cuts.heads) > 1 else owners[:1]
         if self._cuts.refresh(present):
             self._shared = self._shared._replace(cuts=self._placement.lend(self._cuts.blocks))
         if accuracy != self._accuracy:
             self._accuracy = accuracy
-            on_device = self._family.for_all_levels(
+            on_device = self.family.for_all_levels(
                 (self._placement, accuracy), lambda: self._placement.copy(jax.tree.map(np.array, accuracy))
             )
             self._shared = self._shared._replace(accuracy=on_device)
         self._shared = self._shared._replace(deciding=self._flags[deciding])
-        plan = self._setup.plan(int(self._cuts.counts[present].max()), len(members))
+        plan = self.plan(int(self._cuts.counts[present].max()), len(members))._replace(single=self._single)
         row_bytes = 8 * max(values.shape[1], plan.shape.answer_size)
         rows = min(max(power_above(CPU_BATCH_BYTES // row_bytes, 2), 16 * (plan.width or 1)), CPU_BATCH)
         if self._placement.lock_step:
@@ -133,7 +148,7 @@ class KernelBackend:
             rows = max(min(power_above(-(-len(members) // len(self._placement.devices)), 4), fitting), 1)
             plan = plan._replace(width=rows)
         efforts = np.full((len(members), 1), effort)
-        return plan, rows, np.concatenate([self._cuts.heads[members], efforts, states, values], axis=1)
+        return plan, rows, np.concatenate([self._cuts.heads[owners], efforts, states, values], axis=1)
 
     def _batch(self, rows: int, requests: Floats) -> tuple[Any, Any]:
         """The requests, shared out evenly and padded for each device, and where each one stands."""
@@ -158,14 +173,19 @@ class KernelBackend:
 
     def _memory(self, plan: Plan, thread: int = 0) -> Any:
         """What the kernel remembers between calls. Each device and each thread has its own."""
-        key = thread, *self._setup.memory_key(plan)
+        key = thread, *self.memory_key(plan)
         if key not in self._memories:
-            empty = self._setup.memory(plan, self._shared.form, self._budget)
+            empty = self.empty_memory(plan, self._budget)
             if self._placement.mesh:
                 empty = jax.tree.map(lambda part: np.concatenate([part] * len(self._placement.devices)), empty)
             self._memories[key] = self._placement.split(empty)
         return self._memories[key]
 
     def _lane_bytes(self, plan: Plan) -> int:
-        vectors = 40 * (plan.shape.rows + plan.shape.columns) + 4 * len(self._family.base)
-        return 8 * (vectors + self._setup.lane_numbers(plan))
+        vectors = 40 * (plan.shape.rows + plan.shape.columns) + 4 * len(self.family.base)
+        return 8 * (vectors + self.lane_numbers() + (40 + 4 * plan.shape.links) * plan.window)
+
+
+def window_for(cuts: int) -> int:
+    """Room for so many cuts, in few sizes, since each costs a compilation."""
+    return 1 if cuts == 1 else max(power_above(cuts, 2), 32)

@@ -104,7 +104,7 @@ def _useful_paths(passes: Passes) -> int:
     stages, paths = passes.stages, FIRST_PATHS + _most_cuts(passes) // CUTS_PER_PATH
     if stages.context.placement.platform != "cpu":
         most, lanes = MOST_PATHS, GPU_LANES
-    elif stages.solvers[-1].best_backend == "simplex":
+    elif stages.solvers[-1].offer.reuses_bases:
         most, lanes = DEAR_PATHS if _is_large(passes) else MOST_PATHS, SIMPLEX_LANES
     else:
         most, lanes = DEAR_PATHS, OTHER_LANES

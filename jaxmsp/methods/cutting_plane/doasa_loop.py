@@ -22,7 +22,6 @@ from jaxmsp.passes.passes import Passes
 from jaxmsp.passes.whole_tree import WholeTree, is_small
 from jaxmsp.policy.estimate import Estimate
 from jaxmsp.stages.cases import Branches
-from jaxmsp.stages.solver import SOLVED_BY
 from jaxmsp.training.result import Progress
 from jaxmsp.training.stopping import STALLED, STUCK, UNPROVEN, Stop
 from jaxmsp.training.task import Task
@@ -77,7 +76,7 @@ class Loop(CuttingPlanes):
         self._first_node, two_stage = int(problem.depths.tolist().index(0)), is_two_stage(problem)
         wide = two_stage and len(problem.nodes[self._first_node].program.states) >= MANY_STATES
         multi = scheme.cuts == "auto" and wide and branch_counts(problem)[self._first_node] <= AUTOMATIC_PARTS
-        multi &= task.context.backend.name != "pdhg"  # its working set changes too slowly for hundreds of parts
+        multi &= task.context.takes_many_parts
         super().__init__(task, multi or scheme.cuts == "multi")
         self._scheme, self._calculation, self._costs = scheme, CutCalculation(self.passes), Growing()
         self._size = tree_size(problem) if is_small(problem) else np.inf
@@ -169,7 +168,7 @@ class Loop(CuttingPlanes):
             self.branches, self.first, self.first_stage = self.passes.begin(box)
 
     def _lanes(self) -> int:
-        return sum(self.task.context.counts[rung] for rung in SOLVED_BY)
+        return sum(self.task.context.lp_solves.values())
 
     def own_stop(self, history: Sequence[Progress], patient: bool) -> Stop | None:
         if self._exhausted and np.isfinite([self.lower, self.upper]).all() and not self.apart(ROUNDING_GAP):

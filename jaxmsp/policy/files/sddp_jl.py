@@ -22,7 +22,7 @@ from jaxmsp.model.problem import Problem
 from jaxmsp.model.program import Floats
 from jaxmsp.policy.files.archive import FilePath, require
 from jaxmsp.policy.files.saving import MOST_PARTS, restored
-from jaxmsp.stages.solver import Context
+from jaxmsp.stages.context import Context
 from jaxmsp.stages.stages import Stages, first_cuts
 
 Json = dict[str, Any]

@@ -13,7 +13,7 @@ from jaxmsp_kernels.simplex import pivoting
 from jaxmsp_kernels.simplex.basis import WORN_OUT, Basis, System
 from jaxmsp_kernels.simplex.pivoting import Goal, Iterate, Tolerances
 from jaxmsp_kernels.simplex.presolve import Presolved, Reduction
-from jaxmsp_kernels.simplex.separation import RELEASED, Ending, to_optimum, with_own_cuts_only
+from jaxmsp_kernels.simplex.separation import RELEASED, Ending, to_optimum
 
 DOUBLE = Tolerances(primal=1e-10, dual=1e-9, pivot=1e-9, rounding=ROUNDING, far=1e7)
 SINGLE = Tolerances(primal=1e-4, dual=1e-4, pivot=1e-4, rounding=1e-6, far=1e3)
@@ -98,7 +98,7 @@ def solve(
         face, tied = _optimal_face(end, point, last.goal, presolved.costs(form.preference), shared.accuracy)
         breaks_ties = solved & shared.deciding & tied & ~last.breaking_ties
         failures = last.failures + (~solved).astype(jnp.int32)
-        restarts = ~solved & (failures == RESTART_AFTER)
+        restarts = ~solved & ((failures == RESTART_AFTER) | (failures == MOST_FAILURES))
         rebuilds = restarts | (~solved & (failures == REBUILD_AFTER))
         return _Round(
             _next_start(system, end.final_basis(true_goal.upper), rebuilds, restarts),
@@ -112,7 +112,7 @@ def solve(
             (solved & ~breaks_ties) | bounded | crowded | (failures >= MOST_FAILURES),
         )
 
-    start, pivots = with_own_cuts_only(start, cuts, request, shared.deciding), jnp.int32(0)
+    pivots = jnp.int32(0)
     if single:
         rough_start = with_dtype(start, jnp.float32)._replace(slots=start.slots)
         rough_system, rough_goal = with_dtype((system, true_goal), jnp.float32)

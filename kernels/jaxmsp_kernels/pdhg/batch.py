@@ -15,6 +15,7 @@ from jaxmsp_kernels.core.answers import Answer, Shape
 from jaxmsp_kernels.core.certificates import ROUNDING, certify
 from jaxmsp_kernels.core.cuts import empty_cut, most_violated, on_columns
 from jaxmsp_kernels.core.lanes import Candidate, Lane, Request, Shared
+from jaxmsp_kernels.core.plan import Plan
 from jaxmsp_kernels.linalg.indexing import place
 from jaxmsp_kernels.linalg.matrices import Sparse
 from jaxmsp_kernels.pdhg import halpern, restarts
@@ -53,10 +54,8 @@ def empty_memory(shape: Shape, slots: int, width: int) -> Memory:
     return Memory(*parts, np.zeros((width, slots, shape.links + 1)), np.full(width, -1, np.int32))  # type: ignore[arg-type]
 
 
-def solve(
-    shared: Shared, shape: Shape, memory: Memory, batch: Array, answers: Array, single: bool
-) -> tuple[Array, Memory]:
-    count, width = Request.lanes_in(batch), len(memory.tags)
+def solve(plan: Plan, shared: Shared, memory: Memory, batch: Array, answers: Array) -> tuple[Array, Memory]:
+    shape, count, width = plan.shape, Request.lanes_in(batch), len(memory.tags)
     matrix = shared.template.matrix
     assert isinstance(matrix, Sparse)
     by_row, by_column = matrix.gathers
@@ -94,7 +93,7 @@ def solve(
         values = matrix.values.base[:, None] if matrix.values.source is None else values
         weights = by_row.weights(values), by_column.weights(values)
         operator = Operator(by_row, by_column, *weights, slots[:, :, :-1].transpose(1, 2, 0))
-        sizes, dtype = operator.step_sizes(), jnp.float32 if single else jnp.float64
+        sizes, dtype = operator.step_sizes(), jnp.float32 if plan.single else jnp.float64
         last, stepped = halpern.iterate(
             Saddle(operator, *sides), course.balanced(sizes), course.iterate, course.anchor, course.age, ROUND, dtype
         )

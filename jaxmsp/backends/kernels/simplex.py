@@ -1,0 +1,80 @@
+"""The simplex kernel as a backend: its slots for cuts, and its warm starts."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from jaxmsp.backends.kernels import templates
+from jaxmsp.backends.kernels.backend import KernelBackend
+from jaxmsp.backends.kernels.simplex_form import simplex_form
+from jaxmsp.backends.protocol import Resources
+from jaxmsp.model.program import Floats, Ints
+from jaxmsp.runtime.placement import power_above
+from jaxmsp.subproblem.level import Level
+from jaxmsp_kernels.core.answers import Verdict
+from jaxmsp_kernels.core.certificates import Accuracy
+from jaxmsp_kernels.core.lanes import Template
+from jaxmsp_kernels.core.plan import Plan
+from jaxmsp_kernels.simplex import batch
+from jaxmsp_kernels.simplex.pool import empty_pool, entry_bytes
+from jaxmsp_kernels.simplex.separation import keeps_trail
+
+FIRST_SLOTS, SLOT_GROWTH = 8, 3  # for tight cuts, beside one for each part of the cost-to-go
+RARE = 0.005  # the share of the lanes that may lack slots, and go to HiGHS, before all lanes get more
+POOL_ENTRIES = 128
+POOL_BYTES = 2**21  # of one thread's pool; a larger one saves fewer pivots than its cache misses cost
+FEWEST_ENTRIES = 7  # a smaller pool saves fewer pivots than copying its inverses costs
+PIVOT_WORK_FOR_A_THREAD = 9_000  # lanes times the size of a basis squared; less is done before a thread has woken
+FIRST_TRAIL = 8192  # cuts that the search has room for
+
+
+class Simplex(KernelBackend):
+    def __init__(self, level: Level, resources: Resources) -> None:
+        self._most_slots = FIRST_SLOTS + level.family.shape.columns - level.family.outgoing.stop - 1
+        self._slot_credit = 0.0
+        super().__init__(level, resources)
+
+    def solve(
+        self, members: Ints, states: Floats, values: Floats, accuracy: Accuracy, deciding: bool, effort: float
+    ) -> Floats:
+        """If more than a rare lane has more tight cuts than slots, all lanes get more."""
+        answers = super().solve(members, states, values, accuracy, deciding, effort)
+        crowded = np.flatnonzero(answers[:, 0] == Verdict.CROWDED)
+        answers[crowded, 0] = Verdict.FAILED
+        self._slot_credit += RARE * len(members) - len(crowded)
+        if self._slot_credit < 0:
+            self._most_slots, self._slot_credit = SLOT_GROWTH * self._most_slots, 0.0
+            self.lay_out()
+            answers[crowded] = self.solve(
+                members[crowded], states[crowded], values[crowded], accuracy, deciding, effort
+            )
+        return answers
+
+    @property
+    def variant(self) -> tuple:
+        return *super().variant, self._most_slots
+
+    def layout(self) -> tuple[Template, Any]:
+        form = simplex_form(self.family, self._most_slots, self.lock_step)
+        return templates.packed_template(self.family, self.lock_step), form
+
+    def plan(self, cuts: int, lanes: int) -> Plan:
+        window = FIRST_TRAIL * power_above(-(-cuts // FIRST_TRAIL), 4) if keeps_trail(self.family.shape.links) else 0
+        has_pool = self.lock_step or FEWEST_ENTRIES * entry_bytes(self.form.system) <= POOL_BYTES
+        kernel = batch.from_pool if has_pool else batch.from_last_basis
+        return Plan(kernel, self.family.shape, window=window, one_function=not self.lock_step)
+
+    def lane_numbers(self) -> int:
+        return 4 * (self.family.shape.rows + self._most_slots) ** 2
+
+    def empty_memory(self, plan: Plan, budget: int) -> Any:
+        system = self.form.system
+        if plan.kernel is batch.from_last_basis:
+            return batch.LastBasis.at_first(system)
+        room = budget if self.lock_step else min(budget, POOL_BYTES)
+        return empty_pool(min(max(room // entry_bytes(system), 1), POOL_ENTRIES), system, plan.shape.rows)
+
+    def threads(self, plan: Plan, lanes: int) -> int:
+        return lanes * self.form.system.size**2 // PIVOT_WORK_FOR_A_THREAD

@@ -1,0 +1,22 @@
+"""A batch of lanes, each solved by the interior-point method and certified."""
+
+from jax import Array
+
+from jaxmsp_kernels.core.answers import Answer
+from jaxmsp_kernels.core.batching import in_waves
+from jaxmsp_kernels.core.certificates import certify
+from jaxmsp_kernels.core.cuts import window
+from jaxmsp_kernels.core.lanes import Request, Shared
+from jaxmsp_kernels.core.plan import Plan
+from jaxmsp_kernels.ipm import lane as ipm
+
+
+def solve(plan: Plan, shared: Shared, memory: tuple, batch: Array, answers: Array) -> tuple[Array, tuple]:
+    def solve_lane(_: tuple, row: Array) -> tuple[Array, tuple]:
+        request = Request.unpack(row, plan.shape.incoming)
+        lane = shared.template.lane(request.state, request.values)
+        cuts = window(shared.cuts, request, plan.window)
+        candidate = ipm.solve(lane, cuts, shared.accuracy, single=plan.single)[0]
+        return Answer.of(lane, candidate, certify(lane, candidate, shared.accuracy)).packed(), ()
+
+    return in_waves(solve_lane, lambda nothing, _: nothing, memory, batch, answers, plan.width)
