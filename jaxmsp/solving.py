@@ -14,6 +14,7 @@ from typing import Any, Literal
 from jaxmsp.backends.choice import Backend
 from jaxmsp.cost_to_go.risk import RiskMeasure, measures_by_node
 from jaxmsp.errors import InputError, NoOptimumError
+from jaxmsp.methods import METHODS
 from jaxmsp.model.builder import Model
 from jaxmsp.model.sampling import Samples
 from jaxmsp.passes.verdicts import verdict
@@ -24,21 +25,6 @@ from jaxmsp.training.loop import Training
 from jaxmsp.training.result import Progress, Result
 from jaxmsp.training.stopping import BoundReached, Callback, IterationLimit, Rule, TimeLimit
 from jaxmsp.training.task import Method, Task
-
-METHODS = {
-    "auto": "cutting_plane.doasa.Automatic",
-    "sddp": "cutting_plane.doasa.SDDP",
-    "doasa": "cutting_plane.doasa.DOASA",
-    "cupps": "cutting_plane.doasa.CUPPS",
-    "and": "cutting_plane.doasa.AND",
-    "resa": "cutting_plane.doasa.ReSa",
-    "bounds": "bounds.method.Bounds",
-    "sd": "sequential.sd.SD",
-    "sdr": "sequential.sd.SDR",
-    "sdlp": "sequential.sdlp.SDLP",
-    "msd": "sequential.msd.MSD",
-    "extensive": "extensive.method.Extensive",
-}
 
 Stopper = Rule | Callable[[Progress], object]
 

@@ -198,7 +198,7 @@ class _Appraiser:
             totals = self._totals(problem, stages)
             return _Cost(math.inf if np.isinf(totals).any() else None, lambda: totals)
         passes = Passes(Cases(stages, averaged=True), measures_by_node(problem, None))
-        branches, lanes, _ = passes.begin()
+        branches, lanes, _ = passes.solve_root()
         return _Cost(WholeTree(passes, branches, lanes).value, partial(self._totals, problem, stages))
 
     def _totals(self, problem: Problem, stages: Stages) -> Floats:

@@ -18,12 +18,12 @@ from jaxmsp.cli.exits import Exit
 from jaxmsp.cli.progress import progress_display
 from jaxmsp.cli.summary import summary
 from jaxmsp.errors import InputError, NoOptimumError
+from jaxmsp.methods import METHODS
 
 if TYPE_CHECKING:
     from jaxmsp.model.builder import Model
     from jaxmsp.training.result import Result
 
-METHODS = ("auto", "sddp", "doasa", "cupps", "and", "resa", "bounds", "sd", "sdr", "sdlp", "msd", "extensive")
 BACKENDS = ("auto", *OFFERS)
 _METHOD_SETTINGS = ("paths", "cuts", "lipschitz", "replications")
 _KNOWN_ONLY_FROM_A_RESULT = (

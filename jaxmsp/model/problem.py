@@ -71,6 +71,26 @@ class Problem:
         """Whether nothing can follow the node."""
         return not any(weight > 0 for weight in self.nodes[number].successors.values())
 
+    def branch_count(self, number: int) -> int:
+        """The number of outcomes that can follow the node; 0 if it is never reached."""
+        following = [self.nodes[after] for after, weight in self.nodes[number].successors.items() if weight > 0]
+        return sum(int(node.noise.count) for node in following) if self.depths[number] >= 0 else 0
+
+    @cached_property
+    def first_nodes(self) -> list[int]:
+        return [number for number, weight in self.first.items() if weight > 0]
+
+    @property
+    def has_certain_start(self) -> bool:
+        """Whether there is one first decision, made before anything is known."""
+        return len(self.first_nodes) == 1 and self.nodes[self.first_nodes[0]].noise.count == 1
+
+    @cached_property
+    def is_two_stage(self) -> bool:
+        """Whether the start is certain, and only last nodes follow it."""
+        later = np.flatnonzero(self.depths > 0).tolist()
+        return self.has_certain_start and not self.cycles and len(later) > 0 and all(map(self.is_last, later))
+
     @cached_property
     def weights(self) -> sparse.csr_array:
         """The edges of positive weight. The root is one more node, after the others."""

@@ -14,20 +14,20 @@ from jaxmsp.stages.solver import Aim
 LONGEST_PATH = 500  # steps beyond one for each node, after which a pass through a cycle is cut short
 
 
-class Step(NamedTuple):
+class ForwardStep(NamedTuple):
     trial: TrialPoints
     taken: Ints  # the case that followed each entry
 
-    def only(self, entries: Ints) -> Step:
-        return Step(self.trial.only(entries), self.taken[entries])
+    def only(self, entries: Ints) -> ForwardStep:
+        return ForwardStep(self.trial.only(entries), self.taken[entries])
 
-    def distinct(self) -> Step:
+    def distinct(self) -> ForwardStep:
         trial, places = self.trial.distinct()
-        return self if trial is self.trial else Step(trial, self.taken[np.unique(places, return_index=True)[1]])
+        return self if trial is self.trial else ForwardStep(trial, self.taken[np.unique(places, return_index=True)[1]])
 
 
 class Trace(NamedTuple):
-    steps: list[Step]  # in the order of time
+    steps: list[ForwardStep]  # in the order of time
     costs: Floats  # of each path, if the pass drew independent paths; NaN for one that was cut short
 
 
@@ -52,7 +52,7 @@ def follow(
     """
     cases, endless = passes.cases, bool(passes.stages.problem.cycles)
     aim = Aim(deciding=not exploring and all(solver.offer.finds_vertices for solver in passes.stages.solvers))
-    steps, costs = list[Step](), np.zeros(paths)
+    steps, costs = list[ForwardStep](), np.zeros(paths)
     fronts = [((start or passes.root).only(np.zeros(paths, int)), np.arange(paths), np.ones(paths), 0)]
     for trial, path, discount, depth in fronts:
         if endless and (depth > horizon if horizon else len(steps) > LONGEST_PATH + cases.root):
@@ -60,7 +60,7 @@ def follow(
             continue
         mass, taken = cases.mass(trial.nodes), cases.case_at(trial.nodes, rng.random(len(path)))
         if trial.nodes[0] != cases.root:
-            steps.append(Step(trial, taken))
+            steps.append(ForwardStep(trial, taken))
             if endless and not horizon:
                 going = rng.random(len(path)) < mass
                 trial, path, discount, taken = trial.only(going), path[going], discount[going], taken[going]

@@ -26,7 +26,7 @@ class TrialPoints(NamedTuple):
     states: Floats
 
     def distinct(self) -> tuple[TrialPoints, Ints]:
-        """The visit without repeats, and the place of each of its entries in that."""
+        """These points without repeats, and the place of each entry among those."""
         places: dict[tuple[int, bytes], int] = {}
         keys = zip(self.nodes.tolist(), map(np.ndarray.tobytes, self.states))
         inverse = np.array([places.setdefault(key, len(places)) for key in keys])
@@ -90,14 +90,17 @@ class Passes:
         return lanes
 
     def expand(self, trial: TrialPoints, aim: Aim = VALUES) -> tuple[Branches, Lanes]:
-        """Solve every case that can follow the visit."""
+        """Solve every case that can follow the trial points."""
         branches = self.cases.branches(trial.nodes)
+        return branches, self.solve_branches(trial, branches, aim)
+
+    def solve_branches(self, trial: TrialPoints, branches: Branches, aim: Aim = VALUES) -> Lanes:
         lanes = self.solve(branches.cases, trial.states[branches.parents], aim)
         if self._future_bound is not None and not lanes.onward and lanes.feasible.all():
             self.check_future_bound(trial, self.average(trial, branches, lanes.cost))
-        return branches, lanes
+        return lanes
 
-    def begin(self, box: tuple[Floats, Floats] | None = None) -> tuple[Branches, Lanes, dict[str, float] | None]:
+    def solve_root(self, box: tuple[Floats, Floats] | None = None) -> tuple[Branches, Lanes, dict[str, float] | None]:
         """Expand the root, with the first stage's decision if it is not random. An infeasible lane ends the run."""
         branches, decision = self.cases.branches(self.root.nodes), None
         states = self.root.states[branches.parents]
@@ -123,16 +126,16 @@ class Passes:
         return weights
 
     def average(self, trial: TrialPoints, branches: Branches, costs: Floats) -> Floats:
-        """The risk-adjusted mean of the costs that follow each entry of the visit."""
+        """The risk-adjusted mean of the costs that follow each trial point."""
         return np.add.reduceat(self.weights(trial, branches, costs) * costs, branches.starts[:-1])
 
     def check_future_bound(self, trial: TrialPoints, values: Floats) -> None:
-        """Refuse the user's future bound if it lies above these values, which a policy achieves from the visit on."""
+        """Refuse the user's future bound if it lies above these values, which a policy achieves from these points."""
         if self._future_bound is not None:
             refuse_if_beaten(self.stages.problem, self._future_bound, self.stages.cost_unit, trial.nodes, values)
 
     def cut(self, trial: TrialPoints, branches: Branches, lanes: Lanes) -> bool:
-        """Give each visited node the cut that its successors' lanes make. Did any cost-to-go change?"""
+        """Give each node of the trial points the cut that its successors' lanes make. Did any cost-to-go change?"""
         bounds, starts = np.where(lanes.feasible, lanes.bound, -np.inf), branches.starts[:-1]
         weights = self.weights(trial, branches, bounds)
         heights = np.add.reduceat(weights * bounds, starts)

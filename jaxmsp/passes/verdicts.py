@@ -92,7 +92,7 @@ def _sweep(passes: Passes, width: float, rng: np.random.Generator) -> tuple[list
     """
     seen, counts = set[tuple[int, bytes]](), Counter[int]()
     visits, feasible, whole = list[TrialPoints](), True, True
-    waiting = [passes.begin()[1]]
+    waiting = [passes.solve_root()[1]]
     while waiting:
         lanes = waiting.pop(0)
         feasible &= bool(lanes.feasible.all())

@@ -9,6 +9,7 @@ import numpy as np
 from jaxmsp.model.extensive import tree_size
 from jaxmsp.model.problem import Problem
 from jaxmsp.model.program import Floats, Ints
+from jaxmsp.passes.cut_generators import CutGenerator
 from jaxmsp.passes.passes import Lanes, Passes, TrialPoints
 from jaxmsp.stages.cases import Branches
 from jaxmsp.stages.solver import STATES
@@ -74,16 +75,16 @@ class WholeTree:
             total += float(reach[feasible] @ np.abs(level.lanes.cost[feasible]))
         return total
 
-    def add_cuts(self) -> bool:
+    def add_cuts(self, cuts: CutGenerator) -> bool:
         """One backward pass over the states where the cuts were most wrong. Did any cost-to-go change?"""
         changed = False
         for level in reversed(self._levels[1:]):
-            trial, branches, lanes = level.trial, level.branches, level.lanes
+            trial = level.trial
             chosen = _worst(trial.nodes, np.nan_to_num(level.reach * (level.values - level.believed), nan=np.inf))
-            if level.children or len(chosen) < len(trial.nodes):
-                trial = trial.only(chosen)
-                branches, lanes = self._passes.expand(trial)
-            changed |= self._passes.cut(trial, branches, lanes)
+            if level.children or len(chosen) < len(trial.nodes) or not cuts.reuses_decisions:
+                changed |= cuts.add_cuts(self._passes, trial.only(chosen))
+            else:
+                changed |= self._passes.cut(trial, level.branches, level.lanes)
         return changed
 
 

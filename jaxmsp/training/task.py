@@ -6,11 +6,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from numbers import Integral
 from typing import Any, ClassVar
 
 import numpy as np
 
 from jaxmsp.cost_to_go.risk import Expectation, RiskMeasure
+from jaxmsp.errors import InputError
 from jaxmsp.model.problem import Problem
 from jaxmsp.model.program import Floats
 from jaxmsp.model.sampling import Samples
@@ -136,3 +138,8 @@ class Method(ABC):
 
     @abstractmethod
     def start(self, task: Task) -> Trainer: ...
+
+    def _require_count(self, setting: str, least: int) -> None:
+        count = getattr(self, setting)
+        if not isinstance(count, Integral) or int(count) < least:
+            raise InputError(f"{setting} must be a whole number of at least {least}, not {count!r}.")

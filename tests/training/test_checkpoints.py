@@ -12,7 +12,9 @@ from scipy import stats
 import jaxmsp as msp
 from jaxmsp import examples
 from jaxmsp.cli import main
-from jaxmsp.methods.cutting_plane.doasa_loop import Loop
+from jaxmsp.methods.cutting_plane.nested_benders import NestedBenders
+from jaxmsp.methods.cutting_plane.trainer import open_passes
+from jaxmsp.passes.cut_generators import CutGenerator
 from jaxmsp.policy.files import saving
 from jaxmsp.training import checkpoints
 from saved_models import RISK, reservoir, train
@@ -26,10 +28,10 @@ class Unproven(msp.SDDP):
     has_bound = False
 
     def start(self, task):
-        return Remembering(task, self)
+        return Remembering(task, open_passes(task, CutGenerator()), CutGenerator())
 
 
-class Remembering(Loop):
+class Remembering(NestedBenders):
     resumed_with = None
 
     def memory(self):

@@ -9,10 +9,10 @@ from typing import Any, ClassVar
 import numpy as np
 
 from jaxmsp.cost_to_go.hull import Hull
-from jaxmsp.errors import InputError
 from jaxmsp.methods.bounds.inner import Inner
-from jaxmsp.methods.cutting_plane.trainer import CuttingPlanes
+from jaxmsp.methods.cutting_plane.trainer import CuttingPlanes, open_passes
 from jaxmsp.model.program import Floats, Ints
+from jaxmsp.passes.cut_generators import CutGenerator
 from jaxmsp.passes.forward import LONGEST_PATH
 from jaxmsp.passes.passes import Lanes, TrialPoints
 from jaxmsp.policy.following import move
@@ -40,8 +40,8 @@ class Bounds(Method):
     paths: int | None = None
 
     def __post_init__(self) -> None:
-        if self.paths is not None and not (isinstance(self.paths, int | np.integer) and self.paths >= 1):
-            raise InputError(f"paths must be a whole number of at least 1, not {self.paths!r}.")
+        if self.paths is not None:
+            self._require_count("paths", 1)
 
     def start(self, task: Task) -> GapGuided:
         return GapGuided(task, self)
@@ -49,7 +49,8 @@ class Bounds(Method):
 
 class GapGuided(CuttingPlanes):
     def __init__(self, task: Task, settings: Bounds) -> None:
-        super().__init__(task)
+        cuts = CutGenerator()
+        super().__init__(task, open_passes(task, cuts), cuts)
         self._settings, self._inner, self._started = settings, Inner(self.passes, settings.lipschitz), False
         self._points = 0  # that the passes so far have offered to a node
 
@@ -57,15 +58,15 @@ class GapGuided(CuttingPlanes):
         if not self._started:
             self._started = True
             self._inner.sweep()
-            self.begin()
+            self.solve_root()
         self.unbounded.settle()
         for trial in reversed(self._forward()):
-            self.passes.cut(trial, *self.passes.expand(trial))
+            self.cuts.add_cuts(self.passes, trial)
             self._inner.learn(trial)
         self._points += self._width()
         self._inner.check_lipschitz()
         self._inner.widen()
-        self.begin()
+        self.solve_root()
         self.upper = min(self.upper, self._inner.at_root())
 
     def _forward(self) -> list[TrialPoints]:
@@ -79,7 +80,7 @@ class GapGuided(CuttingPlanes):
     def _widest(
         self, trial: TrialPoints, discounts: Floats, branches: Branches, lanes: Lanes
     ) -> list[tuple[TrialPoints, Floats]]:
-        """Where the widest gaps among the visit's branches lead, and the discount of getting there."""
+        """Where the widest gaps among the trial points' branches lead, and the discount of getting there."""
         if not lanes.onward:
             return []
         upper = self._inner.lanes(trial, branches)
@@ -146,7 +147,7 @@ class GapGuided(CuttingPlanes):
         else:
             self._inner.hulls[:] = map(Hull.of, upper.tables)
             self._inner.sweep()
-        self.begin()
+        self.solve_root()
 
 
 def _spread(gaps: Floats, branches: Branches, count: int) -> Ints:

@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxmsp.errors import InputError
-from jaxmsp.model.problem import Problem
 from jaxmsp.model.program import Floats
+from jaxmsp.passes.cut_generators import CutGenerator
 from jaxmsp.passes.passes import Passes
 from jaxmsp.passes.unbounded_states import UnboundedStates
 from jaxmsp.policy.policy import Policy
@@ -19,33 +18,21 @@ from jaxmsp.training.task import Task, Trainer
 
 ROUNDING = 1e-11  # of a typical cost
 LOOSEST_FLOOR = 1e10  # typical costs; beside a lower one the costs of a stage would be lost in rounding
-MOST_PARTS = 2000  # each cut is a dense row with an entry for every part
 
 
-def branch_counts(problem: Problem) -> list[int]:
-    """The number of outcomes that can follow each node; 0 where the node is never reached."""
-    return [
-        sum(int(problem.nodes[n].noise.count) for n, weight in node.successors.items() if weight > 0)
-        if depth >= 0
-        else 0
-        for node, depth in zip(problem.nodes, problem.depths)
-    ]
+def open_passes(task: Task, cuts: CutGenerator) -> Passes:
+    """Stages without cuts yet, for cuts of this kind."""
+    problem, parts = task.finite, cuts.parts(task.finite)
+    stages = Stages(problem, task.context, first_cuts(problem, parts), task.given)
+    return Passes(Cases(stages, averaged=task.risk_neutral and parts is None), task.risk, task.future_bound)
 
 
 class CuttingPlanes(Trainer):
-    def __init__(self, task: Task, multi: bool = False) -> None:
+    def __init__(self, task: Task, passes: Passes, cuts: CutGenerator) -> None:
         self.task, self.problem, self.rng = task, task.finite, task.rng()
+        self.passes, self.stages, self.cuts = passes, passes.stages, cuts
         self.sampled = self.problem is not task.given
-        parts = [count if count > 1 else 0 for count in branch_counts(self.problem)] if multi else None
-        if parts and max(parts) > MOST_PARTS:
-            raise InputError(
-                f"--cuts multi takes up to {MOST_PARTS:,} outcomes after a node, not {max(parts):,}. "
-                "Use --cuts single or --samples."
-            )
-        self.stages = Stages(self.problem, task.context, first_cuts(self.problem, parts), task.given)
         self.rounding = ROUNDING * self.stages.cost_unit
-        cases = Cases(self.stages, averaged=task.risk_neutral and not multi)
-        self.passes = Passes(cases, task.risk, task.future_bound)
         self.unbounded = UnboundedStates(self.passes, self._add_missing_floors)
         self._has_all_floors = False
         self._add_floors(interval_floors(self.problem))
@@ -79,21 +66,18 @@ class CuttingPlanes(Trainer):
             if not self.problem.is_last(number)
         )
 
-    def begin(self) -> None:
+    def solve_root(self) -> None:
         """Solve the first nodes, which gives the bound and the first stage's decision."""
         has_trained = self.task.context.counts.total() > 0
-        self._solve_first_nodes()
+        self.branches, self.first, self.first_stage = self.passes.solve_root()
+        self.lower = max(self.lower, float(self.passes.average(self.passes.root, self.branches, self.first.bound)[0]))
         if self.lower == -np.inf and has_trained and not self._has_all_floors:
             self._add_missing_floors()
-            self._solve_first_nodes()
-
-    def _solve_first_nodes(self) -> None:
-        self.branches, self.first, self.first_stage = self.passes.begin()
-        self.lower = max(self.lower, float(self.passes.average(self.passes.root, self.branches, self.first.bound)[0]))
+            self.solve_root()
 
     def abandon(self) -> None:
-        if sum(self.problem.nodes[node].noise.count for node, weight in self.problem.first.items() if weight > 0) == 1:
-            self.begin()  # one lane, whose cuts may have changed
+        if self.problem.has_certain_start:
+            self.solve_root()  # one lane, whose cuts may have changed
 
     def policy(self) -> Policy:
         return Policy(self.task.given, self.stages)
