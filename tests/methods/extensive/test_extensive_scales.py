@@ -14,7 +14,7 @@ from rescaled_models import KINDS, rescaled_model
 @pytest.mark.parametrize("seed", range(32))
 def test_disguises_keep_the_proven_optimum(kind, seed):
     sense = "max" if seed & 4 else "min"
-    model, optimum = rescaled_model(seed, kind, ties=bool(seed & 1), recourse=bool(seed & 2), sense=sense)
+    model, optimum, _ = rescaled_model(seed, kind, ties=bool(seed & 1), recourse=bool(seed & 2), sense=sense)
     result = msp.solve(model, "extensive")
     assert result.status == "optimal"
     assert [result.lower_bound, result.upper_bound] == pytest.approx([optimum, optimum], rel=1e-8, abs=0)
