@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from jaxmsp.backends.highs.loader import Status, new_highs
+from jaxmsp.backends.highs.loader import new_highs, optimum
 from jaxmsp.model.program import Floats
 
 ROW_ROUNDING = 1e-12  # the share of its own terms by which a ray may miss a row
@@ -37,10 +37,9 @@ class Cone(NamedTuple):
         sides = np.append(_at_zero(self.row_lower), -1.0), np.append(_at_zero(self.row_upper), np.inf)
         for presolve in ("on", "off"):
             highs = new_highs(rows[-1] * cost * columns, lower, upper, balanced, *sides, presolve=presolve)
-            highs.run()
-            if highs.getModelStatus() != Status.kOptimal:
+            if (solution := optimum(highs)) is None:
                 continue
-            found = np.clip(highs.getSolution().col_value, lower, upper)
+            found = np.clip(solution[0], lower, upper)
             if cost @ (columns * found) >= 0:
                 return
             cleaned = np.where(np.abs(found) > RESIDUE * np.abs(found).max(), found, 0)

@@ -21,6 +21,7 @@ from jaxmsp_kernels.core.lanes import Candidate, Lane
 Status = highspy.HighsModelStatus
 ERROR = highspy.HighsStatus.kError
 WATCH_SECONDS = 0.1
+PRESOLVE_SPAN = 1e9  # between the largest and smallest entry; on far wider matrices presolve has crashed the process
 RowChoice = Callable[
     [Cuts, Ints], Ints
 ]  # from a cost-to-go and its rows that HiGHS holds, to those that it should hold
@@ -71,13 +72,16 @@ def new_highs(
     HiGHS drops entries of at most `small_matrix_value`, and only a certificate from the LP's own data shows whether
     they mattered.
     """
-    highs = _Highs()
+    highs, matrix = _Highs(), sparse.csr_array(matrix)
+    sizes = np.abs(matrix.data[matrix.data != 0])
+    if sizes.max(initial=0) > PRESOLVE_SPAN * sizes.min(initial=np.inf):
+        options["presolve"] = "off"
     cap = {"simplex_iteration_limit": min(10_000 + 100 * (len(cost) + len(row_lower)), 2**31 - 1)}
     for option, value in (OPTIONS | cap | options).items():
         _accepted(highs.setOptionValue(option, value), f"the option {option}")
     _accepted(highs.addVars(len(cost), lower, upper), "the bounds")
     _set_costs(highs, cost)
-    add_rows(highs, sparse.csr_array(matrix), row_lower, row_upper)
+    add_rows(highs, matrix, row_lower, row_upper)
     return highs
 
 
@@ -96,21 +100,34 @@ def set_vectors(highs: Any, cost: Floats, lower: Floats, upper: Floats) -> None:
     _accepted(highs.changeColsBounds(len(cost), _all(len(cost)), lower, upper), "the bounds")
 
 
+def optimum(highs: Any) -> tuple[Floats, Floats] | None:
+    """Run, and return the point and the rows' duals if HiGHS calls them optimal and they are numbers."""
+    if _run(highs) != Status.kOptimal:
+        return None
+    solution = highs.getSolution()
+    point, duals = np.array(solution.col_value), np.array(solution.row_dual)
+    return (point, duals) if np.isfinite(point).all() and np.isfinite(duals).all() else None
+
+
+def _run(highs: Any) -> Any:
+    return Status.kSolveError if highs.run() == ERROR else highs.getModelStatus()
+
+
 def run_watched(highs: Any, check: Callable[[], None] | None) -> Any:
     """Run, and return the model's status. This thread calls `check` meanwhile, and any exception cancels HiGHS."""
     if check is None:
-        highs.run()
-        return highs.getModelStatus()
+        return _run(highs)
     check()
-    cancelled, done = threading.Event(), threading.Event()
+    cancelled, done, status = threading.Event(), threading.Event(), Status.kSolveError
 
     def interrupt(event: Any) -> None:
         if cancelled.is_set():
             event.interrupt()
 
     def work() -> None:
+        nonlocal status
         try:
-            highs.run()
+            status = _run(highs)
         finally:
             done.set()
 
@@ -125,7 +142,7 @@ def run_watched(highs: Any, check: Callable[[], None] | None) -> Any:
         cancelled.set()  # presolve does not look at this, so the caller does not wait for HiGHS to end
     for callback in callbacks:
         callback.unsubscribe(interrupt)
-    return highs.getModelStatus()
+    return status
 
 
 def _set_costs(highs: Any, cost: Floats) -> None:

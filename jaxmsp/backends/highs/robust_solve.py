@@ -12,9 +12,10 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from jaxmsp.backends.highs.cones import Cone
-from jaxmsp.backends.highs.loader import Status, candidates, new_highs
+from jaxmsp.backends.highs.loader import ERROR, Status, candidates, new_highs, optimum
 from jaxmsp.backends.highs.lp_certificate import LP
 from jaxmsp.backends.highs.robust_lp import solve_lp
+from jaxmsp.backends.highs.steep import in_each_unit_of_money
 from jaxmsp.backends.highs.ties import preferred_point
 from jaxmsp.model.program import Bools, Floats
 from jaxmsp_kernels.core.answers import Answer, Verdict
@@ -91,24 +92,21 @@ class RobustSolve:
     def least_violation(self) -> Violation | None:
         """None if bounds cross."""
         _, lower, upper, matrix, row_lower, row_upper = self.lp
+        matrix = sparse.diags_array(self._can_fail.astype(float)) @ matrix  # steep cuts would only trouble HiGHS
         soft = sparse.eye_array(len(row_lower), format="csc")[:, np.flatnonzero(self._can_fail)]
         count = 2 * soft.shape[1]
         cost, elastic = np.append(np.zeros(len(lower)), np.ones(count)), sparse.hstack([matrix, soft, -soft])
         free = np.where(self._can_fail, row_lower, -np.inf)
         if (lower > upper).any() or (row_lower > row_upper).any():
             return None
+        bounds = np.append(lower, np.zeros(count)), np.append(upper, np.full(count, np.inf))
         for options in ATTEMPTS:
-            bounds = np.append(lower, np.zeros(count)), np.append(upper, np.full(count, np.inf))
-            highs = new_highs(cost, *bounds, elastic, free, row_upper, **options)
-            highs.run()
-            if highs.getModelStatus() == Status.kOptimal:
-                break
-        solution = highs.getSolution()
-        point, (more, less) = (
-            np.array(solution.col_value[: len(lower)]),
-            np.split(np.array(solution.col_value[len(lower) :]), 2),
-        )
-        return Violation(point, soft @ (more - less), np.array(solution.row_dual))
+            if solution := optimum(new_highs(cost, *bounds, elastic, free, row_upper, **options)):
+                point, duals = solution
+                more, less = np.split(point[len(lower) :], 2)
+                return Violation(point[: len(lower)], soft @ (more - less), duals)
+        nothing = np.zeros(len(row_lower))  # which proves no violation, and excuses none
+        return Violation(np.clip(0.0, lower, upper), nothing, nothing)
 
     def runaway_column(self) -> int | None:
         """The column that gains the most along a checked ray; None if no ray is found."""
@@ -152,11 +150,10 @@ class RobustSolve:
         """Points with their duals, by ever dearer means; None for an LP that looks unbounded."""
         for number, options in enumerate(ATTEMPTS):
             highs = new_highs(*self.lp, **options)
-            highs.run()
-            if highs.getModelStatus() == Status.kOptimal:
-                solution = highs.getSolution()
-                yield np.array(solution.col_value), np.array(solution.row_dual)
+            if solution := optimum(highs):
+                yield solution
             if number == 0:
+                yield from in_each_unit_of_money(LP(*self.lp), ~self._can_fail, self.cuts.shape[1] - 1 - self.states)
                 refined = solve_lp(LP(*self.lp))
                 yield None if refined.verdict == "unbounded" else (refined.point, refined.duals)
             if highs.getModelStatus() == Status.kUnbounded:
@@ -166,9 +163,9 @@ class RobustSolve:
         """The answer with the preferred one of the optimal points, if that can be certified."""
         cost, lower, upper, _, row_lower, row_upper = self.lp
         highs = new_highs(*self.lp)
-        ours, _ = highs.first_run()
+        ours, status = highs.first_run()
         point = answer.point[0]
-        if highs.getModelStatus() == Status.kOptimal:
+        if status != ERROR and highs.getModelStatus() == Status.kOptimal:
             bounds = np.append(lower, row_lower), np.append(upper, row_upper)
             point = preferred_point(highs, cost, *bounds, preference, accuracy)
         if ours:

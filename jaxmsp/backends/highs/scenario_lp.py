@@ -1,4 +1,8 @@
-"""The nodes of one path as a single LP, in which every outcome is known from the start."""
+"""The nodes of one path as a single LP, in which every outcome is known from the start.
+
+Its answers carry no certificate. They only start MSD's new histories, whose minorants are estimates anyway. What MSD
+reports is the value of its policy, which certified lanes give.
+"""
 
 from __future__ import annotations
 
@@ -8,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from jaxmsp.backends.highs.loader import ERROR, Status, new_highs
+from jaxmsp.backends.highs.loader import ERROR, new_highs, optimum
 from jaxmsp.model.program import Floats
 from jaxmsp.subproblem.family import Family
 
@@ -59,9 +63,9 @@ def solve_scenario(legs: Sequence[Leg], states: Floats) -> list[Foreseen] | None
     for low, high in zip(starts.row_lower, starts.row_upper):
         if highs.changeRowsBounds(len(low), np.arange(len(low), dtype=np.int32), low, high) == ERROR:
             return None
-        if highs.run() == ERROR or highs.getModelStatus() != Status.kOptimal:
+        if (solution := optimum(highs)) is None:
             return None
-        solutions.append((highs.getSolution().col_value, highs.getSolution().row_dual))
+        solutions.append(solution)
     points, duals = map(np.array, zip(*solutions))
 
     trajectory = [states]

@@ -15,7 +15,7 @@ import jax
 import numpy as np
 from scipy.optimize import nnls
 
-from jaxmsp.backends.highs.loader import Status, new_highs
+from jaxmsp.backends.highs.loader import new_highs, optimum
 from jaxmsp.backends.highs.robust_solve import RobustSolve
 from jaxmsp.errors import JaxmspError, NoOptimumError
 from jaxmsp.model.program import Bools, Floats, Ints
@@ -122,11 +122,10 @@ class Proximal:
         hessian = int(highspy.HessianFormat.kTriangular), starts, curved.astype(np.int32), program.curvature[curved]
         if highs.passHessian(columns, len(curved), *hessian) == highspy.HighsStatus.kError:
             return None
-        if highs.run() == highspy.HighsStatus.kError or highs.getModelStatus() != Status.kOptimal:
+        if (solution := optimum(highs)) is None:
             return None
-        solution = highs.getSolution()
-        duals = np.array(solution.row_dual)
-        return program.certified(np.array(solution.col_value), duals[:rows], duals[rows:])
+        point, duals = solution
+        return program.certified(point, duals[:rows], duals[rows:])
 
     def _in_box(self, program: ProximalProgram) -> Solution:
         """The LP with the state in a box round the centre, or round a feasible state if there is none in that box.
@@ -135,17 +134,19 @@ class Proximal:
         """
         self._solver.context.counts["fallback"] += not self._use_kernel
         accuracy, node = self._solver.family.accuracy(EXACT), self._solver.nodes[0].name
-        answer = program.boxed(program.origin).solve(accuracy)
+        boxed = program.boxed(program.origin)
+        answer = boxed.solve(accuracy)
         if answer.solved == Verdict.INFEASIBLE:
             cost = np.zeros(program.lane.cost.shape)
             answer = RobustSolve(program.lane._replace(cost=cost), program.given_cuts, program.states).solve(accuracy)
             if answer.solved in (Verdict.SOLVED, Verdict.INEXACT):
-                answer = program.boxed(answer.point[0]).solve(accuracy)
-        if answer.solved == Verdict.UNBOUNDED:
+                boxed = program.boxed(answer.point[0])
+                answer = boxed.solve(accuracy)
+        if answer.solved == Verdict.UNBOUNDED and boxed.runaway_column() is not None:
             raise NoOptimumError(
                 "unbounded", f"The objective is unbounded at node {node}, whatever its outgoing state."
             )
-        if answer.solved == Verdict.FAILED:
+        if answer.solved in (Verdict.FAILED, Verdict.UNBOUNDED):
             raise JaxmspError(f"No solver could solve a proximal problem of node {node}. Its data may be badly scaled.")
         violation = float(answer.bound[0]) if answer.solved == Verdict.INFEASIBLE else 0.0
         multipliers = nnls(program.given_cuts.T, answer.cut[0])[0]

@@ -14,6 +14,7 @@ DUAL_TOLERANCE = 5e-9  # of a small cost: the reduced cost that may point along 
 MODERATE = 1e3  # in a lane with larger values than this, that tolerance shrinks in proportion
 NEAR = 1e6  # a bound within so many times a column's value is no stand-in for "no limit"
 EXACT = 1e-7  # the relative gap at which a lane counts as solved exactly
+COARSEST = 1e-5  # of a lane's value: duals so steep that their rounding exceeds this prove too little
 FEASIBILITY = 0.1  # the violation of a row that is allowed, as a share of the gap that is
 TIE = 1e-10  # a reduced cost this small, beside its variable's cost or a small one, leaves the variable free
 
@@ -51,6 +52,7 @@ def certify(lane: Lane, candidate: Candidate, accuracy: Accuracy) -> Certificate
     penalty = (xp.abs(duals) * xp.maximum(violation, 0)).sum(axis=-1)
     gap = xp.abs((lane.cost * point).sum(axis=-1) + penalty - bound) + xp.maximum(candidate.shortfall, 0)
     closed = gap <= accuracy.gap * (accuracy.unit + xp.abs(bound)) + ROUNDING * size
+    closed &= ROUNDING * size <= COARSEST * (1 + xp.abs(bound))
     feasible = (violation <= allowed).all(axis=-1) & (point >= lane.lower - ROUNDING * xp.abs(point)).all(axis=-1)
     return Certificate(
         xp.isfinite(bound) & closed & feasible, feasible, bound - LAST_PLACES * size, point, duals, penalty
