@@ -11,6 +11,7 @@ from jaxmsp.model.program import Bools, Floats, Ints
 
 IMPROVEMENT = 1e-11  # a cut that rises by less than this share above the others at its own state is rounding noise
 LAST_PLACES = 4e-16
+BLUR = 1e-14  # of its intercept: a cut is sure of no more than its height less this, which matters if it is steep
 MOST_AT_ONCE = 64  # new cuts, which are compared with each other
 FIXED = -1  # the owner of a row that selection never drops
 
@@ -100,8 +101,9 @@ class Cuts:
         known, highest = self._highest_of_parts(point)
         better = np.flatnonzero(heights - margins > known)
         if len(better):
-            known[better], highest[better] = heights[better], len(self.rows) + np.arange(len(better))
-            self._keep_parts(self._as_rows(point, heights[better], slopes[better], better), better)
+            rows = self._as_rows(point, heights[better], slopes[better], better)
+            known[better], highest[better] = _heights_at(point[None], rows)[0], len(self.rows) + np.arange(len(better))
+            self._keep_parts(rows, better)
         if len(better) or (self.select and not self._is_highest()[highest].all()):
             self._record(point[None], known[None], highest[None])
 
@@ -185,7 +187,7 @@ class Cuts:
 
     def _keep(self, rows: Floats) -> None:
         """Store cuts of the total. They take over the points at which they are the highest."""
-        elsewhere = rows[:, -1:] - rows[:, : self.states] @ self.points.array.T
+        elsewhere = _sure_intercepts(rows)[:, None] - rows[:, : self.states] @ self.points.array.T
         tops = elsewhere.max(axis=0)
         won = np.flatnonzero(tops > self._heights.array[:, 0])
         self._heights.array[won, 0] = tops[won]
@@ -243,16 +245,19 @@ class Cuts:
 
 
 def _heights_at(points: Floats, rows: Floats) -> Floats:
-    """As (points, rows)."""
-    factors = np.zeros((len(points), rows.shape[1]))
-    factors[:, : points.shape[1]], factors[:, -1] = -points, 1
-    return factors @ rows.T
+    """The heights that are sure, as (points, rows)."""
+    return _sure_intercepts(rows) - points @ rows[:, : points.shape[1]].T
+
+
+def _sure_intercepts(rows: Floats) -> Floats:
+    """Else the rounding of a steep cut, at the foot of its slope, would outbid every flat one."""
+    return rows[:, -1] - BLUR * np.abs(rows[:, -1])
 
 
 def _lowered(points: Floats, heights: Floats, slopes: Floats) -> tuple[Floats, Floats]:
     """The heights less the rounding error of their intercepts, and by how much each must beat the known cuts."""
-    rounding = LAST_PLACES * np.abs(slopes * points).sum(axis=1)
-    return heights - rounding, IMPROVEMENT * np.abs(heights) + 10 * rounding
+    terms = np.abs(slopes * points).sum(axis=1)
+    return heights - LAST_PLACES * terms, IMPROVEMENT * np.abs(heights) + (BLUR + 10 * LAST_PLACES) * terms
 
 
 def _rising(heights: Floats, known: Floats, crossed: Floats) -> list[int]:

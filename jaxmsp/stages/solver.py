@@ -18,6 +18,7 @@ from jaxmsp.model.problem import Node
 from jaxmsp.model.program import Bools, Floats, Ints
 from jaxmsp.stages.context import Context
 from jaxmsp.stages.describe import column_names, situation, write_lp
+from jaxmsp.stages.kinks import settle_kinks
 from jaxmsp.subproblem.family import Family
 from jaxmsp.subproblem.level import Level
 from jaxmsp.subproblem.presolve import basis_size
@@ -71,12 +72,14 @@ class StageSolver:
         context: Context,
         memory: int = WARM_START_BYTES,
         workload: Workload | None = None,
+        steep: bool = False,
     ) -> None:
         """`memory` is the budget for the level's warm starts, in bytes. With a `workload`, `auto` stays in HiGHS until
-        that pays for a kernel."""
+        that pays for a kernel. `steep` says that the model has penalties far above its ordinary costs."""
         self.family, self.nodes, self.costs_to_go, self.context = family, nodes, costs_to_go, context
         self.level = Level(family, nodes, costs_to_go)
         self._memory, self._is_last = memory, not any(node.successors for node in nodes)
+        self._is_steep = steep
         outcomes = sum(min(node.noise.count, 10**9) for node in nodes)
         self.basis_size = family.for_all_levels("basis size", lambda: basis_size(family))
         self.best_backend = context.backend.backend_for(
@@ -105,7 +108,7 @@ class StageSolver:
 
     def solve(self, members: Ints, states: Floats, values: Floats, aim: Aim = VALUES) -> Solved:
         """Solve a lane for each row of the arguments. `values` come from `Family.values`."""
-        if self._is_last and not aim.details:
+        if self._is_last and not aim.details and not self._is_steep:
             aim = aim._replace(deciding=False)  # all of its optimal points cost the same, and nothing follows
         if self._workload:
             self._workload.add(len(members))
@@ -189,6 +192,9 @@ class StageSolver:
             if len(failed):
                 packed[failed] = self.highs.solve(members[failed], states[failed], values[failed], exact, aim.deciding)
                 counts.update({FALLBACK: len(failed), "fallback": len(failed)})
+        if self._is_steep and (aim.deciding or self.offer.finds_vertices):
+            again = settle_kinks(self.level, members, states, values, packed, aim.deciding)
+            counts.update({FALLBACK: again, "fallback": again})
         if verifier := self.context.verifier:
             verifier.check(self.level, members, states, values, self.family.shape.unpack(packed), self.gap)
         return packed

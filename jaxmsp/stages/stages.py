@@ -17,6 +17,7 @@ from jaxmsp.model.sampling import DEFAULT_SAMPLES
 from jaxmsp.runtime.compiler import find_devices
 from jaxmsp.runtime.placement import Placement
 from jaxmsp.stages.context import Context
+from jaxmsp.stages.kinks import STEEP
 from jaxmsp.stages.solver import VALUES, WARM_START_BYTES, Aim, Solved, StageSolver
 from jaxmsp.subproblem.family import Family, family_key
 from jaxmsp_kernels.core.certificates import EXACT
@@ -75,7 +76,9 @@ class Stages:
             families[key][depths[number]].append(number)
         grouped = [list(by_depth.values()) for by_depth in families.values()]
         memory = WARM_START_BYTES // sum(map(len, grouped))
-        for family, levels in zip(self._families(grouped, given or problem), grouped):
+        made = self._families(grouped, given or problem)
+        steep = any(family.steepest_cost > STEEP for family in made)
+        for family, levels in zip(made, grouped):
             outcomes = sum(
                 min(problem.nodes[number].noise.count, DEFAULT_SAMPLES) for level in levels for number in level
             )
@@ -87,7 +90,7 @@ class Stages:
                     [self.costs_to_go[number] for number in level],
                 )
                 self.solvers.append(
-                    StageSolver(family.at_level(nodes[0].program), nodes, costs_to_go, context, memory, workload)
+                    StageSolver(family.at_level(nodes[0].program), nodes, costs_to_go, context, memory, workload, steep)
                 )
 
     def _families(self, grouped: list[list[list[int]]], given: Problem) -> list[Family]:

@@ -85,6 +85,7 @@ class Family:
             largest, smallest = np.maximum(largest, sizes), np.minimum(smallest, np.where(sizes > 0, sizes, np.inf))
         self._all_factors = self._scale(np.minimum(largest, SPREAD * smallest), unit, outgoing_size)
         scaled = {name: (smallest * self._all_factors)[self.sections[name]] for name in VECTORS}
+        self.steepest_cost = float((largest * self._all_factors)[self.sections["cost"]].max())  # scaled
         self._least_cost = least_share(scaled.pop("cost"), COST_HEADROOM)
         self._least_value = least_share(np.concatenate(list(scaled.values())), VALUE_HEADROOM)
         self._factors = self._all_factors[varies]

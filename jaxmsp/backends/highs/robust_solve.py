@@ -134,7 +134,7 @@ class RobustSolve:
         best = self._blank(Verdict.FAILED)
         for solution in self._solutions():
             if solution is None:
-                return self._blank(Verdict.UNBOUNDED) if best.solved == Verdict.FAILED else best
+                return best if np.isfinite(best.bound[0]) else self._blank(Verdict.UNBOUNDED)
             candidate = candidates(solution[0][None], solution[1][None], self.cuts, np.ones(1))
             proof = certify(self.lane, candidate, accuracy)
             candidate = candidates(proof.point, solution[1][None], original.cuts, np.ones(1))

@@ -1,0 +1,66 @@
+"""One decision at the foot of a steep penalty.
+
+Solvers agree on a point only to their tolerances. Where a penalty of 1e9 begins, two points that close differ in cost
+by as much as a whole stage, and which of them a solver finds depends on its warm start. So such a lane is solved again
+from scratch, in one fixed way. Its decision then depends on the cuts, the state and the outcome alone.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from jaxmsp.backends.highs.robust_solve import RobustSolve
+from jaxmsp.model.program import Bools, Floats, Ints
+from jaxmsp.subproblem.level import Level
+from jaxmsp_kernels.core.answers import Verdict
+from jaxmsp_kernels.core.certificates import EXACT, ROUNDING
+from jaxmsp_kernels.core.lanes import Lane
+
+STEEP = 1e5  # a scaled cost or slope that turns a solver's tolerance into a gap that users would see
+NEAR = 1e-6  # scaled; far more than two solvers' points differ by
+FOOT = 1e-2  # scaled; further up a slope than this, the tolerances are a negligible share of the cost
+
+
+def settle_kinks(level: Level, members: Ints, states: Floats, values: Floats, packed: Floats, deciding: bool) -> int:
+    """Replace the `packed` answers of the lanes that lie at a kink, and return how many those were.
+
+    A kink of the lane's own costs changes its value. One of the cuts changes only its decision.
+    """
+    family, count = level.family, 0
+    answers, owners = family.shape.unpack(packed), level.owners[members]
+    solved = (answers.solved == Verdict.SOLVED) | (answers.solved == Verdict.INEXACT)
+    for owner in np.unique(owners[solved]):
+        own, cost_to_go = np.flatnonzero(solved & (owners == owner)), level.distinct[owner]
+        cuts = family.scaled_cuts(cost_to_go.rows.array[cost_to_go.active()])
+        points = answers.point[own]
+        delicate = _at_a_penalty(family.lanes(states[own], values[own]), points)
+        if deciding:
+            delicate |= _at_a_steep_cut(cuts, points, cost_to_go.states)
+        if not delicate.any():
+            continue
+        cuts = cuts[np.lexsort(cuts.T)]  # a loaded policy holds them in another order
+        for lane in own[delicate]:
+            afresh = RobustSolve(family.lanes(states[[lane]], values[[lane]]), cuts, cost_to_go.states)
+            answer = afresh.solve(family.accuracy(EXACT), family.preference)
+            if answer.solved in (Verdict.SOLVED, Verdict.INEXACT):
+                packed[lane] = answer.packed()[0]
+            count += 1
+    return count
+
+
+def _at_a_steep_cut(cuts: Floats, points: Floats, states: int) -> Bools:
+    steep = cuts[np.abs(cuts[:, :states]).max(axis=1, initial=0) > STEEP]
+    links = points[:, 1 - cuts.shape[1] :]
+    slack = links @ steep[:, :-1].T - steep[:, -1]
+    rise = (1 + np.abs(links[:, :states])) @ np.abs(steep[:, :states]).T
+    return ((slack <= NEAR * rise) & (np.abs(links[:, -1:]) <= FOOT * rise)).any(axis=1)
+
+
+def _at_a_penalty(lanes: Lane, points: Floats) -> Bools:
+    """Whether a lane pays a trace of a steep penalty, or may have escaped one by missing a row."""
+    distance = np.where(lanes.cost > 0, points - lanes.lower, lanes.upper - points)
+    steep = np.abs(lanes.cost) > STEEP
+    pays = (steep & (distance > 0) & (distance <= NEAR)).any(axis=1)
+    activity, terms = lanes.matrix.times(points), lanes.matrix.magnitudes().times(np.abs(points))
+    misses = np.maximum(lanes.row_lower - activity, activity - lanes.row_upper) > 100 * ROUNDING * (1 + terms)
+    return pays | (steep.any(axis=1) & misses.any(axis=1))
