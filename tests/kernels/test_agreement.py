@@ -64,6 +64,13 @@ def test_pdhg_cuts_are_valid_at_a_loose_accuracy():
     assert 1e-6 < ((true - solved.bound) / (1 + np.abs(true))).max() < 0.05
 
 
+def test_finished_lanes_leave_a_wave_to_those_that_wait():
+    stage = Stage(random_model(0))
+    solver = stage.solver("simplex", lock_step=True)
+    solver.context.placement.memory = 200_000
+    check(stage, solver, share=1)
+
+
 def test_nearly_parallel_cuts_send_no_lane_to_highs():
     result = msp.solve(load("hydrothermal"), msp.SDDP(paths=8), iterations=100)
     assert result.lp_solves["simplex"] > 50_000

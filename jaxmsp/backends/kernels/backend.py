@@ -24,6 +24,8 @@ from jaxmsp_kernels.core.plan import Plan
 
 CPU_BATCH = 256  # one size for all batches, so one compilation; padding is skipped, not solved
 CPU_BATCH_BYTES = 2**17  # wide lanes get a smaller batch, since padding is still cleared and copied
+WIDEST_WAVE = 2**14  # about 128 lanes for each multiprocessor of a large GPU
+WAVES_IN_A_BATCH = 4
 CUT_BLOCKS = 128  # set aside at once, as far as the budget allows; pages that no cut touches cost nothing
 LARGEST_LANE = 8 * 2**30  # bytes, beyond which a kernel refuses a stage
 
@@ -144,11 +146,18 @@ class KernelBackend(ABC):
         row_bytes = 8 * max(values.shape[1], plan.shape.answer_size)
         rows = min(max(power_above(CPU_BATCH_BYTES // row_bytes, 2), 16 * (plan.width or 1)), CPU_BATCH)
         if self._placement.lock_step:
-            fitting = power_above(self._placement.memory // self._lane_bytes(plan) + 1, 2) // 2
-            rows = max(min(power_above(-(-len(members) // len(self._placement.devices)), 4), fitting), 1)
-            plan = plan._replace(width=rows)
+            rows = power_above(-(-len(members) // len(self._placement.devices)), 4)
+            plan = self.in_waves(plan, rows)
+            rows = min(rows, WAVES_IN_A_BATCH * (plan.width or 1))
         efforts = np.full((len(members), 1), effort)
         return plan, rows, np.concatenate([self._cuts.heads[owners], efforts, states, values], axis=1)
+
+    def in_waves(self, plan: Plan, lanes: int) -> Plan:
+        """The plan for so many lanes on one device, with waves as wide as fill the device and fit its memory."""
+        if not self.lock_step:
+            return plan
+        fitting = power_above(self._placement.memory // self._lane_bytes(plan) + 1, 2) // 2
+        return plan._replace(width=max(min(lanes, fitting, WIDEST_WAVE), 1))
 
     def _batch(self, rows: int, requests: Floats) -> tuple[Any, Any]:
         """The requests, shared out evenly and padded for each device, and where each one stands."""

@@ -15,6 +15,7 @@ from jaxmsp.runtime.placement import power_above
 from jaxmsp.subproblem.level import Level
 from jaxmsp_kernels.core.answers import Verdict
 from jaxmsp_kernels.core.certificates import Accuracy
+from jaxmsp_kernels.core.cuts import BLOCK
 from jaxmsp_kernels.core.lanes import Template
 from jaxmsp_kernels.core.plan import Plan
 from jaxmsp_kernels.simplex import batch
@@ -61,7 +62,11 @@ class Simplex(KernelBackend):
         return templates.packed_template(self.family, self.lock_step), form
 
     def plan(self, cuts: int, lanes: int) -> Plan:
-        window = FIRST_TRAIL * power_above(-(-cuts // FIRST_TRAIL), 4) if keeps_trail(self.family.shape.links) else 0
+        window = 0
+        if self.lock_step:
+            window = BLOCK * power_above(-(-cuts // BLOCK), 4)
+        elif keeps_trail(self.family.shape.links):
+            window = FIRST_TRAIL * power_above(-(-cuts // FIRST_TRAIL), 4)
         has_pool = self.lock_step or FEWEST_ENTRIES * entry_bytes(self.form.system) <= POOL_BYTES
         kernel = batch.from_pool if has_pool else batch.from_last_basis
         return Plan(kernel, self.family.shape, window=window, one_function=not self.lock_step)

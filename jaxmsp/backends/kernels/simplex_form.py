@@ -48,7 +48,7 @@ def simplex_form(family: Family, most_slots: int, lock_step: bool) -> Form:
             _bounding_rows(family, found.bounding, lock_step) if len(found.bounding.rows) else None,
             _soft_rows(family, found.soft) if found.soft else None,
         )
-    return Form(System(matrix, slots, links), reduction, family.preference, data_at(varying))
+    return Form(System(matrix, slots, links, lock_step), reduction, family.preference, data_at(varying))
 
 
 def _bounding_rows(family: Family, found: Bounding, lock_step: bool) -> BoundingRows:

@@ -9,6 +9,7 @@ from jaxmsp_kernels.core.lanes import Candidate, Lane
 class Verdict:
     """What stands in an answer's `solved`. They are plain numbers, which NumPy compares ten times faster than enums."""
 
+    PAUSED = -2  # the lane goes on in the next wave; this never leaves a kernel
     CROWDED = -1  # the simplex kernel needs more slots for cuts
     FAILED = 0
     SOLVED = 1

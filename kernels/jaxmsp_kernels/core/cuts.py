@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmsp_kernels.core.lanes import Request
-from jaxmsp_kernels.linalg.argmax import ordered_keys, position
+from jaxmsp_kernels.linalg.argmax import argmax, ordered_keys, position
 from jaxmsp_kernels.linalg.indexing import pick, take
 
 BLOCK = 64
@@ -44,6 +44,12 @@ def worst_place(cuts: Array, request: Request, links: Array, rounding: float) ->
     nothing = ordered_keys(jnp.full(1, -jnp.inf, links.dtype))[0], jnp.int32(0)
     key, block = lax.fori_loop(jnp.int32(0), request.blocks, scan, nothing)
     return block * BLOCK + position(key, BLOCK)
+
+
+def worst_place_at_once(cuts: Array, request: Request, links: Array, rounding: float, size: int) -> Array:
+    """The same with no loop, for a lane of at most `size` cuts."""
+    own = window(cuts, request, size).astype(links.dtype)
+    return argmax(own[-1] - rounding * jnp.abs(own[-1]) - (links[:, None] * own[:-1]).sum(axis=0))
 
 
 def cut_at(cuts: Array, request: Request, place: Array) -> Array:

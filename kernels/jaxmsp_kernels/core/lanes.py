@@ -121,3 +121,7 @@ class Candidate(NamedTuple):
 def with_dtype(tree: Tree, dtype: Any) -> Tree:
     """`tree` with every floating-point array converted."""
     return jax.tree.map(lambda a: a.astype(dtype) if jnp.issubdtype(a.dtype, jnp.floating) else a, tree)
+
+
+def either(condition: Array, first: Tree, second: Tree) -> Tree:
+    return jax.tree.map(lambda one, other: jnp.where(condition, one, other), first, second)

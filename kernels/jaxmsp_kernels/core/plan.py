@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -31,6 +32,7 @@ def solve_batch(plan: Plan, shared: Shared, memory: Any, batch: Array) -> tuple[
 
     def run(shared: Shared, memory: Any, batch: Array) -> tuple[Array, Any]:
         answers = jnp.zeros((len(batch), plan.shape.answer_size), jnp.float64)
-        return plan.kernel(plan, shared, memory, batch, answers)
+        with jax.default_matmul_precision("highest"):  # a GPU would otherwise round float32 factors to 10 bits
+            return plan.kernel(plan, shared, memory, batch, answers)
 
     return as_one_function(run, shared, memory, batch) if plan.one_function else run(shared, memory, batch)

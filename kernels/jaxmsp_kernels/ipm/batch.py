@@ -3,7 +3,7 @@
 from jax import Array
 
 from jaxmsp_kernels.core.answers import Answer
-from jaxmsp_kernels.core.batching import in_waves
+from jaxmsp_kernels.core.batching import Seat, in_turn, in_waves
 from jaxmsp_kernels.core.certificates import certify
 from jaxmsp_kernels.core.cuts import window
 from jaxmsp_kernels.core.lanes import Request, Shared
@@ -19,4 +19,9 @@ def solve(plan: Plan, shared: Shared, memory: tuple, batch: Array, answers: Arra
         candidate = ipm.solve(lane, cuts, shared.accuracy, single=plan.single)[0]
         return Answer.of(lane, candidate, certify(lane, candidate, shared.accuracy)).packed(), ()
 
-    return in_waves(solve_lane, lambda nothing, _: nothing, memory, batch, answers, plan.width)
+    def in_wave(memory: tuple, row: Array, _: Seat) -> tuple[Array, tuple, tuple]:
+        return solve_lane(memory, row)[0], (), ()
+
+    if plan.width is None:
+        return in_turn(solve_lane, memory, batch, answers)
+    return in_waves(in_wave, lambda nothing, _: nothing, memory, batch, answers, plan.width, ())

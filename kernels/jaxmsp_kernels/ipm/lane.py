@@ -146,7 +146,8 @@ def _iterate(program: Program, start: Point, target: Array | float, unit: Array 
         )
 
     first = start, start, jnp.array(jnp.inf, start.v.dtype), jnp.int32(0), jnp.int32(0)
-    _, best, error, iterations, _ = lax.while_loop(going, step, first)
+    with jax.named_scope("iterations"):
+        _, best, error, iterations, _ = lax.while_loop(going, step, first)
     return best, error, iterations
 
 

@@ -1,7 +1,7 @@
 """A sparse matrix whose products with one vector cost about as much as it has nonzeros, and need no scatter."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmsp_kernels.linalg.indexing import add_at, pick, place, take
+from jaxmsp_kernels.linalg.indexing import pick, place, take
 
 PIECE = 4  # entries in a piece of a long line
 PIECE_COST = 8  # what a piece costs in a product, counted in entries of the head
@@ -27,26 +27,30 @@ class Lines:
     piece_weights: Any
     owners: Any  # (pieces,): the line of each piece, in rising order
     first_piece: Any  # (lines + 1,)
-    lock_step: bool = field(metadata={"static": True})
 
     @staticmethod
     def of(
         lines: np.ndarray, inputs: np.ndarray, count: int, weights: Callable[[np.ndarray], Any], lock_step: bool
     ) -> "Lines":
-        """From the position of each entry. `weights` turns entries' numbers, with -1 for padding, into their values."""
+        """From the position of each entry. `weights` turns entries' numbers, with -1 for padding, into their values.
+
+        In lock step the head holds all, since adding pieces to their lines would take a scatter.
+        """
         sizes, order = np.bincount(lines, minlength=count), np.argsort(lines, kind="stable")
-        pieces_by_width = {width: -(-np.maximum(sizes - width, 0) // PIECE) for width in range(1, WIDEST_HEAD + 1)}
-        width = min(pieces_by_width, key=lambda width: width * count + PIECE_COST * pieces_by_width[width].sum())
-        first_piece = np.append(0, np.cumsum(pieces_by_width[width])).astype(np.int32)
+        width = min(range(1, WIDEST_HEAD + 1), key=lambda w: w * count + PIECE_COST * _pieces(sizes, w).sum())
+        if lock_step:
+            width = sizes.max(initial=1)
+        pieces = _pieces(sizes, width)
+        first_piece = np.append(0, np.cumsum(pieces)).astype(np.int32)
         own, ranks = lines[order], np.arange(len(lines)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
         head, tail, in_head = np.full((count, width), -1), np.full(first_piece[-1] * PIECE, -1), ranks < width
         head[own[in_head], ranks[in_head]] = order[in_head]
         tail[first_piece[own[~in_head]] * PIECE + ranks[~in_head] - width] = order[~in_head]
         padded, tail = np.append(inputs, 0).astype(np.uint32), tail.reshape(-1, PIECE)
         if len(tail) == 0:
-            return Lines(padded[head], weights(head), None, None, None, None, lock_step)
-        owners = np.repeat(np.arange(count, dtype=np.int32), pieces_by_width[width])
-        return Lines(padded[head], weights(head), padded[tail], weights(tail), owners, first_piece, lock_step)
+            return Lines(padded[head], weights(head), None, None, None, None)
+        owners = np.repeat(np.arange(count, dtype=np.int32), pieces)
+        return Lines(padded[head], weights(head), padded[tail], weights(tail), owners, first_piece)
 
     def times(self, vector: Array) -> Array:
         """The product of each line with `vector`."""
@@ -54,8 +58,6 @@ class Lines:
         if self.owners is None:
             return sums
         pieces = (self.piece_weights * take(vector, self.piece_inputs)).sum(axis=1)
-        if self.lock_step:
-            return add_at(sums, self.owners, pieces)
 
         def add(piece: Array, sums: Array) -> Array:
             line = pick(self.owners, piece)
@@ -112,3 +114,7 @@ class Packed:
 
     def magnitudes(self) -> "Packed":
         return Packed(self.by_row.magnitudes(), self.by_column.magnitudes())
+
+
+def _pieces(sizes: np.ndarray, width: int) -> np.ndarray:
+    return -(-np.maximum(sizes - width, 0) // PIECE)

@@ -91,6 +91,7 @@ def iterate(
         return Pair(primal, dual), Pair(stepped_primal, stepped_dual)
 
     zero = jax.tree.map(jnp.zeros_like, home)
-    corrections = lax.fori_loop(jnp.int32(0), jnp.int32(count + 1), step, (zero, zero))
+    with jax.named_scope("steps"):
+        corrections = lax.fori_loop(jnp.int32(0), jnp.int32(count + 1), step, (zero, zero))
     last, stepped = (jax.tree.map(jnp.add, start, with_dtype(part, jnp.float64)) for part in corrections)
     return last, stepped

@@ -51,6 +51,7 @@ class System:
     matrix: Packed
     slots: int = field(metadata={"static": True})
     links: int = field(metadata={"static": True})
+    lock_step: bool = field(metadata={"static": True})
 
     @property
     def size(self) -> int:
@@ -69,10 +70,6 @@ class System:
         return self.columns - self.links
 
     @property
-    def lock_step(self) -> bool:
-        return self.matrix.by_row.lock_step
-
-    @property
     def follows_nonzeros(self) -> bool:
         return self.size > LARGEST_DENSE and not self.lock_step
 
@@ -87,17 +84,29 @@ class System:
             age=jnp.int32(0),
         )
 
+    def place(self, array: Array, index: Array, value: Array) -> Array:
+        """`array` with one slice replaced. In lock step a selection fuses with other work, and a scatter does not."""
+        if not self.lock_step:
+            return place(array, index, value)
+        here = lax.broadcasted_iota(jnp.int32, array.shape, 0) == index
+        return jnp.where(here, jnp.broadcast_to(value.astype(array.dtype), array.shape), array)
+
+    def _add_from(self, vector: Array, first: int, values: Array) -> Array:
+        if self.lock_step:
+            return vector + jnp.pad(values, (first, len(vector) - first - len(values)))
+        return add_from(vector, first, values)
+
     def combination(self, weights: Array, rows: Array) -> Array:
         return combination(weights, rows) if self.follows_nonzeros else weights @ rows
 
     def times(self, basis: Basis, vector: Array) -> Array:
         links = jnp.pad(vector[self.first_link : self.columns], (0, 1))
         in_slots = (basis.slots.astype(vector.dtype) * links[None, :]).sum(axis=1)
-        return add_from(self.matrix.times(vector), self.rows, in_slots)
+        return self._add_from(self.matrix.times(vector), self.rows, in_slots)
 
     def transposed_times(self, basis: Basis, vector: Array) -> Array:
         on_links = (vector[self.rows :] @ basis.slots.astype(vector.dtype))[:-1]
-        return add_from(self.matrix.transposed_times(vector), self.first_link, on_links)
+        return self._add_from(self.matrix.transposed_times(vector), self.first_link, on_links)
 
     def solved_column(self, basis: Basis, variable: Array) -> Array:
         """The inverse times one variable's column."""
@@ -133,10 +142,14 @@ class System:
         else:
             inverse = jnp.where(is_position[:, None], row[None, :], basis.inverse - column[:, None] * row[None, :])
             norms = (inverse * inverse).sum(axis=1)
-        places = place(place(basis.places, pick(basis.heads, position), jnp.int32(AT_LOWER)), entering, position)
+        places = self.place(
+            self.place(basis.places, pick(basis.heads, position), jnp.int32(AT_LOWER)), entering, position
+        )
         small = pivot**2 < SMALL_PIVOT**2 * (column * column).sum()
         age = jnp.where(small, WORN_OUT, basis.age + 1).astype(jnp.int32)
-        return Basis(place(basis.heads, position, entering), places, inverse, norms, basis.slots, basis.sources, age)
+        return Basis(
+            self.place(basis.heads, position, entering), places, inverse, norms, basis.slots, basis.sources, age
+        )
 
     def with_cut(self, basis: Basis, position: Array, cut: Array, source: Array) -> Basis:
         """The basis with `cut` in the slot whose activity is basic at `position`. One row of the inverse changes."""
@@ -145,10 +158,10 @@ class System:
         unit = jnp.arange(self.size, dtype=jnp.int32) == own_row
         row = self.combination(weights, basis.inverse) - unit.astype(weights.dtype)
         return basis._replace(
-            inverse=place(basis.inverse, position, row),
-            norms=place(basis.norms, position, (row * row).sum()),
-            slots=place(basis.slots, own_row - self.rows, cut),
-            sources=place(basis.sources, own_row - self.rows, source),
+            inverse=self.place(basis.inverse, position, row),
+            norms=self.place(basis.norms, position, (row * row).sum()),
+            slots=self.place(basis.slots, own_row - self.rows, cut),
+            sources=self.place(basis.sources, own_row - self.rows, source),
         )
 
     def rebuilt(self, old: Basis) -> Basis:

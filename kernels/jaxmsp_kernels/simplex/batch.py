@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmsp_kernels.core.batching import in_waves
-from jaxmsp_kernels.core.lanes import Lane, Request, Shared, at_values
+from jaxmsp_kernels.core.batching import Seat, in_turn, in_waves
+from jaxmsp_kernels.core.lanes import Lane, Request, Shared, at_values, either
 from jaxmsp_kernels.core.plan import Plan
 from jaxmsp_kernels.simplex import lane as simplex
 from jaxmsp_kernels.simplex import pool
@@ -39,15 +39,28 @@ class LastBasis(NamedTuple):
 
 
 def from_pool(plan: Plan, shared: Shared, memory: pool.Pool, batch: Array, answers: Array) -> tuple[Array, pool.Pool]:
-    def solve(stored: pool.Pool, row: Array) -> tuple[Array, pool.Update]:
+    """Each lane starts from the stored basis whose duals bound it best."""
+
+    def solve(stored: pool.Pool, row: Array, seat: Seat | None) -> tuple[Array, Basis, pool.Update]:
         request, lane, form, mark = _unpacked(plan, shared, row)
         choice = pool.choose(stored, lane, request)
         start = pool.basis_of(stored, choice, form.system, mark)
-        start = with_own_cuts_only(start, shared.cuts, request, shared.deciding)
-        answer, basis = simplex.solve(lane, form, shared, request, start, plan.window, plan.single)
-        return answer, pool.update(stored, choice, lane, request, plan.shape.unpack(answer), basis, mark)
+        if seat:
+            start = either(seat.resumes, seat.iterate, start)
+        start = with_own_cuts_only(start, shared.cuts, request, shared.deciding, form.system.lock_step)
+        answer, basis = simplex.solve(lane, form, shared, request, start, plan, seat.quorum if seat else 0)
+        if seat:  # its earlier pivots are not counted, but it must not look as if it had needed none
+            answer = answer.at[1].add(seat.resumes)
+        return answer, basis, pool.update(stored, choice, lane, request, plan.shape.unpack(answer), basis, mark)
 
-    return in_waves(solve, pool.after_wave if plan.width else pool.after_lane, memory, batch, answers, plan.width)
+    def solve_and_store(stored: pool.Pool, row: Array) -> tuple[Array, pool.Pool]:
+        answer, _, update = solve(stored, row, None)
+        return answer, pool.after_lane(stored, update)
+
+    if plan.width is None:
+        return in_turn(solve_and_store, memory, batch, answers)
+    blank = shared.form.system.slack_basis(jnp.float64)
+    return in_waves(solve, pool.after_wave, memory, batch, answers, plan.width, blank)
 
 
 def from_last_basis(
@@ -58,11 +71,11 @@ def from_last_basis(
     def solve(last: LastBasis, row: Array) -> tuple[Array, LastBasis]:
         request, lane, form, mark = _unpacked(plan, shared, row)
         start = last.basis._replace(age=jnp.where(last.mark == mark, last.basis.age, WORN_OUT))
-        start = with_own_cuts_only(start, shared.cuts, request, shared.deciding | (last.tag != request.tag))
-        answer, basis = simplex.solve(lane, form, shared, request, start, plan.window, plan.single)
+        start = with_own_cuts_only(start, shared.cuts, request, shared.deciding | (last.tag != request.tag), False)
+        answer, basis = simplex.solve(lane, form, shared, request, start, plan, 0)
         return answer, LastBasis(basis, request.tag, mark)
 
-    return in_waves(solve, lambda _, last: last, memory, batch, answers, None)
+    return in_turn(solve, memory, batch, answers)
 
 
 def _unpacked(plan: Plan, shared: Shared, row: Array) -> tuple[Request, Lane, simplex.Form, Array]:

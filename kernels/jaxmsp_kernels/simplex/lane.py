@@ -8,7 +8,8 @@ from jax import Array, lax
 
 from jaxmsp_kernels.core.answers import Answer, Shape, Verdict
 from jaxmsp_kernels.core.certificates import ROUNDING, Accuracy, are_tied, certify
-from jaxmsp_kernels.core.lanes import Candidate, Lane, Request, Shared, Tree, with_dtype
+from jaxmsp_kernels.core.lanes import Candidate, Lane, Request, Shared, either, with_dtype
+from jaxmsp_kernels.core.plan import Plan
 from jaxmsp_kernels.simplex import pivoting
 from jaxmsp_kernels.simplex.basis import WORN_OUT, Basis, System
 from jaxmsp_kernels.simplex.pivoting import Goal, Iterate, Tolerances
@@ -46,9 +47,9 @@ class _Round(NamedTuple):
 
 
 def solve(
-    lane: Lane, form: Form, shared: Shared, request: Request, start: Basis, window: int, single: bool
+    lane: Lane, form: Form, shared: Shared, request: Request, start: Basis, plan: Plan, quorum: Any
 ) -> tuple[Array, Basis]:
-    """The packed answer and the last basis. With `single`, pivot in float32 first.
+    """The packed answer and the last basis. In lock step, the lane pauses if no more than a `quorum` are still going.
 
     Each round pivots to an optimum and certifies it. After a failure the next round refines its point and duals, and
     then rebuilds the inverse too; the last rounds start afresh. For a decision, one more round breaks the
@@ -64,15 +65,16 @@ def solve(
     )
 
     def optimum(
-        system: System, basis: Basis, goal: Goal, tolerances: Tolerances, failures: Array
+        system: System, basis: Basis, goal: Goal, tolerances: Tolerances, failures: Array, quorum: Any
     ) -> tuple[Ending, Array]:
         worn = basis.age > PIVOTS_FOR_A_ROW * max(system.size, 20)
-        basis = lax.fori_loop(jnp.int32(0), worn.astype(jnp.int32), lambda _, old: system.rebuilt(old), basis)
+        with jax.named_scope("rebuilding"):
+            basis = lax.fori_loop(jnp.int32(0), worn.astype(jnp.int32), lambda _, old: system.rebuilt(old), basis)
         heights = basis.slots[:, -1].astype(goal.lower.dtype)
         goal = goal._replace(lower=lax.dynamic_update_slice(goal.lower, heights, (columns + rows,)))
-        first, strays = pivoting.start(system, basis, goal, tolerances, 1 + jnp.minimum(failures, 1))
-        asked = request._replace(effort=jnp.where(strays | (failures > 0), jnp.inf, request.effort))
-        return to_optimum(system, first, goal.upper, cuts, asked, tolerances, window), strays
+        first, is_far = pivoting.start(system, basis, goal, tolerances, 1 + jnp.minimum(failures, 1))
+        asked = request._replace(effort=jnp.where(is_far | (failures > 0), jnp.inf, request.effort))
+        return to_optimum(system, first, goal.upper, cuts, asked, tolerances, plan.window, quorum), is_far
 
     def round_(last: _Round) -> _Round:
         basis = last.basis
@@ -82,7 +84,10 @@ def solve(
         primal = DOUBLE.primal * shared.accuracy.least_value * jnp.where(looser, LOOSER, 1)
         dual = DOUBLE.dual * shared.accuracy.least_cost * jnp.where(last.failures > REBUILD_AFTER, STRICTER, 1)
         tolerances = DOUBLE._replace(primal=primal, dual=dual, far=far)
-        (end, shortfall, crowded), strays = optimum(system, basis, last.goal, tolerances, last.failures)
+        may_pause = (last.failures == 0) & ~last.breaking_ties  # a later round would have to begin anew
+        (end, shortfall, crowded, paused), is_far = optimum(
+            system, basis, last.goal, tolerances, last.failures, jnp.where(may_pause, quorum, 0)
+        )
 
         point, pivots = end.point, last.pivots + end.pivots
         multipliers = jnp.where(last.breaking_ties, last.multipliers, end.reduced)
@@ -90,10 +95,10 @@ def solve(
         cut = jnp.maximum(multipliers[columns + rows :], 0) @ end.basis.slots
         candidate = Candidate(presolved.lane_point(point[:columns]), duals, cut, shortfall, pivots)
         proof = certify(lane, candidate, shared.accuracy)
-        solved = proof.solved & ~strays  # the way back from a far bound costs digits
-        bounded = (end.pivots == request.effort) & jnp.isfinite(proof.bound) & ~end.stuck & ~strays
+        solved = proof.solved & ~is_far & ~paused  # the way back from a far bound costs digits
+        bounded = (end.pivots == request.effort) & jnp.isfinite(proof.bound) & ~end.stuck & ~is_far
         verdict = jnp.where(bounded, Verdict.BOUNDED, jnp.where(crowded, Verdict.CROWDED, Verdict.FAILED))
-        verdict = jnp.where(solved, Verdict.SOLVED, verdict)
+        verdict = jnp.where(solved, Verdict.SOLVED, jnp.where(paused, Verdict.PAUSED, verdict))
 
         face, tied = _optimal_face(end, point, last.goal, presolved.costs(form.preference), shared.accuracy)
         breaks_ties = solved & shared.deciding & tied & ~last.breaking_ties
@@ -102,21 +107,21 @@ def solve(
         rebuilds = restarts | (~solved & (failures == REBUILD_AFTER))
         return _Round(
             _next_start(system, end.final_basis(true_goal.upper), rebuilds, restarts),
-            _either(restarts, true_goal, _either(breaks_ties, face, last.goal)),
+            either(restarts, true_goal, either(breaks_ties, face, last.goal)),
             multipliers,
             Answer.of(lane, candidate, proof._replace(solved=verdict)).packed(),
             pivots,
             failures,
             jnp.where((jnp.abs(point) == far).any(), FARTHER**2 * far, last.far),
             (last.breaking_ties | breaks_ties) & ~restarts,
-            (solved & ~breaks_ties) | bounded | crowded | (failures >= MOST_FAILURES),
+            (solved & ~breaks_ties) | bounded | crowded | paused | (failures >= MOST_FAILURES),
         )
 
     pivots = jnp.int32(0)
-    if single:
+    if plan.single:
         rough_start = with_dtype(start, jnp.float32)._replace(slots=start.slots)
         rough_system, rough_goal = with_dtype((system, true_goal), jnp.float32)
-        rough = optimum(rough_system, rough_start, rough_goal, SINGLE, jnp.int32(0))[0].iterate
+        rough = optimum(rough_system, rough_start, rough_goal, SINGLE, jnp.int32(0), 0)[0].iterate
         start = with_dtype(rough.final_basis(rough_goal.upper), jnp.float64)._replace(age=jnp.int32(WORN_OUT))
         pivots = rough.pivots
     no, size = jnp.bool_(False), Shape(len(lane.row_lower), columns, system.links, len(request.state)).answer_size
@@ -138,14 +143,10 @@ def solve(
 def _next_start(system: System, basis: Basis, rebuilds: Array, restarts: Array) -> Basis:
     """A worn-out inverse is rebuilt before it is used, so a restart need not touch it."""
     slack = system.slack_basis(jnp.float64)
-    heads, places, slots = _either(
+    heads, places, slots = either(
         restarts, (slack.heads, slack.places, slack.slots), (basis.heads, basis.places, basis.slots)
     )
     return basis._replace(heads=heads, places=places, slots=slots, age=jnp.where(rebuilds, WORN_OUT, basis.age))
-
-
-def _either(condition: Array, first: Tree, second: Tree) -> Tree:
-    return jax.tree.map(lambda one, other: jnp.where(condition, one, other), first, second)
 
 
 def _optimal_face(end: Iterate, point: Array, goal: Goal, preference: Array, accuracy: Accuracy) -> tuple[Goal, Array]:

@@ -7,13 +7,17 @@ updated.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmsp_kernels.core.lanes import either
 from jaxmsp_kernels.linalg.argmax import argmax, ordered_keys, position
 from jaxmsp_kernels.linalg.indexing import pick, place, take
 from jaxmsp_kernels.simplex.basis import AT_LOWER, AT_UPPER, Basis, System
 
+PIVOTS_IN_LOCK_STEP = 4  # between two tests, each of which is a round trip to the host
+FEW_BREAKPOINTS = 512  # up to here, comparing all pairs in one launch beats sorting in several
 RISES, FALLS, STAYS, EITHER = 1.0, -1.0, 0.0, 2.0  # how a variable may move; a basic or fixed one stays
 
 
@@ -107,7 +111,10 @@ def start(system: System, basis: Basis, goal: Goal, tolerances: Tolerances, solv
 def to_feasibility(
     system: System, it: Iterate, upper: Array, tolerances: Tolerances, most_pivots: Array
 ) -> tuple[Iterate, Array]:
-    """Pivot until every basic variable is within its bounds, or `most_pivots` are made. Are they within?"""
+    """Pivot until every basic variable is within its bounds, or `most_pivots` are made. Are they within?
+
+    In lock step it makes a fixed few pivots at most.
+    """
 
     def going(state: tuple[Iterate, Array, Array]) -> Array:
         it, _, rise = state
@@ -117,7 +124,20 @@ def to_feasibility(
         it = _pivot(system, *state, upper, tolerances)
         return it, *_steepest(it, tolerances)
 
-    it, _, rise = lax.while_loop(going, step, (it, *_steepest(it, tolerances)))
+    def step_if_going(_: Array, state: tuple[Iterate, Array, Array]) -> tuple[Iterate, Array, Array]:
+        it, leaving, rise = state
+        moved = _pivot(system, it, leaving, jnp.where(going(state), rise, 0), upper, tolerances)
+        inverse = moved.basis.inverse  # without a rise, a pivot leaves it as it is
+        it = either(going(state), moved, it)
+        it = it._replace(basis=it.basis._replace(inverse=inverse))
+        return it, *_steepest(it, tolerances)
+
+    first = it, *_steepest(it, tolerances)
+    with jax.named_scope("pivots"):
+        if system.lock_step:
+            it, _, rise = lax.fori_loop(0, PIVOTS_IN_LOCK_STEP, step_if_going, first, unroll=True)
+        else:
+            it, _, rise = lax.while_loop(going, step, first)
     return it, rise == 0
 
 
@@ -151,13 +171,13 @@ def _pivot(system: System, it: Iterate, leaving: Array, rise: Array, upper: Arra
     move = jnp.where(highest > lowest, jnp.where(rise > 0, RISES, FALLS), STAYS)
     return Iterate(
         system.exchange(basis, leaving, entering, column),
-        place(it.reduced - dual_step * helps, entering, jnp.zeros(())),
-        place(step.resting, left, bound),
-        place(place(step.moves, left, move), entering, jnp.array(STAYS)),
+        system.place(it.reduced - dual_step * helps, entering, jnp.zeros(())),
+        system.place(step.resting, left, bound),
+        system.place(system.place(step.moves, left, move), entering, jnp.array(STAYS)),
         it.lower,
-        place(step.basic - primal_step * column, leaving, pick(step.resting, entering) + primal_step),
-        place(it.basic_lower, leaving, pick(it.lower, entering)),
-        place(it.basic_upper, leaving, pick(upper, entering)),
+        system.place(step.basic - primal_step * column, leaving, pick(step.resting, entering) + primal_step),
+        system.place(it.basic_lower, leaving, pick(it.lower, entering)),
+        system.place(it.basic_upper, leaving, pick(upper, entering)),
         it.pivots + 1,
         ~found,
     )
@@ -184,11 +204,15 @@ def _flip_in_turn(system: System, it: Iterate, upper: Array, keys: Array, helps:
 
 
 def _flip_at_once(system: System, it: Iterate, upper: Array, keys: Array, helps: Array, violation: Array) -> _Step:
-    """The same by sorting the breakpoints, since lanes in lock step would wait for the longest search."""
+    """The same with no loop, since lanes in lock step would wait for the longest search."""
     there = jnp.where(helps > 0, upper, it.lower)
     gains = jnp.where(keys < _no_key(helps), helps * (there - it.resting), jnp.inf)
-    ordered, gains = lax.sort((keys, gains), num_keys=1)
-    key = pick(ordered, (jnp.cumsum(gains) < violation).sum(dtype=jnp.int32))
+    if len(keys) <= FEW_BREAKPOINTS:
+        closes = jnp.where(keys[None, :] <= keys[:, None], gains[None, :], 0).sum(axis=1) >= violation
+        key = jnp.where(closes, keys, _no_key(helps)).min()
+    else:
+        ordered, gains = lax.sort((keys, gains), num_keys=1)
+        key = pick(ordered, (jnp.cumsum(gains) < violation).sum(dtype=jnp.int32))
     flips = (keys < key) & (key < _no_key(helps))
     basic = it.basic - it.basis.inverse @ system.times(it.basis, jnp.where(flips, there - it.resting, 0))
     moves = jnp.where(flips, -jnp.sign(helps), it.moves)

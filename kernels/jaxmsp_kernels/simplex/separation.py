@@ -1,12 +1,14 @@
 """Bringing violated cuts into the slots, until the point satisfies all of the lane's cuts."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmsp_kernels.core.cuts import BLOCK, UNROLLED_LINKS, cut_at, misses_of, worst_place
-from jaxmsp_kernels.core.lanes import Request
+from jaxmsp_kernels.core.batching import lanes_where
+from jaxmsp_kernels.core.cuts import BLOCK, UNROLLED_LINKS, cut_at, misses_of, worst_place, worst_place_at_once
+from jaxmsp_kernels.core.lanes import Request, either
 from jaxmsp_kernels.linalg.argmax import argmax, ordered_keys, position
 from jaxmsp_kernels.linalg.indexing import pick, place, take
 from jaxmsp_kernels.linalg.nonzeros import nonzeros
@@ -22,6 +24,7 @@ class Ending(NamedTuple):
     iterate: Iterate
     shortfall: Array  # by how much the point misses the cut that it violates most; infinite if the pivots failed
     crowded: Array  # whether a cut was violated while all the slots were tight
+    paused: Array  # whether it stopped because too few lanes of its wave were still going
 
 
 class _Trail(NamedTuple):
@@ -45,6 +48,7 @@ def to_optimum(
     request: Request,
     tolerances: Tolerances,
     window: int,
+    quorum: Any,
 ) -> Ending:
     """Search the cuts after every few pivots, until all is feasible or the request's effort is spent.
 
@@ -66,6 +70,8 @@ def to_optimum(
         searched = request._replace(blocks=jnp.where(feasible | (it.pivots < most_pivots), request.blocks, 0))
         if has_trail:
             source, trail = _worst_along(trail, cuts, searched, point, tolerances.rounding)
+        elif system.lock_step:
+            source = worst_place_at_once(cuts, request, point, tolerances.rounding, window)
         else:
             source = worst_place(cuts, searched, point, tolerances.rounding)
         cut = cut_at(cuts, request, source)
@@ -82,31 +88,44 @@ def to_optimum(
         def take_cut(_: Array, it: Iterate) -> Iterate:
             return it._replace(
                 basis=system.with_cut(it.basis, loosest, cut, source),
-                lower=place(it.lower, pick(it.basis.heads, loosest), cut[-1]),
-                basic=place(it.basic, loosest, (cut[:-1].astype(dtype) * point).sum()),
-                basic_lower=place(it.basic_lower, loosest, cut[-1]),
+                lower=system.place(it.lower, pick(it.basis.heads, loosest), cut[-1]),
+                basic=system.place(it.basic, loosest, (cut[:-1].astype(dtype) * point).sum()),
+                basic_lower=system.place(it.basic_lower, loosest, cut[-1]),
             )
 
-        # A branch in place of this loop would copy the inverse.
-        it = lax.fori_loop(jnp.int32(0), (going & violated & has_room).astype(jnp.int32), take_cut, it)
-        ending = Ending(it, jnp.where(feasible & ~it.stuck, shortfall, jnp.inf), crowded)
-        return ending, trail, jnp.where(going & ~crowded, rounds_left - 1, 0)
+        takes, going, paused = going & violated & has_room, going & ~crowded, jnp.bool_(False)
+        if system.lock_step:
+            it = either(takes, take_cut(takes, it), it)
+            paused = going & (lanes_where(going & (rounds_left > 0)) <= quorum)
+        else:  # a branch in place of this loop would copy the inverse
+            it = lax.fori_loop(jnp.int32(0), takes.astype(jnp.int32), take_cut, it)
+        ending = Ending(it, jnp.where(feasible & ~it.stuck, shortfall, jnp.inf), crowded, paused)
+        return ending, trail, jnp.where(going & ~paused, rounds_left - 1, 0)
+
+    def goes_on(state: tuple[Ending, _Trail, Array]) -> Array:
+        """A round changes nothing for a lane that has ended, so in lock step none has to be masked."""
+        return lanes_where(state[2] > 0) > 0 if system.lock_step else state[2] > 0
 
     blocks = -(-window // BLOCK) if has_trail else 0
     trail = _Trail(jnp.zeros(system.links, dtype), jnp.zeros((blocks, BLOCK), dtype), jnp.bool_(False))
-    first = Ending(start, jnp.zeros((), dtype), jnp.bool_(False)), trail, jnp.int32(cap)
-    return lax.while_loop(lambda state: state[2] > 0, round_, first)[0]
+    first = Ending(start, jnp.zeros((), dtype), jnp.bool_(False), jnp.bool_(False)), trail, jnp.int32(cap)
+    with jax.named_scope("rounds"):
+        return lax.while_loop(goes_on, round_, first)[0]
 
 
-def with_own_cuts_only(basis: Basis, cuts: Array, request: Request, wanted: Array) -> Basis:
+def with_own_cuts_only(basis: Basis, cuts: Array, request: Request, wanted: Array, lock_step: bool) -> Basis:
     """If `wanted`, the basis with every cut released that selection has dropped since it entered its slot."""
 
-    def release(slot: Array, slots: Array) -> Array:
-        held, source = pick(slots, slot), pick(basis.sources, slot)
+    def released(held: Array, source: Array) -> Array:
         stays = (source < request.blocks * BLOCK) & (cut_at(cuts, request, source) == held).all()
         is_height = jnp.arange(len(held)) == len(held) - 1
-        return place(slots, slot, jnp.where(is_height & ~stays, RELEASED, held))
+        return jnp.where(is_height & ~stays, RELEASED, held)
 
+    def release(slot: Array, slots: Array) -> Array:
+        return place(slots, slot, released(pick(slots, slot), pick(basis.sources, slot)))
+
+    if lock_step:
+        return basis._replace(slots=jnp.where(wanted, jax.vmap(released)(basis.slots, basis.sources), basis.slots))
     count = jnp.where(wanted, len(basis.slots), 0).astype(jnp.int32)
     return basis._replace(slots=lax.fori_loop(jnp.int32(0), count, release, basis.slots))
 
