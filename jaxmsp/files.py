@@ -1,11 +1,11 @@
-"""Writing a file so that it is never seen half written."""
+"""Writing a file so that it is never seen half written, and checking beforehand that it can be written."""
 
 from __future__ import annotations
 
 import os
 import shutil
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
@@ -33,3 +33,26 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     finally:
         with suppress(OSError):
             draft.unlink()
+
+
+def check_output(path: str | os.PathLike[str], inputs: Iterable[str | os.PathLike[str] | None] = ()) -> None:
+    """Raise now the InputError that writing would raise, or one if `path` is among the files that the work reads."""
+
+    class Rehearsed(Exception):
+        pass
+
+    for source in inputs:
+        if source is not None and is_same_file(path, source):
+            raise InputError(
+                f"{path}: this command reads that file, so it does not write over it. Choose another name."
+            )
+    with suppress(Rehearsed), atomic_write(path):
+        raise Rehearsed
+
+
+def is_same_file(first: str | os.PathLike[str], second: str | os.PathLike[str]) -> bool:
+    """Whether both names lead to one file, which need not exist yet."""
+    try:
+        return os.path.samefile(first, second)
+    except OSError:
+        return os.path.realpath(first) == os.path.realpath(second)

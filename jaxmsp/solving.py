@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from dataclasses import fields
 from functools import partial
 from importlib import import_module
@@ -12,14 +12,17 @@ from os import PathLike
 from typing import Any, Literal
 
 from jaxmsp.backends.choice import Backend
-from jaxmsp.cost_to_go.risk import RiskMeasure, measures_by_node
+from jaxmsp.cost_to_go.risk import Risk, measures_by_node
 from jaxmsp.errors import InputError, NoOptimumError
+from jaxmsp.files import is_same_file
 from jaxmsp.methods import METHODS
 from jaxmsp.model.builder import Model
 from jaxmsp.model.sampling import Samples
 from jaxmsp.passes.verdicts import verdict
+from jaxmsp.policy.policy import Policy
 from jaxmsp.runtime import hosts
 from jaxmsp.stages.stages import open_context
+from jaxmsp.training import resuming
 from jaxmsp.training.future_bound import refuse_crossed_bounds
 from jaxmsp.training.loop import Training
 from jaxmsp.training.result import Progress, Result
@@ -39,14 +42,14 @@ def solve(
     time_limit: float | None = None,
     stop_at_bound: float | None = None,
     stop: Stopper | Iterable[Stopper] = (),
-    risk: RiskMeasure | Mapping[Any, RiskMeasure] | None = None,
+    risk: Risk | None = None,
     samples: Samples | int | Literal["all"] | None = None,
     seed: int = 0,
     backend: Backend | str = "auto",
     future_bound: float | None = None,
     simulate: int | None = None,
     output: str | PathLike[str] | None = None,
-    resume: str | PathLike[str] | None = None,
+    resume: str | PathLike[str] | Result | Policy | None = None,
     progress: Callable[[Progress], object] | None = None,
 ) -> Result:
     """Train a policy for a model, and bound its optimum.
@@ -59,14 +62,14 @@ def solve(
         time_limit: Stop after so many seconds.
         stop_at_bound: Stop when the bound from the cuts reaches this value.
         stop: One or more further rules: `Stalling`, `StatisticalGap`, or a function of the latest progress.
-        risk: The risk measure of every branching, or a dict with one for each node. The default is the mean.
+        risk: The risk measure of every branching, or a dict or function that gives each node's. By default the mean.
         samples: The most outcomes of a node: a count, "all" or `Samples`. A node with more is sampled.
         seed: The seed of all sampling.
         backend: What solves the stage LPs: a name or a `Backend`.
         future_bound: A bound on every cost-to-go, for where one is needed and none can be derived.
         simulate: Estimate the final policy's cost on so many fresh paths.
         output: A file in which the policy is saved, as training goes and when it ends.
-        resume: A saved policy to train on from.
+        resume: A policy to train on from: its file, a `Result` or a `Policy`. The initial state may have changed.
         progress: A function that is called with each entry of the history.
 
     Returns:
@@ -84,9 +87,12 @@ def solve(
     _check(Integral, 0, seed=seed)
     _check(Integral, 1, iterations=iterations)
     _check(Integral, 2, simulate=simulate)
-    for name, path in {"output": output, "resume": resume}.items():
-        if not isinstance(path, str | PathLike | None):
-            raise InputError(f"{name} must be the path of a file, not {path!r:.80}.")
+    if not isinstance(output, str | PathLike | None):
+        raise InputError(f"output must be the path of a file, not {output!r:.80}.")
+    if not isinstance(resume, str | PathLike | Result | Policy | None):
+        raise InputError(f"resume must be the path of a file, a Result or a Policy, not {resume!r:.80}.")
+    if output is not None and any(is_same_file(output, file) for file in model.files):
+        raise InputError(f"{output}: the model was read from that file. Choose another name for the output.")
     settings, problem = method if isinstance(method, Method) else method_named(method), model.problem
     if not settings.gives_policy and (simulate or output or resume):
         raise InputError(f"The {settings.name} method gives no policy to simulate, save or resume.")
@@ -95,6 +101,9 @@ def solve(
             f"The {settings.name} method has no bound from cuts, so --stop-at-bound does not apply. "
             "Use --iterations or --time-limit."
         )
+    earlier = None if resume is None else resuming.opened(resume, problem)
+    if earlier is not None:
+        problem = earlier.saved.problem
 
     task = Task(
         given=problem,
@@ -116,7 +125,7 @@ def solve(
     if future_bound is not None and settings.has_bound:
         observers.insert(0, partial(refuse_crossed_bounds, problem.sign, future_bound))
     try:
-        return Training(task, settings, output, resume).run(rules, observers)
+        return Training(task, settings, output, earlier).run(rules, observers)
     except NoOptimumError as error:
         raise verdict(task, settings, error) from None
 

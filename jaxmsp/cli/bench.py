@@ -9,6 +9,7 @@ from jaxmsp.backends.protocol import OFFERS
 from jaxmsp.cli import models, streams, values
 from jaxmsp.cli.exits import Exit
 from jaxmsp.cli.solve import BACKENDS, add_device_options
+from jaxmsp.model.spelling import printable
 
 
 def add_to(commands: _SubParsersAction) -> ArgumentParser:
@@ -48,7 +49,7 @@ def run(options: Namespace) -> Exit:
     if options.json:
         streams.print_json({"device": device, "stage": str(specimen), "rows": [asdict(row) for row in rows]})
         return Exit.RESULT
-    print(f"{model.problem.name}, {specimen}, on {device} in {options.precision}")
+    print(printable(f"{model.problem.name}, {specimen}, on {device} in {options.precision}"))
     print(f"{'backend':8}{'batch':>8}{'LPs/s':>12}{'error':>10}{'fallbacks':>11}")
     for row in rows:
         speed = f"{row.backend:8}{row.batch:8,}{row.lps_per_second:12,.0f}"

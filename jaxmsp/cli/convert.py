@@ -5,7 +5,7 @@ from __future__ import annotations
 from argparse import ArgumentParser, Namespace, _SubParsersAction
 from pathlib import Path
 
-from jaxmsp.cli import models, streams
+from jaxmsp.cli import models, outputs, streams
 from jaxmsp.cli.exits import Exit
 
 
@@ -32,6 +32,7 @@ def run(options: Namespace) -> Exit:
     from jaxmsp.formats import write
 
     with streams.stdout_reserved(), models.opened(options) as model:
+        outputs.check_files([options.out], models.files(options, model))
         write(model, options.out, samples=models.samples(options), seed=options.seed)
     streams.tell(f"Wrote {options.out}.")
     return Exit.RESULT

@@ -52,6 +52,11 @@ def samples(options: Namespace) -> Samples:
     return Samples(options.samples, options.sampling)
 
 
+def files(options: Namespace, model: Model) -> list[Path]:
+    """What the model was read from."""
+    return [Path(options.model), *model.files]
+
+
 def own_risk(options: Namespace) -> Any:
     """The `risk` that the opened Python file or example defines, if any."""
     name = options.model

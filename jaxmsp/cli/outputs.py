@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Iterable, Sequence
 from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from jaxmsp.errors import InputError
-from jaxmsp.files import atomic_write
+from jaxmsp.files import atomic_write, check_output, is_same_file
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -16,13 +17,17 @@ if TYPE_CHECKING:
 PICTURES = (".png", ".svg", ".pdf")
 
 
-def check_file(path: Path | None, inputs: tuple[Path | None, ...] = ()) -> None:
-    if path is None:
-        return
-    if path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
-        raise InputError(f"{path}: cannot be written. Name a file in a folder that exists and that you may write to.")
-    if path.exists() and any(source and source.exists() and path.samefile(source) for source in inputs):
-        raise InputError(f"{path}: this command reads that file, so it does not write over it. Choose another name.")
+def check_files(outputs: Iterable[Path | None], inputs: Sequence[Path | None]) -> None:
+    """Each output must be writable, and be neither an input nor another output."""
+    paths = [path for path in outputs if path is not None]
+    for number, path in enumerate(paths):
+        if path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
+            raise InputError(
+                f"{path}: cannot be written. Name a file in a folder that exists and that you may write to."
+            )
+        if any(is_same_file(path, other) for other in paths[:number]):
+            raise InputError(f"{path}: two results would be written to that file. Give each a name of its own.")
+        check_output(path, inputs)
 
 
 def check_picture(path: Path | None) -> None:
@@ -30,7 +35,6 @@ def check_picture(path: Path | None) -> None:
         raise InputError(f"{path}: a picture's name must end in one of {', '.join(PICTURES)}.")
     if path and find_spec("matplotlib") is None:
         raise InputError('--plot needs matplotlib. Install it, or jaxmsp with the plot extra: pip install ".[plot]".')
-    check_file(path)
 
 
 def save_picture(figure: Figure, path: Path) -> None:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import logging
 import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
@@ -14,6 +16,7 @@ if TYPE_CHECKING:
 
     Display = Callable[[Progress], None]
 
+_SIMULATION_LOG = logging.getLogger("jaxmsp.simulation")
 _FIRST_PAUSE, _LONGEST_PAUSE = 2.0, 60.0  # seconds between plain lines; the pause doubles, so that a log stays short
 
 
@@ -32,16 +35,25 @@ def describe(progress: Progress) -> str:
 
 @contextmanager
 def progress_display() -> Iterator[Display]:
-    """A function to call after each iteration: it keeps a live line on a terminal, and logs now and then otherwise."""
-    if sys.stderr is not None and sys.stderr.isatty():
-        with _live_line() as display:
-            yield display
-    else:
-        yield _PlainLines()
+    """A function to call after each iteration. What a simulation logs meanwhile is shown in the same place."""
+    with _status_line() as show:
+        handler, level = _Relay(show), _SIMULATION_LOG.level
+        _SIMULATION_LOG.addHandler(handler)
+        _SIMULATION_LOG.setLevel(logging.DEBUG)
+        try:
+            yield lambda progress: show(describe(progress))
+        finally:
+            _SIMULATION_LOG.removeHandler(handler)
+            _SIMULATION_LOG.setLevel(level)
 
 
 @contextmanager
-def _live_line() -> Iterator[Display]:
+def _status_line() -> Iterator[Callable[[str], None]]:
+    """It is a live line on a terminal, and otherwise a log that gets a line now and then."""
+    if sys.stderr is None or not sys.stderr.isatty():
+        yield _PlainLines()
+        return
+
     from rich.console import Console
     from rich.live import Live
     from rich.spinner import Spinner
@@ -53,14 +65,23 @@ def _live_line() -> Iterator[Display]:
         return
     spinner = Spinner("line", Text("starting"))
     with Live(spinner, console=console, transient=True, refresh_per_second=4):
-        yield lambda progress: spinner.update(text=Text(describe(progress)))
+        yield lambda text: spinner.update(text=Text(text))
 
 
 class _PlainLines:
     def __init__(self) -> None:
-        self._due = self._pause = _FIRST_PAUSE
+        self._due, self._pause = time.perf_counter() + _FIRST_PAUSE, _FIRST_PAUSE
 
-    def __call__(self, progress: Progress) -> None:
-        if progress.seconds >= self._due:
-            streams.tell(describe(progress))
-            self._due, self._pause = progress.seconds + self._pause, min(2 * self._pause, _LONGEST_PAUSE)
+    def __call__(self, text: str) -> None:
+        if (now := time.perf_counter()) >= self._due:
+            streams.tell(text)
+            self._due, self._pause = now + self._pause, min(2 * self._pause, _LONGEST_PAUSE)
+
+
+class _Relay(logging.Handler):
+    def __init__(self, show: Callable[[str], None]) -> None:
+        super().__init__()
+        self._show = show
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self._show(record.getMessage())

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from jaxmsp.cli import models, outputs, streams, values
 from jaxmsp.cli.exits import Exit
+from jaxmsp.cli.progress import progress_display
 from jaxmsp.cli.solve import BACKENDS, add_device_options
 from jaxmsp.cli.summary import simulation_summary
 from jaxmsp.errors import InputError
@@ -67,7 +68,10 @@ def add_to(commands: _SubParsersAction) -> ArgumentParser:
 def run(options: Namespace) -> Exit:
     _check(options)
     with streams.stdout_reserved(), models.opened(options) as model:
-        outcome = _simulate(_policy(model, options), model, options)
+        inputs = [*models.files(options, model), options.policy, options.sddp_cuts, options.series]
+        outputs.check_files([options.csv, options.plot, options.result_file], inputs)
+        with progress_display():
+            outcome = _simulate(_policy(model, options), model, options)
     source = "series" if options.series else "validation scenarios" if options.validation else "fresh paths"
     notes = _notes(outcome, options)
     if options.json:
@@ -84,8 +88,6 @@ def _check(options: Namespace) -> None:
     if options.keep and not (options.csv or options.plot):
         raise InputError("--keep chooses what --csv and --plot show. Give one of them too.")
     outputs.check_picture(options.plot)
-    for path in (options.csv, options.result_file):
-        outputs.check_file(path, (Path(options.model), options.policy, options.sddp_cuts, options.series))
 
 
 def _policy(model: Model, options: Namespace) -> Policy:
@@ -111,6 +113,10 @@ def _simulate(policy: Policy, model: Model, options: Namespace) -> Outcome:
 
     states = list(dict.fromkeys(name for node in model.problem.nodes for name in node.program.states))
     keep = options.keep or (None if options.csv else states if options.plot else ())
+    if options.plot and options.keep:
+        from jaxmsp.policy.plots import check_fans
+
+        check_fans(model.problem, options.keep)
     simulation = policy.simulate(paths, options.seed, keep=keep, stages=options.stages)
     if options.csv:
         simulation.write_csv(options.csv)

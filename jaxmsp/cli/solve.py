@@ -106,9 +106,10 @@ def _report(options: Namespace) -> Exit:
     if options.cvar_weight is not None and options.cvar_tail is None:
         raise InputError("--cvar-weight needs --cvar-tail, the share of the mass that counts as the worst.")
     outputs.check_picture(options.plot)
-    outputs.check_file(options.output, (Path(options.model), options.time, options.stoch))
+    outputs.check_files([options.plot], [options.resume])
     try:
         with streams.stdout_reserved(), models.opened(options) as model:
+            outputs.check_files([options.output, options.plot], models.files(options, model))
             result = _solve(model, options)
     except NoOptimumError as error:
         if options.json:

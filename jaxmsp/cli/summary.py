@@ -6,7 +6,7 @@ import textwrap
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from jaxmsp.cli.streams import printable
+from jaxmsp.model.spelling import printable
 
 if TYPE_CHECKING:
     from jaxmsp.policy.estimate import Estimate

@@ -18,6 +18,7 @@ from jaxmsp.model.problem import Problem
 from jaxmsp.model.program import Floats
 
 RiskMeasure = Callable[[Floats, Floats], Floats]
+Risk = RiskMeasure | Mapping[Any, RiskMeasure] | Callable[[Any], RiskMeasure]  # one for all nodes, or one for each
 ROOT = "root"
 INCOHERENCE = 1e-6  # of the spread of the costs; a measure that solves an LP for its weights errs by less
 
@@ -64,8 +65,13 @@ class CVaR:
         return (1 - self.weight) * probabilities + self.weight * in_tail / self.tail
 
 
-def measures_by_node(problem: Problem, risk: RiskMeasure | Mapping[Any, RiskMeasure] | None) -> list[RiskMeasure]:
+def measures_by_node(problem: Problem, risk: Risk | None) -> list[RiskMeasure]:
     """The measure of the branching after each node, then that of the root's."""
+    if callable(risk) and not isinstance(risk, type) and not _takes(risk, 2) and _takes(risk, 1):
+        choose: Callable[..., Any] = risk
+        branching = (node for number, node in enumerate(problem.nodes) if not problem.is_last(number))
+        labels = (node.name if node.label is None else node.label for node in branching)
+        risk = {label: choose(label) for label in labels}
     if not isinstance(risk, Mapping):
         return [_checked(risk or Expectation())] * (len(problem.nodes) + 1)
     measures: list[RiskMeasure] = [Expectation()] * (len(problem.nodes) + 1)
@@ -109,20 +115,20 @@ def _check_coherence(measure: RiskMeasure, costs: Floats, probabilities: Floats,
                 )
 
 
-def _checked(measure: RiskMeasure) -> RiskMeasure:
+def _checked(measure: Any) -> RiskMeasure:
     if not callable(measure) or isinstance(measure, type):
         raise InputError(f"{measure!r} is no risk measure. Give one such as CVaR(tail=0.25) or WorstCase().")
-    if not _takes_two_arguments(measure):
+    if not _takes(measure, 2):
         raise InputError(
             f"The risk measure {measure!r} must take costs and probabilities. For a measure that differs by node, "
-            "give a dict from nodes to measures."
+            "give a dict from nodes to measures, or a function of the node that returns one."
         )
     return Expectation() if isinstance(measure, CVaR) and (measure.weight == 0 or measure.tail == 1) else measure
 
 
-def _takes_two_arguments(function: Callable[..., object]) -> bool:
+def _takes(function: Callable[..., object], arguments: int) -> bool:
     try:
-        inspect.signature(function).bind(None, None)
+        inspect.signature(function).bind(*[None] * arguments)
     except TypeError:
         return False
     except ValueError:  # compiled functions need not tell

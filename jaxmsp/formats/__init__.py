@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Literal
 
 from jaxmsp.errors import InputError
+from jaxmsp.files import check_output
 from jaxmsp.formats.sof.reader import read_sof
 from jaxmsp.model.builder import Model
 from jaxmsp.model.problem import Problem
@@ -48,17 +49,15 @@ def read(
         raise InputError(f"{path}: --time and --stoch belong to SMPS models, and this is a StochOptFormat file.")
     if not is_json:
         from jaxmsp.formats.smps import is_smps, read_smps
+        from jaxmsp.formats.smps.files import find_files
 
         if time or stoch or path.is_dir() or is_smps(path):
+            core, time, stoch = files = find_files(path, Path(time) if time else None, Path(stoch) if stoch else None)
             problem = read_smps(
-                path,
-                time=Path(time) if time else None,
-                stoch=Path(stoch) if stoch else None,
-                relax_integers=relax_integers,
-                keep_probabilities=keep_probabilities,
+                core, time=time, stoch=stoch, relax_integers=relax_integers, keep_probabilities=keep_probabilities
             )
-            return Model.of(problem)
-    return Model.of(read_sof(path, relax_integers=relax_integers, keep_probabilities=keep_probabilities))
+            return Model.of(problem, files)
+    return Model.of(read_sof(path, relax_integers=relax_integers, keep_probabilities=keep_probabilities), [path])
 
 
 def write(
@@ -77,7 +76,8 @@ def write(
         InputError: The file cannot be written, or the model is too large for it. An earlier file stays as it was.
     """
     from jaxmsp.formats.mps import write_mps  # here, so that reading does not wait for HiGHS to load
-    from jaxmsp.formats.sof.writer import write_sof
+    from jaxmsp.formats.sof.writer import check_sof_size, write_sof
+    from jaxmsp.model.extensive import check_extensive_size
 
     path = Path(path)
     name = path.name.lower()
@@ -88,6 +88,9 @@ def write(
         )
     problem = model if isinstance(model, Problem) else model.problem
     samples = samples if isinstance(samples, Samples) else Samples(samples)
+    is_mps = name.endswith(".mps")
+    check_output(path, model.files if is_mps and isinstance(model, Model) else ())  # an SMPS core may have that name
     if samples.count is not None:
+        (check_extensive_size if is_mps else check_sof_size)(problem, samples.counts(problem))
         problem = samples.applied_to(problem, seed)
-    (write_mps if name.endswith(".mps") else write_sof)(problem, path)
+    (write_mps if is_mps else write_sof)(problem, path)

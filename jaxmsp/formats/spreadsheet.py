@@ -8,7 +8,7 @@ import math
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -39,8 +39,14 @@ def folded(name: str) -> str:
     return "".join(unicodedata.normalize("NFKC", name).casefold().split()).removeprefix("'")
 
 
+def as_typed(name: str) -> str:
+    """What a cell keeps of a name, without a spreadsheet's leading apostrophe."""
+    return " ".join(name.removeprefix("'").split())
+
+
 class Sheet:
-    def __init__(self, path: Path, wanted: Sequence[str]) -> None:
+    def __init__(self, path: Path, wanted: Sequence[str], lookalikes: Collection[str] = ()) -> None:
+        """A column titled exactly as one of the `lookalikes` is not read if the name that it resembles has one too."""
         self.path, self._text = path, read_text(path)
         self._wanted: dict[str, list[str]] = defaultdict(list)
         for name in wanted:
@@ -49,7 +55,8 @@ class Sheet:
         if not any(folded(title) in self._wanted for title in titles):
             names = listing([f'"{name}"' for name in wanted], 8)
             raise InputError(f"{path}: no line names the columns. The header must have some of {names}.")
-        columns = self._columns(titles, start)
+        columns = self._columns(titles, start, set(map(as_typed, lookalikes)))
+        self.titles = {name: as_typed(titles[column]) for name, column in columns.items()}
         self.others = [title for title in titles if title and folded(title) not in self._wanted]
         self.rows = [
             self._row(line, cells, columns, titles) for line, cells in self._records(self._separator) if line > start
@@ -85,13 +92,18 @@ class Sheet:
         )
         return separator if len(titles) > 1 else "\x1f", line, titles
 
-    def _columns(self, titles: list[str], line: int) -> dict[str, int]:
+    def _columns(self, titles: list[str], line: int, lookalikes: set[str]) -> dict[str, int]:
         columns: dict[str, int] = {}
+        typed = set(map(as_typed, titles))
         for column, title in enumerate(titles):
             names = self._wanted.get(folded(title), [])
-            if len(names) > 1 and title not in names:
+            if exact := [name for name in names if as_typed(name) == as_typed(title)]:
+                names = [title] if title in exact else exact
+            elif as_typed(title) in lookalikes and any(as_typed(name) in typed for name in names):
+                continue
+            if len(names) > 1:
                 raise InputError(f'{self.path}, line {line}: "{title}" could be "{names[0]}" or "{names[1]}".')
-            if names and columns.setdefault(title if title in names else names[0], column) != column:
+            if names and columns.setdefault(names[0], column) != column:
                 raise InputError(f'{self.path}, line {line}: the column "{title}" occurs twice.')
         return columns
 

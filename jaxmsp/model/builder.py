@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from jaxmsp.model.graphs import Graph, LinearGraph
 from jaxmsp.model.noise import Noise
 from jaxmsp.model.problem import Node, Problem, Sense
 from jaxmsp.model.program import Floats
+from jaxmsp.model.spelling import suggestion
 from jaxmsp.model.stage import Stage
 
 __all__ = ["Model", "Stage"]
@@ -35,6 +37,7 @@ class Model:
     """
 
     problem: Problem
+    files: tuple[Path, ...] = ()  # that it was read from, which nothing is written over
 
     def __init__(self, graph: Graph, build: Build, sense: Sense = "min", name: str = "model") -> None:
         if not isinstance(graph, Graph):
@@ -67,10 +70,10 @@ class Model:
         self.problem = Problem(nodes, first, initial, sense, name)
 
     @classmethod
-    def of(cls, problem: Problem) -> Model:
+    def of(cls, problem: Problem, files: Sequence[Path] = ()) -> Model:
         """The model of a problem that is already built."""
         model = cls.__new__(cls)
-        model.problem = problem
+        model.problem, model.files = problem, tuple(file.absolute() for file in files)
         return model
 
     def __repr__(self) -> str:
@@ -94,7 +97,7 @@ def _check_same_states(first: Draft, other: Draft) -> None:
             if name not in lacking.states:
                 raise InputError(
                     f'The state "{name}" of {having.scope.title} is missing in {lacking.scope.title}. '
-                    "Every stage declares the same states."
+                    f"Every stage declares the same states.{suggestion(name, lacking.states.keys() - having.states)}"
                 )
             if lacking.states[name] != shape:
                 raise InputError(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -20,6 +21,23 @@ LONG_SUM = 32  # terms an element; merging sums of two longer ones keeps `x = x 
 SHOWN_TERMS = 4
 JOINING = (np.concatenate, np.stack, np.hstack, np.vstack)
 REARRANGING = (np.reshape, np.transpose, np.ravel, np.roll, np.flip, np.tile, np.repeat, np.broadcast_to)
+OPERATORS: dict[np.ufunc, tuple[str, str]] = {  # the method of the first operand, and that of the second
+    np.add: ("__add__", "__radd__"),
+    np.subtract: ("__sub__", "__rsub__"),
+    np.multiply: ("__mul__", "__rmul__"),
+    np.divide: ("__truediv__", "__rtruediv__"),
+    np.matmul: ("__matmul__", "__rmatmul__"),
+    np.power: ("__pow__", "__rpow__"),
+    np.negative: ("__neg__", ""),
+    np.positive: ("__pos__", ""),
+    np.less_equal: ("__le__", "__ge__"),
+    np.greater_equal: ("__ge__", "__le__"),
+    np.equal: ("__eq__", "__eq__"),
+    np.less: ("__lt__", "__gt__"),
+    np.greater: ("__gt__", "__lt__"),
+    np.not_equal: ("__ne__", "__ne__"),
+}
+ABOVE_PANDAS = 5000  # a pandas object leaves an operator to an operand whose priority exceeds a DataFrame's 4000
 
 
 @dataclass(eq=False)
@@ -41,7 +59,7 @@ class Scope:
         if isinstance(value, State):
             value.refuse()
         if _holds_expressions(value):
-            return self.join(np.stack, value)
+            return self.join(np.stack, value.to_numpy() if hasattr(value, "to_numpy") else value)
         numbers = as_numbers(value)
         return Expression(self, numbers.shape, Terms.constants(numbers.ravel()))
 
@@ -63,7 +81,7 @@ class Scope:
 class Expression:
     """An array of linear expressions. Their coefficients may hold products of up to two random values."""
 
-    __array_ufunc__ = None  # a NumPy array on the left of an operator leaves the operation to this class
+    __pandas_priority__ = ABOVE_PANDAS
 
     def __init__(self, scope: Scope, shape: Shape, terms: Terms) -> None:
         self.scope, self.shape, self.terms = scope, shape, terms
@@ -199,7 +217,19 @@ class Expression:
     def __bool__(self) -> NoReturn:
         raise InputError(f"{self} has no value while the model is built, so it cannot be used as a number or a test.")
 
-    __float__ = __bool__
+    def __float__(self, *_: Any) -> NoReturn:
+        self._refuse(f"{self} has no value while the model is built, so it cannot be used as a number or rounded.")
+
+    __int__ = __round__ = __floordiv__ = __rfloordiv__ = __mod__ = __rmod__ = __float__
+
+    def _refuse(self, complaint: str) -> NoReturn:
+        """Complain of a function that is not linear, with the way out for this kind of argument."""
+        if (self.terms.variables != ABSENT).any():
+            raise InputError(f"{complaint} For a maximum or an absolute value, add a variable and constraints on it.")
+        raise InputError(
+            f"{complaint} Apply the function to the outcomes instead, as in Discrete(np.exp(values)) or inside a "
+            "Sampler. To have both the value and its function, make them two columns of one distribution."
+        )
 
     def _not_linear(self, *_: Any) -> NoReturn:
         raise InputError(f"A power or absolute value of {self}, or a division by it, is not linear.")
@@ -208,9 +238,23 @@ class Expression:
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         """An opaque object, which is how a SciPy matrix knows to leave `@` to this class."""
+        caller = inspect.currentframe().f_back  # type: ignore[union-attr]
+        if caller and caller.f_code.co_name == "dot" and caller.f_globals["__name__"].startswith("pandas."):
+            raise InputError(f"pandas cannot multiply by {self}, and does not leave @ to it. Use .to_numpy() first.")
         box = np.empty((), object)
         box[()] = self
         return box
+
+    def __array_ufunc__(self, function: np.ufunc, method: str, *operands: Any, **options: Any) -> Any:
+        """NumPy's operators come here when an array stands on their left."""
+        if function not in OPERATORS or method != "__call__":
+            self._refuse(f"numpy.{function.__name__} cannot be applied to {self}.")
+        if options:
+            raise InputError(f"A NumPy array cannot hold {self}. Write a = a + x in place of a += x.")
+        own, reflected = OPERATORS[function]
+        if operands[0] is self:
+            return getattr(self, own)(*operands[1:])
+        return getattr(self, reflected)(operands[0])
 
     def __array_function__(self, function: Callable[..., Any], types: Any, args: Any, kwargs: Any) -> Expression:
         first, *rest = args
@@ -222,7 +266,7 @@ class Expression:
             return getattr(self, function.__name__)(*rest, **kwargs)
         if function is np.dot:
             return first @ rest[0]
-        raise InputError(f"numpy.{function.__name__} cannot be applied to {self}.")
+        self._refuse(f"numpy.{function.__name__} cannot be applied to {self}.")
 
     def __repr__(self) -> str:
         """The start of the first element, and the shape."""
@@ -301,13 +345,14 @@ class State:
     incoming: Expression
     outgoing: Expression
 
-    __array_ufunc__ = None
+    __pandas_priority__ = ABOVE_PANDAS
 
-    def refuse(self, *_: Any) -> NoReturn:
+    def refuse(self, *_: Any, **__: Any) -> NoReturn:
         raise InputError(f'The state "{self.name}" has two values. Use its .incoming or its .outgoing.')
 
     __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __matmul__ = __rmatmul__ = refuse
     __truediv__ = __neg__ = __le__ = __ge__ = __eq__ = __getitem__ = refuse
+    __array__ = __array_ufunc__ = __array_function__ = refuse
 
 
 def as_numbers(value: Any) -> Floats:
@@ -322,6 +367,8 @@ def as_numbers(value: Any) -> Floats:
 
 
 def _holds_expressions(value: Any) -> bool:
+    if hasattr(value, "to_numpy"):  # a pandas object, which may have been filled with expressions
+        value = value.to_numpy()
     if isinstance(value, np.ndarray) and value.dtype == object:
         expressions = [item for item in value.flat if isinstance(item, Expression)]
         if any(item.shape for item in expressions):  # what array.dot(x) leaves behind: not the product

@@ -62,7 +62,7 @@ def tree_size(problem: Problem) -> int | float:
     """The vertices of the scenario tree, the root aside: a possibly huge integer, or infinity."""
     if problem.cycles or any(problem.nodes[n].noise.count == math.inf for n in np.flatnonzero(problem.depths >= 0)):
         return math.inf
-    return sum(_vertex_counts(problem).values())
+    return sum(_vertex_counts(problem, _outcome_counts(problem)).values())
 
 
 def extensive_form(problem: Problem, risk: ArrayLike | None = None) -> ExtensiveForm:
@@ -72,7 +72,7 @@ def extensive_form(problem: Problem, risk: ArrayLike | None = None) -> Extensive
     branching's value is (1 - weight) times the mean plus weight times the mean of the worst `tail` of the mass, all
     times the total mass. A tail of 0 is the worst case.
     """
-    _check_size(problem)
+    check_extensive_size(problem, _outcome_counts(problem))
     weights, tails = _risk_pairs(problem, risk).T
     tree = _Tree(problem)
     vertices = _Vertices(*map(np.concatenate, zip(*tree.vertices)))
@@ -242,17 +242,18 @@ def _risk_pairs(problem: Problem, risk: ArrayLike | None) -> Floats:
     return np.broadcast_to(pairs, (len(problem.nodes) + 1, 2))
 
 
-def _check_size(problem: Problem) -> None:
+def check_extensive_size(problem: Problem, outcomes: Sequence[int | float]) -> None:
+    """Raises InputError if there is no extensive form with these numbers of outcomes at the nodes."""
     if problem.cycles:
         raise InputError(
             f"Node {problem.nodes[problem.cycles[0][0]].name} is on a cycle, so the scenario tree is infinite "
             "whatever --samples is, and there is no extensive form. Choose another method."
         )
     way_out = "Use fewer outcomes with --samples, or choose another method."
-    if tree_size(problem) == math.inf:
+    if any(count == math.inf and depth >= 0 for count, depth in zip(outcomes, problem.depths)):
         raise InputError(f"The noise has infinitely many outcomes, so there is no extensive form. {way_out}")
     size = 0
-    for number, count in _vertex_counts(problem).items():
+    for number, count in _vertex_counts(problem, outcomes).items():
         program = problem.nodes[number].program
         parts = program.variables, program.constraints, program.recourse.rows, program.technology.rows
         size += count * (1 + len(program.randoms) + sum(map(len, parts)))
@@ -263,11 +264,15 @@ def _check_size(problem: Problem) -> None:
         )
 
 
-def _vertex_counts(problem: Problem) -> dict[int, int]:
+def _outcome_counts(problem: Problem) -> list[int | float]:
+    return [node.noise.count for node in problem.nodes]
+
+
+def _vertex_counts(problem: Problem, outcomes: Sequence[int | float]) -> dict[int, int]:
     """For each reachable node of a finite tree."""
     counts = defaultdict(int, dict.fromkeys(_possible(problem.first), 1))
     for number in _in_order(problem):
-        counts[number] *= int(problem.nodes[number].noise.count)
+        counts[number] *= int(outcomes[number])
         for successor in _possible(problem.nodes[number].successors):
             counts[successor] += counts[number]
     return counts

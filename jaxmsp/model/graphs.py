@@ -68,14 +68,14 @@ class MarkovGraph(Graph):
         discount: The factor of each stage's cost against that of the stage before.
 
     Raises:
-        InputError: The shapes of two matrices do not fit, or a row does not sum to 1.
+        InputError: The shapes of two matrices do not fit, or the row of a node that is reached does not sum to 1.
     """
 
     def __init__(self, transitions: Iterable[ArrayLike], discount: float = 1.0) -> None:
         _check_discount(discount)
         first: dict[Hashable, float] = {}
         edges: dict[Hashable, dict[Hashable, float]] = {}
-        sources = [first]
+        sources, reached = [first], np.array([True])
         for t, transition in enumerate(transitions):
             matrix = np.atleast_2d(as_numbers(transition))
             if matrix.ndim != 2 or len(matrix) != len(sources):
@@ -85,9 +85,11 @@ class MarkovGraph(Graph):
                 )
             labels = [(t, j) for j in range(matrix.shape[1])]
             for i, (source, row) in enumerate(zip(sources, matrix)):
+                if not reached[i] and not np.nan_to_num(row).any():
+                    continue  # counting transitions in data leaves zeros, or 0 / 0, for a state that never occurs
                 weights = as_probabilities(row, f"row {i} of transition matrix {t}") * (discount if t else 1.0)
                 source.update(zip(labels, weights.tolist()))
-            sources = [edges.setdefault(label, {}) for label in labels]
+            sources, reached = [edges.setdefault(label, {}) for label in labels], (matrix[reached] > 0).any(axis=0)
         super().__init__(edges, first)
 
 
@@ -102,7 +104,10 @@ def _weights(source: str, successors: Any, nodes: Mapping[Any, Any]) -> dict[Any
         if not isinstance(weight, Real) or not float(weight) >= 0:
             raise InputError(f"The edge from {source} to node {label} needs a weight from 0 to 1, not {weight!r}.")
     if (total := sum(successors.values())) > 1 + WEIGHT_ROUNDING:
-        raise InputError(f"The weights that leave {source} sum to {float(total):.10g}, which is more than 1.")
+        raise InputError(
+            f"The weights that leave {source} sum to {float(total):.10g}, which is more than 1. "
+            "If they are rounded probabilities, divide them by their sum."
+        )
     return {label: float(weight) for label, weight in successors.items()}
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Literal
@@ -14,6 +14,7 @@ from scipy.sparse import csgraph
 from jaxmsp.errors import InputError
 from jaxmsp.model.noise import Noise
 from jaxmsp.model.program import Floats, Ints, Program
+from jaxmsp.model.spelling import suggestion
 
 Sense = Literal["min", "max"]
 Scenario = tuple[tuple[int, Floats], ...]  # the node and the outcome at each step
@@ -41,6 +42,8 @@ class Problem:
     name: str = "model"
     validation: tuple[Scenario, ...] = ()
     checksum: str = field(default="", repr=False)  # SHA-256 of the file that held the model, if there was one
+    # Gives the same model with its nodes and states in the order of its file's keys, where that is another order.
+    as_listed: Callable[[], Problem] | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         if not any(weight > 0 for weight in self.first.values()):
@@ -64,7 +67,8 @@ class Problem:
     def number(self, label: object) -> int:
         if label not in self.numbers:
             some = ", ".join(repr(node.name if node.label is None else node.label) for node in self.nodes[:4])
-            raise InputError(f"The model has no node {label!r}. Its first nodes are {some}.")
+            hint = suggestion(label, (node.name for node in self.nodes), 0.8) if isinstance(label, str) else ""
+            raise InputError(f"The model has no node {label!r}. Its first nodes are {some}.{hint}")
         return self.numbers[label]
 
     def is_last(self, number: int) -> bool:

@@ -17,6 +17,7 @@ from jaxmsp.model.program import Floats
 ENUMERATED_BY_DEFAULT = 20_000  # outcomes of a node that are all used unless the user says otherwise
 DEFAULT_SAMPLES = 200
 MOST_OUTCOMES = 100_000_000  # of a node, however they were asked for
+MOST_SOBOL_BLOCKS = 21_201  # the dimensions for which SciPy has direction numbers
 SCHEMES = ("latin", "sobol", "random")
 
 
@@ -52,6 +53,11 @@ class Samples:
                 nodes[number], sampled = replace(node, noise=Noise.of(values, np.full(count, 1 / count))), True
         return replace(problem, nodes=tuple(nodes)) if sampled else problem
 
+    def counts(self, problem: Problem) -> list[int | float]:
+        """How many outcomes each node will have, without drawing any."""
+        reached = zip(problem.nodes, problem.depths >= 0)
+        return [(self._needed(node.noise, node.name) if used else 0) or node.noise.count for node, used in reached]
+
     def _needed(self, noise: Noise, name: str) -> int:
         """The size of the sample that stands in for `noise`; 0 if it is used whole."""
         if self.count is None:
@@ -68,6 +74,11 @@ class Samples:
         if self.scheme == "sobol":
             from scipy.stats import qmc  # slow to import
 
+            if shape[1] > MOST_SOBOL_BLOCKS:
+                raise InputError(
+                    f"Sobol points take at most {MOST_SOBOL_BLOCKS:,} independent random values in a node, not "
+                    f"{shape[1]:,}. Use the sampling scheme latin."
+                )
             with warnings.catch_warnings(action="ignore"):  # Sobol points prefer powers of two; any count is valid
                 levels = qmc.Sobol(shape[1], bits=53, rng=rng).random(count)
         elif self.scheme == "latin":

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence, ValuesView
 from dataclasses import replace
 from numbers import Integral
 from typing import Any
@@ -105,21 +105,19 @@ class Stage:
         self._scope.randoms += names
         return Expression(self._scope, shape, Terms.symbols(2, start, len(names)))
 
-    def constraint(self, relation: Relation, name: str | None = None) -> None:
+    def constraint(self, relation: Relation | Iterable[Relation], name: str | None = None) -> None:
         """Require a relation, with one row for each of its elements.
 
         Args:
-            relation: A comparison by <=, >= or ==, or `expression.between(lower, upper)`.
+            relation: A comparison by <=, >= or ==, or `expression.between(lower, upper)`. A list of them counts as
+                one array.
             name: What duals and diagnoses call it. Without a name its duals are not recorded.
 
         Raises:
             InputError: It is no relation of this stage, the name is taken, or a coefficient is not finite.
         """
         name = f"constraint#{len(self._draft.matrix) + 1}" if name is None else name
-        if not isinstance(relation, Relation):
-            raise InputError(
-                f'The constraint "{name}" must compare an expression by <=, >= or ==, but it is {relation!r:.80}.'
-            )
+        relation = self._as_one(relation, name)
         body = self._scope.lift(relation.body)
         names = self._claim(name, body.shape, self._constraint_names)
         terms = self._checked(body.terms, f'The constraint "{name}"')
@@ -148,6 +146,24 @@ class Stage:
         if np.isinf(terms.coefficients).any():
             raise InputError("The cost has an infinite constant.")
         self._draft.costs.append(terms)
+
+    def _as_one(self, relations: Any, name: str) -> Relation:
+        """Several relations are stacked if they have one shape, and otherwise laid end to end."""
+        if isinstance(relations, Relation):
+            return relations
+        if not isinstance(relations, list | tuple | Iterator | ValuesView):
+            raise InputError(
+                f'The constraint "{name}" must compare an expression by <=, >= or ==, but it is {relations!r:.80}.'
+            )
+        lift, parts = self._scope.lift, [self._as_one(relation, name) for relation in relations]
+        if not parts:
+            return Relation(lift([]))
+        bodies = [lift(part.body) for part in parts]
+        lowers = [lift(-np.inf if part.lower is None else part.lower).broadcast(part.body.shape) for part in parts]
+        uppers = [lift(np.inf if part.upper is None else part.upper).broadcast(part.body.shape) for part in parts]
+        if len({body.shape for body in bodies}) == 1:
+            return Relation(lift(bodies), lift(lowers), lift(uppers))
+        return Relation(*(self._scope.join(np.concatenate, side, axis=None) for side in (bodies, lowers, uppers)))
 
     def _claim(self, name: str, shape: Shape, taken: set[str]) -> list[str]:
         """Reserve `name`, and return the names of its elements."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -36,8 +37,8 @@ def decide(
     node, cost_to_go = problem.nodes[number], stages.costs_to_go[number]
     program = node.program
     initial = problem.initial if number in problem.first and state is None else np.nan
-    states, many_states = _completed(node, program.incoming, state, "incoming state", initial)
-    outcomes, many_outcomes = _completed(node, program.randoms, random, "random value", certain_values(node.noise))
+    states, many_states = completed(node, program.incoming, state, "incoming state", initial)
+    outcomes, many_outcomes = completed(node, program.randoms, random, "random value", certain_values(node.noise))
     count = len(states) if many_states else len(outcomes)
     if many_outcomes and len(outcomes) != count:
         raise InputError(f"The batch has {count} states, but {len(outcomes)} outcomes.")
@@ -52,9 +53,8 @@ def decide(
         verdict = f"so entry {entry} of the batch has no decision" if batched else "so there is no decision"
         raise NoOptimumError("infeasible", explain(stages, infeasible, verdict))
     warn_if_untrained(stages, [number])
-    if cost_to_go.box is not None and (state or random):
-        message = f"At node {node.name} the policy keeps the outgoing state that it chose for the model's own start."
-        warnings.warn(message, JaxmspWarning, stacklevel=3)
+    if state or random:
+        _warn_if_held(stages, number)
 
     lanes = made.lanes if batched else made.lanes[0]
     values, duals = Catalogue.of([program], readings.value_names), Catalogue.of([program], readings.dual_names)
@@ -69,7 +69,31 @@ def decide(
     return decision
 
 
-def _completed(node: Node, names: Sequence[str], given: Given, what: str, defaults: Any) -> tuple[Floats, bool]:
+def starting_at(problem: Problem, stages: Stages, start: object, state: Given) -> Problem:
+    """The problem whose paths start at this node and incoming state. None stands for the model's own."""
+    if start is None and state is None:
+        return problem
+    first = problem.first if start is None else {problem.number(start): 1.0}
+    number = next(iter(first))
+    node = problem.nodes[number]
+    initial = problem.initial if number in problem.first and state is None else np.nan
+    states, batched = completed(node, node.program.incoming, state, "incoming state", initial)
+    if batched:
+        raise InputError("All paths start at one state. Give each of its values without a leading axis.")
+    if state:
+        for number in first:
+            _warn_if_held(stages, number)
+    return replace(problem, first=first, initial=states[0])
+
+
+def _warn_if_held(stages: Stages, number: int) -> None:
+    if stages.costs_to_go[number].box is not None:
+        name = stages.problem.nodes[number].name
+        message = f"At node {name} the policy keeps the outgoing state that it chose for the model's own start."
+        warnings.warn(message, JaxmspWarning, stacklevel=4)
+
+
+def completed(node: Node, names: Sequence[str], given: Given, what: str, defaults: Any) -> tuple[Floats, bool]:
     """The rows that the user gave, and whether they are a batch. What is not named takes its default, if it has one."""
     catalogue, given = Catalogue(names, node.program.shapes), {} if given is None else given
     try:

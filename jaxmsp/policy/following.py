@@ -75,7 +75,7 @@ class Follower:
 
     def moves(self, batch: Batch, details: bool) -> Iterator[tuple[int, Step, Move]]:
         """Each stage's number with a part of its step and the move there. A path ends where it is infeasible."""
-        initial, alive = self._problem.initial, np.ones(batch.size, bool)
+        initial, alive = batch.initial, np.ones(batch.size, bool)
         states = np.zeros((batch.size, max(self._widest, len(initial))))
         states[:, : len(initial)] = initial
         for stage, step in enumerate(batch.steps):

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from difflib import get_close_matches
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from jaxmsp.errors import InputError
 from jaxmsp.model.program import Floats, Ints, Program, element_names
+from jaxmsp.model.spelling import suggestion
 
 ABSENT = -1  # the column of an element that no stage has
 
@@ -99,10 +99,15 @@ class Catalogue:
         return array
 
 
+class Table(Protocol):
+    def columns(self, wanted: Ints) -> Floats:
+        """These columns along the last axis, with NaN for one that is absent."""
+
+
 class Named(Mapping[str, Any]):
     """A table as a mapping. It lists arrays by their names, and also answers to those of their elements."""
 
-    def __init__(self, catalogue: Catalogue, table: Floats, what: str) -> None:
+    def __init__(self, catalogue: Catalogue, table: Floats | Table, what: str) -> None:
         """The last axis of `table` has the catalogue's columns."""
         self._catalogue, self._table, self._what = catalogue, table, what
 
@@ -110,7 +115,10 @@ class Named(Mapping[str, Any]):
         if name not in self._catalogue:
             raise KeyError(unknown(name, self._what, self._catalogue.names))
         columns = self._catalogue.columns_of(self._catalogue.elements(name))
-        values = np.where(columns == ABSENT, np.nan, self._table[..., columns])
+        if isinstance(self._table, np.ndarray):
+            values = np.where(columns == ABSENT, np.nan, self._table[..., columns])
+        else:
+            values = self._table.columns(columns)
         values = values.reshape(values.shape[:-1] + self._catalogue.shapes.get(name, ()))
         return values if values.ndim else float(values)
 
@@ -128,5 +136,4 @@ class Named(Mapping[str, Any]):
 
 
 def unknown(name: object, what: str, known: Sequence[str]) -> str:
-    closest = get_close_matches(str(name), known, n=1, cutoff=0)
-    return f'There is no {what} "{name}". ' + (f'The closest name is "{closest[0]}".' if closest else "There are none.")
+    return f'There is no {what} "{name}".' + (suggestion(str(name), known, likeness=0) or " There are none.")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import math
 from collections.abc import Iterator, Sequence
 from itertools import count, islice
@@ -13,6 +14,7 @@ from jaxmsp.model.noise import Noise, Table
 from jaxmsp.model.problem import Problem, Scenario
 from jaxmsp.model.program import Floats, Ints
 
+LOG = logging.getLogger("jaxmsp.simulation")
 BATCH = 10_000  # paths that are followed together; it bounds the memory of an estimate
 LEAST_DISCOUNT = 0.01  # in a cycle; a lower one makes paths longer, and a higher one their totals more scattered
 
@@ -29,6 +31,7 @@ class Step(NamedTuple):
 class Batch(NamedTuple):
     size: int
     steps: Iterator[Step]
+    initial: Floats  # the state that enters the first step
 
 
 def sampled(problem: Problem, paths: int, seed: int, stages: int | None = None) -> Iterator[Batch]:
@@ -40,7 +43,8 @@ def sampled(problem: Problem, paths: int, seed: int, stages: int | None = None) 
     graph = _Graph(problem)
     for number, start in enumerate(range(0, paths, BATCH)):
         size, rng = min(BATCH, paths - start), np.random.default_rng([seed, 2, number])
-        yield Batch(size, islice(graph.walk(size, rng, LEAST_DISCOUNT if stages is None else 0.0), stages))
+        steps = islice(graph.walk(size, rng, LEAST_DISCOUNT if stages is None else 0.0), stages)
+        yield Batch(size, _logged(steps, start, size, paths), problem.initial)
 
 
 def listed(problem: Problem, scenarios: Sequence[Scenario]) -> Iterator[Batch]:
@@ -48,7 +52,15 @@ def listed(problem: Problem, scenarios: Sequence[Scenario]) -> Iterator[Batch]:
     graph = _Graph(problem)
     for start in range(0, len(scenarios), BATCH):
         batch = scenarios[start : start + BATCH]
-        yield Batch(len(batch), graph.retrace(batch))
+        yield Batch(len(batch), _logged(graph.retrace(batch), start, len(batch), len(scenarios)), problem.initial)
+
+
+def _logged(steps: Iterator[Step], start: int, size: int, paths: int) -> Iterator[Step]:
+    for stage, step in enumerate(steps):
+        LOG.debug(
+            "simulating paths %s to %s of %s, stage %d", f"{start + 1:,}", f"{start + size:,}", f"{paths:,}", stage
+        )
+        yield step
 
 
 def groups(keys: Ints) -> Iterator[tuple[int, Ints]]:

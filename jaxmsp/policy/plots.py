@@ -12,12 +12,15 @@ from typing import TYPE_CHECKING, Any, Protocol
 import numpy as np
 
 from jaxmsp.errors import InputError
+from jaxmsp.model.problem import Problem
 from jaxmsp.model.program import Floats
+from jaxmsp.model.spelling import printable
 from jaxmsp.policy import readings
-from jaxmsp.policy.following import is_untrained
 from jaxmsp.policy.naming import Catalogue, Named, unknown
 from jaxmsp.policy.policy import Policy
+from jaxmsp.policy.recording import catalogues
 from jaxmsp.policy.simulation import Simulation
+from jaxmsp.policy.valuation import values_and_slopes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -87,14 +90,11 @@ def plot_fans(simulation: Simulation, *names: str) -> Figure:
         InputError: A name was not recorded, there are over 24 panels, or matplotlib is not installed.
     """
     panels = [panel for name in names for panel in _series(simulation, name)]
-    if not 0 < len(panels) <= MOST_PANELS:
-        raise InputError(
-            f'A picture holds 1 to {MOST_PANELS} panels, not {len(panels)}. Name elements, such as "x[0]".'
-        )
+    _check_panels(len(panels))
     figure, all_axes = _panels(len(panels), size=(3.2, 2.5) if len(panels) > 2 else (5.5, 3.6))
     for axes, (title, values) in zip(all_axes, panels):
         _fan(axes, values)
-        axes.set_title(title, parse_math=False)
+        axes.set_title(printable(title), parse_math=False)
     figure.legend(*all_axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
     return figure
 
@@ -115,16 +115,12 @@ def plot_cost_to_go(policy: Policy, node: object, state: Mapping[str, Any]) -> F
     """
     problem, number = policy._problem, policy._problem.number(node)
     name, program = problem.nodes[number].name, problem.nodes[number].program
-    if is_untrained(policy._stages, number):
-        raise InputError(f"The policy has no cuts at node {name}, so it has no cost-to-go to show there.")
     ranges, point = _slice(Catalogue(program.states, program.shapes), state)
     grids = np.meshgrid(*(np.linspace(low, high, GRID) for low, high in ranges.values()))
     points = np.tile(point, (grids[0].size, 1))
     points[:, [program.states.index(along) for along in ranges]] = np.column_stack([grid.ravel() for grid in grids])
-    cost_to_go = policy._stages.costs_to_go[number]
-    heights = problem.sign * np.concatenate([cost_to_go.values(some) for some in np.array_split(points, GRID)])
-    excluding = cost_to_go.rows.array[list(cost_to_go.origins)]
-    heights[(points @ excluding[:, : cost_to_go.states].T < excluding[:, -1] - 1e-9).any(axis=1)] = np.nan
+    heights = problem.sign * values_and_slopes(policy._stages, number, points)[0]
+    heights[np.isinf(heights)] = np.nan
 
     figure, (axes,) = _panels(1, size=(6, 4.2))
     label = "cost-to-go, at least" if problem.sense == "min" else "value-to-go, at most"
@@ -133,10 +129,22 @@ def plot_cost_to_go(policy: Policy, node: object, state: Mapping[str, Any]) -> F
     else:
         figure.colorbar(axes.contourf(*grids, heights.reshape(GRID, GRID), levels=20), label=label)
     across, upward = [*ranges, label][:2]
-    axes.set_xlabel(across, parse_math=False)
-    axes.set_ylabel(upward, parse_math=False)
-    axes.set_title(f"After node {name}", parse_math=False)
+    axes.set_xlabel(printable(across), parse_math=False)
+    axes.set_ylabel(printable(upward), parse_math=False)
+    axes.set_title(printable(f"After node {name}"), parse_math=False)
     return figure
+
+
+def check_fans(problem: Problem, names: Sequence[str]) -> None:
+    """Refuse, before anything is simulated, values and constraints that have too many elements for one picture."""
+    values, duals = catalogues(problem, names)
+    only_constraints = [name for name in names if name not in values]
+    _check_panels(len(values.columns) + len(duals.only(only_constraints).columns))
+
+
+def _check_panels(count: int) -> None:
+    if not 0 < count <= MOST_PANELS:
+        raise InputError(f'A picture holds 1 to {MOST_PANELS} panels, not {count}. Name elements, such as "x[0]".')
 
 
 def figure_class() -> type[Figure]:

@@ -16,7 +16,7 @@ from jaxmsp.cost_to_go.risk import ROOT, RiskMeasure
 from jaxmsp.errors import InputError, JaxmspWarning
 from jaxmsp.model.builder import Model
 from jaxmsp.model.problem import Problem, Scenario
-from jaxmsp.policy import decision, recording, series
+from jaxmsp.policy import decision, recording, series, valuation
 from jaxmsp.policy.estimate import Estimate
 from jaxmsp.policy.files import fingerprint, result_file, saving, sddp_jl, series_file
 from jaxmsp.policy.following import Follower
@@ -79,21 +79,41 @@ class Policy:
         """
         return decision.decide(self._problem, self._stages, self._problem.number(node), state, random, self._hulls)
 
-    def estimate(self, paths: int, seed: int = 0) -> Estimate:
+    def cost_to_go(self, node: object, state: Mapping[str, Any]) -> valuation.CostToGo:
+        """The cuts' cost-to-go after a node, and its slopes. One more leading axis on the states makes a batch.
+
+        Args:
+            node: The node's label or name.
+            state: Its outgoing states by name.
+
+        Returns:
+            The `value`, and the `slopes` by state. Minus a reservoir's slope is the value of its water.
+
+        Raises:
+            InputError: The node has no cuts, or a state is unknown, missing or has the wrong shape.
+        """
+        return valuation.cost_to_go(self._stages, self._problem.number(node), state)
+
+    def estimate(
+        self, paths: int, seed: int = 0, *, start: object = None, state: Mapping[str, Any] | None = None
+    ) -> Estimate:
         """The policy's mean total on fresh paths. The memory does not grow with their number.
 
         Args:
             paths: How many paths to follow, at least 2.
             seed: The seed of the paths.
+            start: The node at which they start, in place of the model's first.
+            state: The state that enters it, by name.
 
         Returns:
             The `mean` and its `half_width` at 95%. Both are infinite if a path is infeasible.
 
         Raises:
-            InputError: `paths` or `seed` is not a whole number, or too small.
+            InputError: `paths` or `seed` is not a whole number, or the start is unknown or lacks a state.
         """
         check_counts(paths=(paths, 2), seed=(seed, 0))
-        follower, batches = Follower(self._stages, self._hulls), sampled(self._problem, paths, seed)
+        problem = decision.starting_at(self._problem, self._stages, start, state)
+        follower, batches = Follower(self._stages, self._hulls), sampled(problem, paths, seed)
         estimate = Estimate.of_batches(self._problem.sign * follower.totals(batch) for batch in batches)
         follower.warn_of_untrained_nodes()
         return estimate
@@ -106,6 +126,8 @@ class Policy:
         keep: Iterable[str] | None = None,
         stages: int | None = None,
         model: Model | None = None,
+        start: object = None,
+        state: Mapping[str, Any] | None = None,
     ) -> Simulation:
         """Follow the policy, and record what it does.
 
@@ -116,6 +138,8 @@ class Policy:
             keep: The names of the values and constraints to record. The default is all.
             stages: Follow only this many stages.
             model: A model of the same structure, with another distribution or other data, to run on.
+            start: The node at which the paths start, in place of the model's first.
+            state: The state that enters it, by name. Only a first node has one by default.
 
         Returns:
             Each recorded value by name as (paths, stages, *shape), with `totals`, `costs`, `duals` and `estimate`.
@@ -125,12 +149,15 @@ class Policy:
         """
         policy = self if model is None else self._applied_to(model)
         check_counts(seed=(seed, 0), stages=(1 if stages is None else stages, 1))
+        problem = decision.starting_at(policy._problem, policy._stages, start, state)
+        if start is not None and isinstance(paths, str) and paths == VALIDATION:
+            raise InputError("The validation scenarios name their own first nodes, so they take no start.")
         if isinstance(paths, str | PathLike) or hasattr(paths, "keys"):
-            scenarios = [scenario[:stages] for scenario in policy._scenarios(paths)]
-            count, batches = len(scenarios), listed(policy._problem, scenarios)
+            scenarios = [scenario[:stages] for scenario in _scenarios(problem, paths)]
+            count, batches = len(scenarios), listed(problem, scenarios)
         else:
             check_counts(paths=(paths, 1))
-            count, batches = paths, sampled(policy._problem, paths, seed, stages)
+            count, batches = paths, sampled(problem, paths, seed, stages)
         names = None if keep is None else [keep] if isinstance(keep, str) else list(keep)
         return recording.simulate(policy._problem, policy._stages, batches, count, names, policy._hulls)
 
@@ -162,18 +189,19 @@ class Policy:
         """
         problem = problem_of(model)
         context, saved = _context(backend), saving.read(path, problem)
-        return Policy(problem, Stages(problem, context, saved.costs_to_go), saved.origin, saved.upper)
+        return Policy(saved.problem, Stages(saved.problem, context, saved.costs_to_go), saved.origin, saved.upper)
 
-    def write_cuts(self, path: FilePath) -> None:
+    def write_cuts(self, path: FilePath, *, from_one: bool = False) -> None:
         """Write the cuts as SDDP.jl's `read_cuts_from_file` takes them. A warning names what the file cannot hold.
 
         Args:
             path: The JSON file to write.
+            from_one: Count the nodes and the elements of arrays from 1, for a model that was written in Julia.
 
         Raises:
             InputError: It cannot be written.
         """
-        sddp_jl.write_cuts(path, self._stages)
+        sddp_jl.write_cuts(path, self._stages, from_one)
         if self._upper is not None:
             message = (
                 "The policy decides by its upper functions, which the file cannot hold. Its cuts may decide worse."
@@ -186,7 +214,7 @@ class Policy:
 
         Args:
             path: The JSON file.
-            model: The model that the cuts belong to.
+            model: The model that the cuts belong to. The file may count its nodes and elements from 1.
             backend: What solves the stage LPs: a name or a `Backend`.
 
         Returns:
@@ -213,22 +241,20 @@ class Policy:
         return f"<Policy of {self._problem.name!r}>"
 
     def _applied_to(self, model: Model) -> Policy:
-        problem = problem_of(model)
-        if fingerprint.of_structure(problem) != fingerprint.of_structure(self._problem):
-            raise InputError(
-                f'The policy does not fit the model "{problem.name}". It needs the sense, graph, states, variables '
-                "and number of constraints that it was trained with."
-            )
+        problem = fingerprint.with_structure(problem_of(model), fingerprint.of_structure(self._problem))
+        if problem is None:
+            raise InputError(f'The policy does not fit the model "{model.problem.name}". {saving.NEEDS}')
         return Policy(problem, Stages(problem, self._stages.context, self._stages.costs_to_go), upper=self._upper)
 
-    def _scenarios(self, source: Any) -> list[Scenario]:
-        if not isinstance(source, str | PathLike):
-            return series.from_arrays(self._problem, source)
-        if source != VALIDATION:
-            return series_file.from_csv(self._problem, Path(source))
-        if not self._problem.validation:
-            raise InputError("The model has no validation scenarios. Only a StochOptFormat file can list them.")
-        return list(self._problem.validation)
+
+def _scenarios(problem: Problem, source: Any) -> list[Scenario]:
+    if not isinstance(source, str | PathLike):
+        return series.from_arrays(problem, source)
+    if source != VALIDATION:
+        return series_file.from_csv(problem, Path(source))
+    if not problem.validation:
+        raise InputError("The model has no validation scenarios. Only a StochOptFormat file can list them.")
+    return list(problem.validation)
 
 
 def problem_of(model: Model) -> Problem:

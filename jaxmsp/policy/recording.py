@@ -9,13 +9,13 @@ import numpy as np
 
 from jaxmsp.errors import InputError, JaxmspWarning
 from jaxmsp.model.problem import Problem
-from jaxmsp.model.program import Floats, Ints
 from jaxmsp.policy import readings
 from jaxmsp.policy.following import Follower
 from jaxmsp.policy.hull_rule import HullRule
 from jaxmsp.policy.naming import Catalogue, unknown
-from jaxmsp.policy.paths import Batch, groups
+from jaxmsp.policy.paths import Batch
 from jaxmsp.policy.simulation import ENDED, Record, Simulation
+from jaxmsp.policy.stage_tables import StageTables
 from jaxmsp.stages.diagnosis import explain
 from jaxmsp.stages.stages import Stages
 
@@ -29,11 +29,11 @@ def simulate(
     hulls: HullRule | None,
 ) -> Simulation:
     """`keep` names the values and constraints to record; None is all of them."""
-    value_names, dual_names = _catalogues(problem, keep)
+    value_names, dual_names = catalogues(problem, keep)
     programs = [node.program for node in problem.nodes]
     nodes, costs, discounts = _Layers(paths, fill=ENDED), _Layers(paths), _Layers(paths)
-    values = _NamedLayers(paths, value_names, map(readings.value_names, programs))
-    duals = _NamedLayers(paths, dual_names, (program.constraints for program in programs))
+    values = StageTables(paths, value_names, map(readings.value_names, programs))
+    duals = StageTables(paths, dual_names, (program.constraints for program in programs))
 
     follower, start, failure = Follower(stages, hulls), 0, None
     for batch in batches:
@@ -50,8 +50,7 @@ def simulate(
                 failure = explain(stages, infeasible, f"so path {rows[request]} ends at stage {stage}")
         start += batch.size
 
-    longest = len(nodes.layers)
-    record = Record(*(array.stacked(longest) for array in (nodes, costs, discounts, values, duals)))
+    record = Record(nodes.stacked(), costs.stacked(), discounts.stacked(), values, duals)
     simulation = Simulation(problem, record, value_names, dual_names)
     follower.warn_of_untrained_nodes()
     if failure:
@@ -60,7 +59,7 @@ def simulate(
     return simulation
 
 
-def _catalogues(problem: Problem, keep: Collection[str] | None) -> tuple[Catalogue, Catalogue]:
+def catalogues(problem: Problem, keep: Collection[str] | None) -> tuple[Catalogue, Catalogue]:
     programs = [node.program for node in problem.nodes]
     values, duals = Catalogue.of(programs, readings.value_names), Catalogue.of(programs, readings.dual_names)
     for name in keep or ():
@@ -70,34 +69,20 @@ def _catalogues(problem: Problem, keep: Collection[str] | None) -> tuple[Catalog
 
 
 class _Layers:
-    """An array (paths, stages, *shape) that grows by stages, since the longest path is not known beforehand."""
+    """An array (paths, stages) that grows by stages, since the longest path is not known beforehand."""
 
-    def __init__(self, paths: int, *shape: int, fill: float = np.nan) -> None:
-        self._shape, self._fill = (paths, *shape), fill
+    def __init__(self, paths: int, fill: float = np.nan) -> None:
+        self._paths, self._fill = paths, fill
         self.layers: list[np.ndarray] = []
 
     def at(self, stage: int) -> np.ndarray:
         while len(self.layers) <= stage:
-            self.layers.append(np.full(self._shape, self._fill))
+            self.layers.append(np.full(self._paths, self._fill))
         return self.layers[stage]
 
-    def stacked(self, stages: int) -> np.ndarray:
+    def stacked(self) -> np.ndarray:
         """Each layer is freed as it is copied, so that the memory is not needed twice."""
-        whole = np.empty((stages, *self._shape), type(self._fill))
-        for stage in reversed(range(stages)):
-            whole[stage] = self.layers.pop() if stage < len(self.layers) else self._fill
+        whole = np.empty((len(self.layers), self._paths), type(self._fill))
+        for stage in reversed(range(len(whole))):
+            whole[stage] = self.layers.pop()
         return whole.swapaxes(0, 1)
-
-
-class _NamedLayers(_Layers):
-    def __init__(self, paths: int, catalogue: Catalogue, names_by_node: Iterable[tuple[str, ...]]) -> None:
-        super().__init__(paths, len(catalogue.columns))
-        layouts: dict[tuple[str, ...], int] = {}
-        self._layout_of = np.array([layouts.setdefault(names, len(layouts)) for names in names_by_node])
-        self._matches = [catalogue.matching(names) for names in layouts]
-
-    def write(self, stage: int, paths: Ints, nodes: Ints, table: Floats, lanes: Ints) -> None:
-        """Give each path its lane's row of `table`, whose columns are named by the path's node."""
-        for layout, own in groups(self._layout_of[nodes]):
-            columns, sources = self._matches[layout]
-            self.at(stage)[np.ix_(paths[own], columns)] = table[np.ix_(lanes[own], sources)]

@@ -20,6 +20,7 @@ from jaxmsp.policy import readings
 from jaxmsp.policy.estimate import Estimate
 from jaxmsp.policy.following import discounted
 from jaxmsp.policy.naming import Catalogue, Named
+from jaxmsp.policy.stage_tables import StageTables
 
 ENDED = -1  # the node of a path that has ended
 FORMULA_STARTS = ("=", "+", "-", "@")  # a spreadsheet computes a cell that starts so
@@ -33,8 +34,8 @@ class Record:
     nodes: Ints
     costs: Floats
     discounts: Floats
-    values: Floats
-    duals: Floats
+    values: StageTables
+    duals: StageTables
 
 
 class Simulation(Named):
@@ -96,20 +97,25 @@ class Simulation(Named):
     def _rows(self, paths: Ints, stages: Ints) -> dict[str, Any]:
         record, values = self._record, self._catalogue.columns
         node_names = np.array([node.name for node in self._problem.nodes], object)
-        leading = {
-            "path": paths,
-            "stage": stages,
-            "node": node_names[record.nodes[paths, stages]],
-            "discount": record.discounts[paths, stages],
-            "stage_cost": record.costs[paths, stages],
-        }
-        duals = zip(self.duals._catalogue.columns, record.duals[paths, stages].T)
-        titles = Names(values)  # the model's own names never give way
+        nodes = node_names[record.nodes[paths, stages]]
+        leading = paths, stages, nodes, record.discounts[paths, stages], record.costs[paths, stages]
+        titles = Names([*values, *self._titles.values()])
+        duals = zip(self.duals._catalogue.columns, record.duals.rows(paths, stages).T)
         return (
-            {titles.claim(title): column for title, column in leading.items()}
-            | dict(zip(values, record.values[paths, stages].T))
+            dict(zip(self._titles.values(), leading))
+            | dict(zip(values, record.values.rows(paths, stages).T))
             | {titles.claim(f"dual:{name}"): column for name, column in duals}
         )
+
+    @cached_property
+    def _titles(self) -> dict[str, str]:
+        return leading_titles(self._problem)
+
+
+def leading_titles(problem: Problem) -> dict[str, str]:
+    """The title of each of a table's first columns. The model's own names never give way, recorded or not."""
+    titles = Names(name for node in problem.nodes for name in readings.value_names(node.program))
+    return {column: titles.claim(column) for column in ("path", "stage", "node", "discount", "stage_cost")}
 
 
 def _cell(value: str | float) -> str | float:

@@ -56,7 +56,12 @@ def find_devices(kind: str) -> list[Any]:
     """All devices of a kind, those of other hosts too."""
     try:
         return jax.devices(None if kind == "auto" else kind)
-    except RuntimeError:
+    except (RuntimeError, AssertionError):  # JAX fails an assertion if it skips every platform that it may use
+        if platforms := jax.config.values["jax_platforms"]:
+            raise InputError(
+                f"JAX finds no {'device' if kind == 'auto' else kind.upper()} here, and JAX_PLATFORMS limits it to "
+                f'"{platforms}". Unset that variable, or name platforms that are installed, such as cpu.'
+            ) from None
         raise InputError(
             f"JAX finds no {kind.upper()} here. For an NVIDIA GPU, install jaxmsp with the cuda extra "
             '(pip install ".[cuda]" in its folder); otherwise use --device cpu.'

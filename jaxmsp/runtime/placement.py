@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxmsp.model.program import Floats
 from jaxmsp.runtime import hosts
@@ -29,7 +29,7 @@ class Placement:
         self.lock_step = self.platform != "cpu" if lock_step is None else lock_step
         self.mesh = Mesh(np.array(devices), (LANES,)) if len(devices) > 1 else None
         self.in_place = not self.lock_step and self.mesh is None and devices[0] == jax.devices()[0]
-        self._copied: Any = NamedSharding(self.mesh, PartitionSpec()) if self.mesh else SingleDeviceSharding(devices[0])
+        self._copied: Any = NamedSharding(self.mesh, PartitionSpec()) if self.mesh else devices[0]
         self._split: Any = NamedSharding(self.mesh, PartitionSpec(LANES)) if self.mesh else self._copied
         self._local = next(device for device in devices if device.process_index == jax.process_index())
         self.memory = hosts.least((self._local.memory_stats() or {}).get("bytes_limit", 4 * CPU_MEMORY)) // 4
@@ -73,7 +73,7 @@ class Placement:
 
     def _put(self, tree: Any, sharding: Any) -> Any:
         with jax.enable_x64():
-            if sharding.is_fully_addressable:
+            if self.mesh is None or sharding.is_fully_addressable:
                 return jax.device_put(tree, sharding)
             return jax.tree.map(lambda a: jax.make_array_from_callback(a.shape, sharding, a.__getitem__), tree)
 

@@ -18,6 +18,12 @@ from jaxmsp.model.program import Floats
 from jaxmsp.runtime import hosts
 from jaxmsp.subproblem.family import Family
 
+_MISREAD = re.compile(  # what a reader of LP files takes for a number, or for one of the format's keywords
+    r"|(\d|e|inf|nan).*|(min|max)(imi[sz]e|imum)?|st|subject|such|to|that|obj|bounds?|free|"
+    r"bin|binary|binaries|gen|generals?|int|integers?|semis?|sos[12]?",
+    re.IGNORECASE,
+)
+
 
 def column_names(node: Node, family: Family) -> list[str]:
     own = [node.program.variables[index] for index in np.argsort(family.column_of)]
@@ -42,7 +48,7 @@ def write_lp(node: Node, family: Family, lane: RobustSolve) -> str:
     )
     row_names = [*(node.program.constraints or ["no_constraint"]), *(f"cut_{k}" for k in range(len(lane.cuts)))]
     for name_it, names in ((highs.passColName, column_names(node, family)), (highs.passRowName, row_names)):
-        safe = [re.sub(r"^(?=[\dEe.]|$)", "_", _plain(name)) for name in names]  # these would read as numbers
+        safe = [f"_{name}" if _MISREAD.fullmatch(name) else name for name in map(_plain, names)]
         for index, name in enumerate(safe if len(set(safe)) == len(safe) else [f"{n}_{i}" for i, n in enumerate(safe)]):
             name_it(index, name)
     for folder in (Path(), Path(tempfile.gettempdir())):

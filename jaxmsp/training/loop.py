@@ -23,6 +23,7 @@ from jaxmsp.runtime.threads import cores, one_blas_thread
 from jaxmsp.training.checkpoints import Checkpoints, check_writable
 from jaxmsp.training.closing import Closing
 from jaxmsp.training.result import Progress, Result
+from jaxmsp.training.resuming import Earlier
 from jaxmsp.training.signals import deferred_signals
 from jaxmsp.training.stopping import UNPROVEN, Rule, Stop, TimeLimit
 from jaxmsp.training.task import Method, Task
@@ -38,7 +39,7 @@ CONTRADICTED = Stop("stopped", f"The run reached the limit of the solvers' accur
 
 
 class Training:
-    def __init__(self, task: Task, method: Method, output: FilePath | None, resume: FilePath | None) -> None:
+    def __init__(self, task: Task, method: Method, output: FilePath | None, resume: Earlier | None) -> None:
         self.task, self.name, self.history = task, method.name, list[Progress]()
         self._method, self._saves = method, output is not None
         self._started, self._compiled_before = time.perf_counter(), COMPILER.seconds

@@ -105,3 +105,39 @@ def test_foreign_cuts_never_seed_a_bound():
 def test_a_wrong_file_is_refused_by_name(document, complaint):
     with pytest.raises(msp.InputError, match=f"cuts.json.*{complaint}"):
         read(document)
+
+
+def tanks(graph):
+    def build(stage, label):
+        tank = stage.state("tank", initial=[3, 5], lower=0, upper=9, shape=2)
+        bought = stage.variable("bought", lower=0, shape=2)
+        stage.constraint(tank.outgoing == tank.incoming + bought - 4)
+        stage.cost((1 + np.sum(label)) * ([1, 10] @ bought))
+
+    return msp.Model(graph, build)
+
+
+@pytest.mark.parametrize(
+    ("graph", "first", "labels"),
+    [
+        (msp.LinearGraph(2), 0, ["1", "2"]),
+        (msp.MarkovGraph([[1], [[0.5, 0.5]]]), (0, 0), ["(1, 1)", "(2, 1)", "(2, 2)"]),
+    ],
+)
+def test_nodes_and_elements_may_count_from_one(graph, first, labels):
+    model, cuts = tanks(graph), [{"intercept": 88, "coefficients": {"tank[2]": -20, "tank[1]": -2}}]
+    document = [{"node": label, "single_cuts": cuts if label == labels[0] else []} for label in reversed(labels)]
+    Path("cuts.json").write_text(json.dumps(document))
+    policy = msp.Policy.from_cuts("cuts.json", model, "highs")
+    assert policy.cost_to_go(first, {"tank": [1, 2]}).value == pytest.approx(46)
+
+    policy.write_cuts("back.json", from_one=True)
+    back = json.loads(Path("back.json").read_text())
+    assert [entry["node"] for entry in back] == labels
+    assert back[0]["single_cuts"][0]["coefficients"] == cuts[0]["coefficients"]
+
+
+@pytest.mark.parametrize("labels", ["12", "1234"])
+def test_a_file_from_one_with_other_nodes_is_not_read_out_of_step(labels):
+    with pytest.raises(msp.InputError, match="count its nodes from 1"):
+        read([{"node": label} for label in labels], tanks(msp.LinearGraph(3)))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Callable
 
 from jaxmsp.errors import InputError
@@ -12,6 +13,7 @@ from jaxmsp.formats.smps.names import Names
 
 NOT_LINEAR = ("QUADOBJ", "QMATRIX", "QSECTION", "QCMATRIX", "CSECTION", "SOS", "SETS", "INDICATORS")
 INTEGER_BOUNDS = ("BV", "LI", "UI")
+MAXIMUM_IN_A_COMMENT = re.compile(r"^\*[ \t]*SENSE[ \t]*:[ \t]*MAX", re.IGNORECASE | re.MULTILINE)  # as PuLP writes it
 
 
 def read_core(reading: Reading, relax_integers: bool) -> Core:
@@ -38,6 +40,8 @@ class _CoreReader:
         }
         sections = self.reading.sections([*readers, *NOT_LINEAR])
         self._check_sections({section.header.keyword for section in sections})
+        if MAXIMUM_IN_A_COMMENT.search(self.reading.text):
+            self.core.sense = "max"
         for section in sections:
             header = section.header
             if header.keyword in TITLES:

@@ -115,7 +115,8 @@ class Reading:
             if not words or text[0] == "*" or not words[0].strip("*") or words[0] == "$":
                 continue
             line = Line(self.name, number, words)
-            if (line.keyword in TITLES and not sections) or (line.keyword in keywords and _is_header(text, words)):
+            may_be_title = not sections or (sections[-1].header.keyword == "OBJSENSE" and len(sections) == 1)
+            if (line.keyword in TITLES and may_be_title) or (line.keyword in keywords and _is_header(text, words)):
                 sections.append(Section(line))
             elif sections and sections[-1].header.keyword not in TITLES:
                 fields = self.split(text)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import difflib
 import json
 from collections import Counter
 from collections.abc import Collection, Iterator
@@ -12,6 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from jaxmsp.formats import limits
+from jaxmsp.model.spelling import suggestion
 
 Json = dict[str, Any]
 T = TypeVar("T")
@@ -92,8 +92,7 @@ def only_keys(owner: Json, known: Collection[str]) -> None:
 
 
 def unknown(name: str, what: str, known: Collection[str]) -> Flaw:
-    closest = difflib.get_close_matches(name[:200], list(known)[:10_000], n=1)
-    return Flaw(f'"{name}" is not {what}.' + (f' The closest name is "{closest[0]}".' if closest else ""))
+    return Flaw(f'"{name}" is not {what}.{suggestion(name, known)}')
 
 
 def _shown(value: Any) -> str:

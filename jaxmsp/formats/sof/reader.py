@@ -6,6 +6,8 @@ import hashlib
 import math
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +15,7 @@ import numpy as np
 from jaxmsp.errors import InputError
 from jaxmsp.formats import limits
 from jaxmsp.formats.sof.document import Flaw, Json, field, inside, items, number, only_keys, parse, unknown
+from jaxmsp.formats.sof.order import node_order, state_order
 from jaxmsp.formats.sof.probabilities import Normaliser
 from jaxmsp.formats.sof.subproblem import read_program, sense_of
 from jaxmsp.formats.sof.versions import upgraded
@@ -25,17 +28,39 @@ from jaxmsp.model.program import Floats, Program
 def read_sof(path: Path, *, relax_integers: bool = False, keep_probabilities: bool = False) -> Problem:
     """The problem in a file of version 0.1 to 0.3 or 1.0, plain or gzipped."""
     data, normaliser = read_bytes(path), Normaliser(keep_probabilities)
+    problem = _parsed(data, path, relax_integers, normaliser, by_keys=False)
+    normaliser.warn(path)
+    return problem
+
+
+def _parsed(data: bytes, path: Path, relax_integers: bool, normaliser: Normaliser, by_keys: bool) -> Problem:
+    """`by_keys` numbers the nodes and states in the order of the file's keys."""
     text = decode(data, path)
     try:
         document = upgraded(parse(text))
         document.setdefault("name", re.sub(r"(?i)(\.sof)?(\.json)?(\.gz)?$", "", path.name))
+        reordered = not by_keys and _put_in_order(document)
         problem = _problem(document, hashlib.sha256(data).hexdigest(), relax_integers, normaliser)
     except Flaw as flaw:
         raise InputError(f"{', '.join([str(path), *flaw.places])}: {flaw}") from None
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    normaliser.warn(path)
+    if reordered:
+        return replace(problem, as_listed=partial(_parsed, data, path, relax_integers, normaliser, by_keys=True))
     return problem
+
+
+def _put_in_order(document: Json) -> bool:
+    """Sort the nodes and the root's states in place. Did that change their order?"""
+    root, nodes = field(document, "root", dict), field(document, "nodes", dict)
+    with inside("root"):
+        states, first = field(root, "state_variables", dict), field(root, "successors", dict)
+    document["nodes"] = {name: nodes[name] for name in node_order(nodes, first)}
+    if used := _used_subproblems(document["nodes"], field(document, "subproblems", dict)):
+        name, subproblem = next(iter(used.items()))
+        with inside(f'subproblem "{name}"'):
+            root["state_variables"] = {state: states[state] for state in state_order(states, subproblem)}
+    return list(nodes) != list(document["nodes"]) or list(states) != list(root["state_variables"])
 
 
 def _problem(document: Json, checksum: str, relax_integers: bool, normaliser: Normaliser) -> Problem:
@@ -44,7 +69,7 @@ def _problem(document: Json, checksum: str, relax_integers: bool, normaliser: No
         raise Flaw(f"the model has {len(listed):,} nodes, and the limit is {limits.MOST_NODES:,}.")
     numbers = {name: position for position, name in enumerate(listed)}
     with inside("root"):
-        only_keys(root, ("state_variables", "successors"))
+        only_keys(root, ("state_variables", "successors", "name"))  # SDDP.jl writes a name, which nothing refers to
         states = field(root, "state_variables", dict)
         initial = np.array([number(states, name) for name in states])
         first = _successors(field(root, "successors", dict), numbers, normaliser, "the root")
@@ -94,8 +119,9 @@ def _successors(listed: Json, numbers: Mapping[str, int], normaliser: Normaliser
     for name in listed:
         if name not in numbers:
             raise unknown(name, "a node, so it cannot be a successor", numbers)
-    weights = normaliser.edges([number(listed, name) for name in listed], owner)
-    return {numbers[name]: weight for name, weight in zip(listed, weights)}
+    names = sorted(listed, key=numbers.__getitem__)
+    weights = normaliser.edges([number(listed, name) for name in names], owner)
+    return {numbers[name]: weight for name, weight in zip(names, weights)}
 
 
 def _noise(realizations: list[Json], program: Program, normaliser: Normaliser, owner: str) -> Noise:

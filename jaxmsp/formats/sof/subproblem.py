@@ -24,6 +24,7 @@ from jaxmsp.formats.sof.functions import (
 from jaxmsp.model.program import Program
 
 _MOST_TERMS_IN_A_NAME = 4
+_UNNAMED_RIGHT_SIDE = "_SDDPjl_rhs__"  # SDDP.jl names a random right-hand side after its constraint
 
 
 def sense_of(subproblem: Json) -> str:
@@ -62,6 +63,11 @@ def _declare(subproblem: Json, states: tuple[str, ...]) -> tuple[Assembly, dict[
         variables = [field(variable, "name", str) for variable in field(subproblem["subproblem"], "variables", list)]
     randoms = items(subproblem, "random_variables", str, [])
     incoming, outgoing = _state_variables(field(subproblem, "state_variables", dict), states)
+    if randoms.count(_UNNAMED_RIGHT_SIDE) > 1:
+        raise Flaw(
+            "several constraints without a name have a random right-hand side, and SDDP.jl wrote the values of only "
+            "one of them. Name these constraints in Julia, and write the file again."
+        )
     _refuse_repeats(variables, "is declared twice")
     _refuse_repeats(incoming + randoms, "is listed twice among the incoming states and random variables")
     declared, given = set(variables), {*incoming, *randoms}

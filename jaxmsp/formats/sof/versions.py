@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 from jaxmsp.formats.sof.document import Flaw, Json, field, inside, items, number, only_keys, unknown
 
 _MODEL_KEYS = ("version", "root", "nodes", "subproblems", "validation_scenarios")
@@ -63,6 +65,12 @@ def _turn_edges_into_successors(document: Json) -> None:
 
 
 def _adopt_test_scenarios(document: Json) -> None:
-    tests = items(document, "test_scenarios", dict, [])
+    tests = field(document, "test_scenarios", list, [])
     with inside("test_scenarios"):
-        document.setdefault("validation_scenarios", [field(test, "scenario", list) for test in tests])
+        document.setdefault("validation_scenarios", [_steps(test) for test in tests])
+
+
+def _steps(test: Any) -> list[Any]:
+    """Early releases of SDDP.jl write a scenario as a bare array, and its steps as pairs of a node and a support."""
+    steps = test if isinstance(test, list) else field(test, "scenario", list)
+    return [dict(zip(("node", "support"), step)) if isinstance(step, list) else step for step in steps]

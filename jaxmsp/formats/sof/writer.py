@@ -5,7 +5,7 @@ from __future__ import annotations
 import gzip
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -28,9 +28,8 @@ def write_sof(problem: Problem, path: Path) -> None:
 
 
 def _document(problem: Problem) -> Json:
-    validated = {number for scenario in problem.validation for number, _ in scenario}
-    nodes = {n: node for n, node in enumerate(problem.nodes) if problem.depths[n] >= 0 or n in validated}
-    _check_size(list(nodes.values()))
+    check_sof_size(problem, [node.noise.count for node in problem.nodes])
+    nodes = _written_nodes(problem)
     unique = Names()
     names = {number: unique.claim(node.name) for number, node in nodes.items()}
     initial = _initial_state(problem, list(nodes.values()))
@@ -75,11 +74,18 @@ def _initial_state(problem: Problem, nodes: list[Node]) -> dict[str, float]:
     return initial
 
 
-def _check_size(nodes: list[Node]) -> None:
+def _written_nodes(problem: Problem) -> dict[int, Node]:
+    validated = {number for scenario in problem.validation for number, _ in scenario}
+    return {n: node for n, node in enumerate(problem.nodes) if problem.depths[n] >= 0 or n in validated}
+
+
+def check_sof_size(problem: Problem, counts: Sequence[int | float]) -> None:
+    """Raises InputError if the file would be too large with these numbers of outcomes at the nodes."""
+    nodes = _written_nodes(problem)
     too_many = limits.MOST_WRITTEN_VALUES + 1  # counts are capped at this, since they can be too large for a float
-    if sum(min(node.noise.count, too_many) * (node.noise.size + 1) for node in nodes) >= too_many:
-        node = max(nodes, key=lambda node: node.noise.count)
-        count = node.noise.count
+    if sum(min(counts[number], too_many) * (node.noise.size + 1) for number, node in nodes.items()) >= too_many:
+        largest = max(nodes, key=counts.__getitem__)
+        node, count = nodes[largest], counts[largest]
         many = (
             "infinitely many"
             if count == math.inf

@@ -36,6 +36,13 @@ def of_structure(problem: Problem) -> str:
     return digest(problem.sense, nodes, [[number for number, _ in edges] for edges in _edges(problem)])
 
 
+def with_structure(problem: Problem, structure: str) -> Problem | None:
+    """The problem if it has this structure, perhaps with its nodes and states in the order of its file's keys."""
+    if of_structure(problem) == structure:
+        return problem
+    return None if problem.as_listed is None else with_structure(problem.as_listed(), structure)
+
+
 def of_data(problem: Problem, risk: Sequence[RiskMeasure], future_bound: float | None) -> str:
     """All else that the cuts and bounds of a run rest on. `problem` is the one trained on, with its sample."""
     program, noise, edges = cache(_program), cache(_noise), _edges(problem)

@@ -21,6 +21,7 @@ from jaxmsp.stages.stages import Stages
 
 MOST_PARTS = 10_000  # of a cost-to-go that is read; in memory each of its cuts has an entry for every part
 _COLUMNS = ("states", "parts", "select", "cuts", "floors", "feasibility", "mixtures", "points", "box")
+NEEDS = "A policy needs the sense, graph, states, variables and number of constraints that it was trained with."
 _MEMORY = "memory/"
 _MEASURES: dict[str, Callable[..., RiskMeasure]] = {kind.__name__: kind for kind in (Expectation, WorstCase, CVaR)}
 
@@ -35,12 +36,14 @@ class Origin:
     iterations: int  # with those of the runs that it resumed
     memory: dict[str, Any]  # the method's own: arrays, and values that JSON can hold
     risk: Sequence[RiskMeasure] | None  # after each node, then the root; None if a file did not hold them
+    initial: list[float] | None = None  # the initial state that went into `data`; None if a file did not hold it
 
 
 class Saved(NamedTuple):
     costs_to_go: list[Cuts]  # of each node
     origin: Origin | None  # None if no method of ours made the cuts
     upper: UpperFunctions | None  # None if the cuts decide
+    problem: Problem  # the model, with its nodes and states in the order that these have
 
 
 def save(
@@ -70,15 +73,16 @@ def save(
 def read(path: FilePath, problem: Problem) -> Saved:
     header, arrays = archive.read(path)
     with archive.refusing_damage(path):
-        if header["structure"] != fingerprint.of_structure(problem):
+        fitting = fingerprint.with_structure(problem, header["structure"])
+        if fitting is None:
             model = header["model"]
             raise InputError(
                 f'{path}: this is the policy of another model: "{model["name"]:.80}", with {model["nodes"]:,} nodes. '
-                "A policy needs the sense, graph, states, variables and number of constraints that it was trained with."
+                + NEEDS
             )
-        origin = header["training"] and _origin(header["training"], arrays, problem)
-        upper = _upper_functions(header["upper"], arrays, problem) if header["version"] >= 2 else None
-        return Saved(_unpacked(arrays, problem), origin, upper)
+        origin = header["training"] and _origin(header["training"], arrays, fitting)
+        upper = _upper_functions(header["upper"], arrays, fitting) if header["version"] >= 2 else None
+        return Saved(_unpacked(arrays, fitting), origin, upper, fitting)
 
 
 def restored(states: int, parts: int, select: bool, arrays: Arrays) -> Cuts:
@@ -158,7 +162,8 @@ def _origin(training: dict[str, Any], arrays: Arrays, problem: Problem) -> Origi
     memory = {name.removeprefix(_MEMORY): array for name, array in arrays.items() if name.startswith(_MEMORY)}
     method, data, iterations = str(training["method"]), str(training["data"]), int(training["iterations"])
     risk = None if training.get("risk") is None else _measures(training["risk"], len(problem.nodes) + 1)
-    return Origin(method, training["proven"] is True, lambda: data, iterations, training["memory"] | memory, risk)
+    proven, initial = training["proven"] is True, training.get("initial")
+    return Origin(method, proven, lambda: data, iterations, training["memory"] | memory, risk, initial)
 
 
 def _upper_functions(entry: dict[str, Any], arrays: Arrays, problem: Problem) -> UpperFunctions:

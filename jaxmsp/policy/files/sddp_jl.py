@@ -19,8 +19,9 @@ from jaxmsp.files import atomic_write
 from jaxmsp.formats.limits import LARGEST_NUMBER
 from jaxmsp.formats.text import read_text
 from jaxmsp.model.problem import Problem
-from jaxmsp.model.program import Floats
+from jaxmsp.model.program import Floats, Program
 from jaxmsp.policy.files.archive import FilePath, require
+from jaxmsp.policy.files.julia_names import nodes_from_one, states_from_one
 from jaxmsp.policy.files.saving import MOST_PARTS, restored
 from jaxmsp.stages.context import Context
 from jaxmsp.stages.stages import Stages, first_cuts
@@ -28,10 +29,14 @@ from jaxmsp.stages.stages import Stages, first_cuts
 Json = dict[str, Any]
 
 
-def write_cuts(path: FilePath, stages: Stages) -> None:
+def write_cuts(path: FilePath, stages: Stages, from_one: bool = False) -> None:
     """Warns of whatever the policy has that the file cannot hold."""
     problem = stages.problem
-    document = [_node_entry(problem, number, cost_to_go) for number, cost_to_go in enumerate(stages.costs_to_go)]
+    labels = nodes_from_one(problem) if from_one else [node.name for node in problem.nodes]
+    document = []
+    for number, (node, cost_to_go) in enumerate(zip(problem.nodes, stages.costs_to_go)):
+        states = states_from_one(node.program) if from_one else node.program.states
+        document.append({"node": labels[number]} | _node_entry(problem, number, cost_to_go, states))
     with atomic_write(path) as file:
         file.write(json.dumps(document, allow_nan=False).encode())
 
@@ -59,14 +64,15 @@ def read_cuts(path: FilePath, problem: Problem, context: Context) -> Stages:
             f'{path}: these are not SDDP.jl\'s cuts, which are an array of objects that each have a "node".'
         )
 
-    costs_to_go, numbers, seen = first_cuts(problem), {node.name: n for n, node in enumerate(problem.nodes)}, set()
+    costs_to_go, seen = first_cuts(problem), set()
+    numbers = _node_numbers(path, problem, {_node_name(entry) for entry in document})
     for entry in document:
-        name = str(entry["node"])
+        name = _node_name(entry)
         try:
             require(name in numbers, f"the model has no such node. Its first nodes are {_listed(problem, range(4))}")
             require(name not in seen, "it is listed twice")
             seen.add(name)
-            cost_to_go = _cost_to_go(entry, problem.nodes[numbers[name]].program.states, problem.sign)
+            cost_to_go = _cost_to_go(entry, problem.nodes[numbers[name]].program, problem.sign)
             if cost_to_go.bounded:
                 require(not problem.is_last(numbers[name]), "it has cuts, but in the model nothing follows it")
                 costs_to_go[numbers[name]] = cost_to_go
@@ -81,10 +87,28 @@ def read_cuts(path: FilePath, problem: Problem, context: Context) -> Stages:
     return Stages(problem, context, costs_to_go)
 
 
-def _node_entry(problem: Problem, number: int, cost_to_go: Cuts) -> Json:
-    node, arrays = problem.nodes[number], cost_to_go.arrays()
-    names, points = node.program.states, arrays["points"]
-    entry: Json = {"node": node.name, "single_cuts": [], "multi_cuts": [], "risk_set_cuts": arrays["mixtures"].tolist()}
+def _node_name(entry: Json) -> str:
+    name = entry["node"]
+    return str(int(name) if type(name) is float and name.is_integer() else name)
+
+
+def _node_numbers(path: FilePath, problem: Problem, listed: set[str]) -> dict[str, int]:
+    """The number of each node by its name in the file. SDDP.jl lists every node, which shows how the file counts."""
+    own, from_one = [node.name for node in problem.nodes], nodes_from_one(problem)
+    if listed != set(own) and listed == set(from_one):
+        own = from_one
+    elif own != from_one and listed and listed.isdisjoint(set(own) - set(from_one)) and listed & set(from_one):
+        raise InputError(
+            f"{path}: the file seems to count its nodes from 1, as Julia does, and the model counts from 0. But it "
+            f"lists {len(listed):,} node(s) that do not match the model's {len(own):,}. List every node once."
+        )
+    return {name: number for number, name in enumerate(own)}
+
+
+def _node_entry(problem: Problem, number: int, cost_to_go: Cuts, names: Sequence[str]) -> Json:
+    arrays = cost_to_go.arrays()
+    points = arrays["points"]
+    entry: Json = {"single_cuts": [], "multi_cuts": [], "risk_set_cuts": arrays["mixtures"].tolist()}
     if problem.is_last(number):
         return entry
 
@@ -114,10 +138,11 @@ def _tightest(cuts: Floats, points: Floats) -> list[Floats | None]:
     return list(points[highest_of(shortfalls, cuts[:, 1:])[1]])
 
 
-def _cost_to_go(entry: Json, names: Sequence[str], sign: float) -> Cuts:
+def _cost_to_go(entry: Json, program: Program, sign: float) -> Cuts:
     single, multi, mixtures = (entry.get(key, []) for key in ("single_cuts", "multi_cuts", "risk_set_cuts"))
     require(all(isinstance(part, list) for part in (single, multi, mixtures)), "its cuts must be arrays")
     require(all(isinstance(weights, list) for weights in mixtures), '"risk_set_cuts" must be an array of arrays')
+    names = _state_names(program, [*single, *multi])
     parts = len(mixtures[0]) if mixtures else 0
     require(all(len(weights) == parts <= MOST_PARTS for weights in mixtures), '"risk_set_cuts" have wrong lengths')
     on_total, on_parts = (
@@ -137,6 +162,13 @@ def _cost_to_go(entry: Json, names: Sequence[str], sign: float) -> Cuts:
         "points": np.reshape(list(points), (len(points), len(names))),
     }
     return restored(len(names), parts, False, arrays)
+
+
+def _state_names(program: Program, cuts: list[Any]) -> Sequence[str]:
+    """The model's states as the first of these cuts spells them."""
+    spelt = cuts[0].get("coefficients") if cuts and isinstance(cuts[0], dict) else None
+    from_one = states_from_one(program, spelt) if isinstance(spelt, dict) else []
+    return from_one if from_one and set(from_one) == set(spelt or ()) else program.states
 
 
 def _affine(cut: Any, names: Sequence[str]) -> Floats:
