@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from jaxmsp.training.result import Progress
 
     Display = Callable[[Progress], None]
+    Show = Callable[[str, float], None]  # a line, and the seconds since the start
 
 _SIMULATION_LOG = logging.getLogger("jaxmsp.simulation")
 _FIRST_PAUSE, _LONGEST_PAUSE = 2.0, 60.0  # seconds between plain lines; the pause doubles, so that a log stays short
@@ -41,14 +42,14 @@ def progress_display() -> Iterator[Display]:
         _SIMULATION_LOG.addHandler(handler)
         _SIMULATION_LOG.setLevel(logging.DEBUG)
         try:
-            yield lambda progress: show(describe(progress))
+            yield lambda progress: show(describe(progress), progress.seconds)
         finally:
             _SIMULATION_LOG.removeHandler(handler)
             _SIMULATION_LOG.setLevel(level)
 
 
 @contextmanager
-def _status_line() -> Iterator[Callable[[str], None]]:
+def _status_line() -> Iterator[Show]:
     """It is a live line on a terminal, and otherwise a log that gets a line now and then."""
     if sys.stderr is None or not sys.stderr.isatty():
         yield _PlainLines()
@@ -65,23 +66,23 @@ def _status_line() -> Iterator[Callable[[str], None]]:
         return
     spinner = Spinner("line", Text("starting"))
     with Live(spinner, console=console, transient=True, refresh_per_second=4):
-        yield lambda text: spinner.update(text=Text(text))
+        yield lambda text, _: spinner.update(text=Text(text))
 
 
 class _PlainLines:
     def __init__(self) -> None:
-        self._due, self._pause = time.perf_counter() + _FIRST_PAUSE, _FIRST_PAUSE
+        self._due = self._pause = _FIRST_PAUSE
 
-    def __call__(self, text: str) -> None:
-        if (now := time.perf_counter()) >= self._due:
+    def __call__(self, text: str, seconds: float) -> None:
+        if seconds >= self._due:
             streams.tell(text)
-            self._due, self._pause = now + self._pause, min(2 * self._pause, _LONGEST_PAUSE)
+            self._due, self._pause = seconds + self._pause, min(2 * self._pause, _LONGEST_PAUSE)
 
 
 class _Relay(logging.Handler):
-    def __init__(self, show: Callable[[str], None]) -> None:
+    def __init__(self, show: Show) -> None:
         super().__init__()
-        self._show = show
+        self._show, self._started = show, time.perf_counter()
 
     def emit(self, record: logging.LogRecord) -> None:
-        self._show(record.getMessage())
+        self._show(record.getMessage(), time.perf_counter() - self._started)

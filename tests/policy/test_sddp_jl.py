@@ -94,7 +94,7 @@ def test_foreign_cuts_never_seed_a_bound():
         ({"node": "0"}, "not SDDP.jl's cuts"),
         ([{"node": "7"}], "no such node"),
         ([{"node": "0"}, {"node": "0"}], "listed twice"),
-        ([{"node": "1", "single_cuts": [cut(1, 1)]}], "nothing follows it"),
+        ([{"node": "0"}, {"node": "1", "single_cuts": [cut(1, 1)]}], "nothing follows it"),
         ([{"node": "0", "single_cuts": [{"intercept": 1, "coefficients": {"x": 1}}]}], 'state "papers"'),
         ([{"node": "0", "single_cuts": [cut(np.nan, 1)]}], "finite number"),
         ([{"node": "0", "single_cuts": [7]}], "lacks intercept"),

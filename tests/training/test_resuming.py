@@ -95,7 +95,8 @@ def test_the_order_of_a_files_keys_changes_nothing(name):
     plain, mixed = msp.read("plain.sof.json"), msp.read("mixed.sof.json")
     first = train(plain, iterations=1, samples=2, output="a.policy")
     assert train(mixed, iterations=1, samples=2).objective == first.objective
-    assert train(mixed, iterations=1, samples=2, resume="a.policy").objective >= first.objective
+    resumed = [train(model, iterations=1, samples=2, resume="a.policy").objective for model in (plain, mixed)]
+    assert resumed[0] == resumed[1] != first.objective
     totals = [msp.Policy.load("a.policy", model, "highs").simulate(3).totals.tolist() for model in (plain, mixed)]
     assert totals[0] == totals[1]
 
