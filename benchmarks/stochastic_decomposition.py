@@ -94,7 +94,8 @@ def argmax_ratio(model: msp.Model, observations: int) -> str:
     def by_table() -> np.ndarray:
         return table.argmax(state[None], everything)[0]
 
-    intercepts, slopes = table.minorants(by_table(), everything)
+    minorants = table.minorants(by_table(), everything)
+    intercepts, slopes = minorants[:, 0], minorants[:, 1:]
     np.testing.assert_allclose(intercepts + slopes @ state, by_loop(), rtol=1e-7, atol=1e-7)
     loop, ours = _least_seconds(by_loop), _least_seconds(by_table)
     return (

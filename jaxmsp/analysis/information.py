@@ -170,8 +170,7 @@ class _Appraiser:
     def with_fixed(self, problem: Problem, decision: Mapping[str, Any]) -> _Cost:
         fixed, settled = variants.with_first_stage(problem, decision)
         try:
-            two_stage = all(map(problem.is_last, np.flatnonzero(problem.depths > 0).tolist()))
-            return self._recourse(fixed) if two_stage and settled and not problem.cycles else self.optimum(fixed)
+            return self._recourse(fixed) if settled and problem.ends_by_second_stage else self.optimum(fixed)
         except NoOptimumError as error:
             if error.status == "unbounded":
                 raise
@@ -190,10 +189,8 @@ class _Appraiser:
         """With the first of two stages settled, one pass over the outcomes gives the cost, and nothing is trained."""
         stages, first = Stages(problem, open_context(self._backend)), variants.first_node(problem)
         if not problem.is_last(first):
-            states = stages.costs_to_go[first].states
-            stages.costs_to_go[first].add(
-                np.zeros((1, states)), np.zeros(1), np.zeros((1, states))
-            )  # it decides nothing
+            origin = np.zeros((1, stages.costs_to_go[first].states))
+            stages.costs_to_go[first].add(origin, np.zeros(1), origin)  # a flat cut, which decides nothing
         if self._samples.applied_to(problem, self._seed) is not problem:
             totals = self._totals(problem, stages)
             return _Cost(math.inf if np.isinf(totals).any() else None, lambda: totals)

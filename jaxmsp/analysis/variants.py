@@ -23,10 +23,9 @@ Link = tuple[Program, Floats, float]  # a stage of a chain: its program, its one
 
 
 def first_node(problem: Problem) -> int:
-    first, *others = np.flatnonzero(problem.depths == 0).tolist()
-    if others or problem.nodes[first].noise.count != 1:
+    if not problem.has_certain_start:
         raise InputError("The first stage of this model is random, so it has no single first-stage decision.")
-    return first
+    return problem.first_nodes[0]
 
 
 def with_first_stage(problem: Problem, decision: Mapping[str, Any]) -> tuple[Problem, bool]:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxmsp.cost_to_go.affine import highest_of
 from jaxmsp.cost_to_go.growing import Growing
 from jaxmsp.model.program import Bools, Floats, Ints
 
@@ -268,12 +269,3 @@ def _rising(heights: Floats, known: Floats, crossed: Floats) -> list[int]:
         if not any(is_beaten[cut][earlier] for earlier in chosen):
             chosen.append(cut)
     return chosen
-
-
-def highest_of(affine: Floats, points: Floats) -> tuple[Floats, Ints]:
-    """At each point: the height of the highest of these functions, and which one it is."""
-    extended, best = np.c_[np.ones(len(points)), points], np.empty(len(points), int)
-    step = max(2**18 // len(affine), 1)  # so many points' heights stay in the processor's cache
-    for start in range(0, len(points), step):
-        best[start : start + step] = (extended[start : start + step] @ affine.T).argmax(axis=1)
-    return (extended * affine[best]).sum(axis=1), best

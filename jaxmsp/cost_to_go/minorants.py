@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from jaxmsp.cost_to_go.affine import heights_at, through
 from jaxmsp.model.program import Floats
 
 TIE = 1e-7  # a minorant this near the highest, as a share of the height above the base, is tight too
@@ -41,7 +42,7 @@ class Minorants:
     def at(self, points: Floats) -> tuple[Floats, Floats]:
         """The function's height and a subgradient at each point."""
         affine = self.affine
-        heights = affine[:, 0] + points @ affine[:, 1:].T
+        heights = heights_at(affine, points)
         return heights.max(axis=1), affine[heights.argmax(axis=1), 1:]
 
     @property
@@ -65,7 +66,7 @@ class Minorants:
 
     def add(self, points: Floats, heights: Floats, slopes: Floats) -> None:
         """Take a minorant through each point. Of two parallel ones, the lower goes."""
-        old = self.table[:, 0] + points @ self.table[:, 1 : self._width].T - self.base
+        old = heights_at(self.table[:, : self._width], points) - self.base
         top = old.max(axis=1, keepdims=True, initial=0)
         self.table = self.table[np.argsort((old >= (1 - TIE) * top).any(axis=0), kind="stable")]
         for row in self._rows(points, heights, slopes)[np.isfinite(heights)]:
@@ -84,4 +85,4 @@ class Minorants:
         self.add(points, heights[: len(points)], slopes[: len(points)])
 
     def _rows(self, points: Floats, heights: Floats, slopes: Floats) -> Floats:
-        return np.column_stack([heights - (slopes * points).sum(axis=1), slopes, points, np.ones(len(points))])
+        return np.column_stack([through(points, heights, slopes), points, np.ones(len(points))])

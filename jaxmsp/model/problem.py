@@ -90,10 +90,13 @@ class Problem:
         return len(self.first_nodes) == 1 and self.nodes[self.first_nodes[0]].noise.count == 1
 
     @cached_property
+    def ends_by_second_stage(self) -> bool:
+        return not self.cycles and all(map(self.is_last, np.flatnonzero(self.depths > 0).tolist()))
+
+    @property
     def is_two_stage(self) -> bool:
-        """Whether the start is certain, and only last nodes follow it."""
-        later = np.flatnonzero(self.depths > 0).tolist()
-        return self.has_certain_start and not self.cycles and len(later) > 0 and all(map(self.is_last, later))
+        """Whether the start is certain, and last nodes alone follow it."""
+        return self.has_certain_start and self.ends_by_second_stage and not self.is_last(self.first_nodes[0])
 
     @cached_property
     def weights(self) -> sparse.csr_array:

@@ -1,18 +1,18 @@
-"""Replacing noise that is too large to enumerate by a sample of it."""
+"""Replacing noise that is too large to enumerate by a sample of it, and drawing the next step of a path."""
 
 from __future__ import annotations
 
 import math
 import warnings
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from jaxmsp.errors import InputError
 from jaxmsp.model.noise import Noise
 from jaxmsp.model.problem import Problem
-from jaxmsp.model.program import Floats
+from jaxmsp.model.program import Floats, Ints
 
 ENUMERATED_BY_DEFAULT = 20_000  # outcomes of a node that are all used unless the user says otherwise
 DEFAULT_SAMPLES = 200
@@ -86,3 +86,16 @@ class Samples:
         else:
             levels = rng.random(shape)
         return noise.at_levels(levels, rng)
+
+
+class Choices:
+    """What can follow each node: from its entry of `starts` on, the `targets` with their `weights`."""
+
+    def __init__(self, starts: Ints, targets: Ints, weights: Floats) -> None:
+        self._starts, self._targets, self._edges = starts, targets, np.append(0, np.cumsum(weights))
+        self.mass = np.diff(self._edges[starts])  # the total weight that leaves each node
+
+    def at(self, nodes: Any, levels: Any) -> Ints:
+        """The target that follows each node when a uniform draw falls at its level."""
+        chosen = np.searchsorted(self._edges, self._edges[self._starts[nodes]] + levels * self.mass[nodes], "right")
+        return self._targets[np.minimum(chosen, self._starts[nodes + 1]) - 1]

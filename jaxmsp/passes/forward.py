@@ -58,7 +58,7 @@ def follow(
         if endless and (depth > horizon if horizon else len(steps) > LONGEST_PATH + cases.root):
             costs[path] = np.nan
             continue
-        mass, taken = cases.mass(trial.nodes), cases.case_at(trial.nodes, rng.random(len(path)))
+        mass, taken = cases.choices.mass[trial.nodes], cases.choices.at(trial.nodes, rng.random(len(path)))
         if trial.nodes[0] != cases.root:
             steps.append(ForwardStep(trial, taken))
             if endless and not horizon:

@@ -111,8 +111,7 @@ class Passes:
             raise NoOptimumError("infeasible", explain(self.stages, infeasible, "and no earlier decision avoids it"))
         if parts[0][1].details.size:
             node = self.cases.nodes[branches.cases[0]]
-            values = self.stages.solver(node).decisions(parts[0][1])[0] + 0.0  # adding 0 turns -0 into 0
-            decision = dict(zip(self.stages.problem.nodes[node].program.variables, values.tolist()))
+            decision = self.stages.named(node, self.stages.solver(node).decisions(parts[0][1])[0])
         return branches, lanes, decision
 
     def weights(self, trial: TrialPoints, branches: Branches, costs: Floats) -> Floats:

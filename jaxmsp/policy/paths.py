@@ -13,6 +13,7 @@ import numpy as np
 from jaxmsp.model.noise import Noise, Table
 from jaxmsp.model.problem import Problem, Scenario
 from jaxmsp.model.program import Floats, Ints
+from jaxmsp.model.sampling import Choices
 
 LOG = logging.getLogger("jaxmsp.simulation")
 BATCH = 10_000  # paths that are followed together; it bounds the memory of an estimate
@@ -88,9 +89,8 @@ def certain_values(noise: Noise) -> Floats:
 
 class _Graph:
     def __init__(self, problem: Problem) -> None:
-        self._nodes, self._root, self._weights = problem.nodes, len(problem.nodes), problem.weights
-        self._leaving = self._weights.sum(axis=1)
-        self._edges = np.append(0, np.cumsum(self._weights.data))
+        self._nodes, self._root, edges = problem.nodes, len(problem.nodes), problem.weights
+        self._leaving, self._choices = edges.sum(axis=1), Choices(edges.indptr, edges.indices, edges.data)
         self._totals = np.array([total_probability(node.noise) for node in problem.nodes])
         self._widest = max(len(node.program.randoms) for node in problem.nodes)
         self._looping = np.zeros(self._root + 1, bool)
@@ -105,7 +105,7 @@ class _Graph:
             going = (self._leaving[nodes] > 0) & (luck * least <= discounts)
             if not going.any():
                 return
-            paths, nodes = paths[going], self._successors(nodes[going], levels[going])
+            paths, nodes = paths[going], self._choices.at(nodes[going], levels[going])
             discounts = np.maximum(discounts, least)[going] * self._totals[nodes]
             yield Step(paths, nodes, self._draw(nodes, rng), discounts)
 
@@ -121,11 +121,6 @@ class _Graph:
                 nodes[path], outcome = scenarios[path][stage]
                 padded[: len(outcome)] = outcome
             yield Step(paths, nodes[paths], outcomes, discounts[paths])
-
-    def _successors(self, nodes: Ints, levels: Floats) -> Ints:
-        first, last = self._weights.indptr[nodes], self._weights.indptr[nodes + 1] - 1
-        edges = np.searchsorted(self._edges, self._edges[first] + levels * self._leaving[nodes], side="right") - 1
-        return self._weights.indices[np.minimum(edges, last)]
 
     def _draw(self, nodes: Ints, rng: np.random.Generator) -> Floats:
         outcomes = np.zeros((len(nodes), self._widest))

@@ -11,11 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmsp.model.program import Floats, Ints
+from jaxmsp.model.sampling import Choices
 from jaxmsp.stages.duals.bunching import Bunching
 from jaxmsp.stages.solver import VALUES, Aim, Solved, StageSolver
 from jaxmsp.stages.stages import Stages
 
-MOST_LISTED = 20_000  # a last node with more outcomes is streamed, where only their mean matters
+MOST_LISTED = 20_000  # a last node with more outcomes is bunched, where only their mean matters
 
 
 class Branches(NamedTuple):
@@ -61,7 +62,7 @@ class Cases:
         self._weights = np.repeat(edges.data, counts[edges.indices]) * np.concatenate(masses)[self._cases]
         self._starts = np.append(0, np.cumsum(counts[edges.indices]))[edges.indptr]
         self.degrees = np.diff(self._starts)  # the number of branches of each node, and of the root
-        self._edges = np.append(0, np.cumsum(self._weights))
+        self.choices = Choices(self._starts, self._cases, self._weights)
 
     def branches(self, nodes: Ints) -> Branches:
         counts = self.degrees[nodes]
@@ -69,24 +70,12 @@ class Cases:
         starts = np.concatenate([[0], np.cumsum(counts)])
         return Branches(np.repeat(np.arange(len(nodes)), counts), self._cases[chosen], self._weights[chosen], starts)
 
-    def mass(self, nodes: Ints) -> Floats:
-        """The total weight that leaves each node."""
-        return self._edges[self._starts[nodes + 1]] - self._edges[self._starts[nodes]]
-
-    def case_at(self, nodes: Ints, levels: Floats) -> Ints:
-        """The case that follows each node when a uniform draw falls at its level."""
-        first, last = self._starts[nodes], self._starts[nodes + 1] - 1
-        chosen = np.searchsorted(self._edges, self._edges[first] + levels * self.mass(nodes), side="right") - 1
-        return self._cases[np.minimum(chosen, last)]
-
     def outcome(self, case: int) -> Floats:
-        """For a streamed node, the outcome that made it infeasible."""
+        """For a bunched node, the outcome that made it infeasible."""
         node = self.nodes[case]
-        return (
-            self.bunchings[node].last_infeasible
-            if node in self.bunchings
-            else self._outcomes[node][case - self.first_case[node]]
-        )
+        if node in self.bunchings:
+            return self.bunchings[node].last_infeasible
+        return self._outcomes[node][case - self.first_case[node]]
 
     def values(self, solver: StageSolver, cases: Any) -> Floats:
         return self._tables[solver][self._rows[cases]]

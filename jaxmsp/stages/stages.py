@@ -143,6 +143,15 @@ class Stages:
         members = np.full(len(states), self.member_of[node])
         return self.solver(node).solve(members, states, self.values(node, outcomes), aim)
 
+    def solve_start(self, aim: Aim) -> Solved:
+        """The one lane of a problem that has a certain start."""
+        (first,) = self.problem.first_nodes
+        return self.solve(first, self.problem.initial[None], self.problem.nodes[first].noise.outcomes()[0], aim)
+
+    def named(self, node: int, decision: Floats) -> dict[str, float]:
+        values = decision + 0.0  # adding 0 turns -0 into 0
+        return dict(zip(self.problem.nodes[node].program.variables, values.tolist()))
+
     def by_solver(self, nodes: Ints) -> Iterator[tuple[StageSolver, Any]]:
         """Each stage solver that `nodes` need, with an index to its own."""
         solvers = self.solver_of[nodes]

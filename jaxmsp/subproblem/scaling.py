@@ -10,7 +10,7 @@ from scipy.sparse import csgraph
 
 from jaxmsp.model.program import Bools, Floats, Ints
 
-PASSES = 12
+PASSES, THOROUGH_PASSES = 12, 20
 AS_GOOD_AS_INFINITE = 1e15
 LOOSE = 1e3  # a bound this far beyond every right-hand side only stands for "no limit"
 WIDE_GAP = 1e3  # between one size and the next, which parts ordinary data from penalties
@@ -43,12 +43,8 @@ def find_scaling(rows: Ints, columns: Ints, entries: Floats, sides: Floats, boun
     stages expect of it, and counts as a right-hand side.
     """
     m, n, present = len(sides), len(bounds), entries > 0
-    rows, columns, logs = rows[present], columns[present], np.log2(entries[present])
-    in_row, in_column = np.maximum(np.bincount(rows, minlength=m), 1), np.maximum(np.bincount(columns, minlength=n), 1)
-    row_logs, column_logs = np.zeros(m), np.zeros(n)
-    for _ in range(PASSES):
-        row_logs = -np.bincount(rows, logs + column_logs[columns], m) / in_row
-        column_logs = -np.bincount(columns, logs + row_logs[rows], n) / in_column
+    rows, columns = rows[present], columns[present]
+    row_logs, column_logs = _balancing_logs(rows, columns, entries[present], (m, n), PASSES)
 
     _, part = csgraph.connected_components(
         sparse.coo_array((np.ones(len(rows)), (rows, m + columns)), (m + n, m + n)), False
@@ -62,6 +58,23 @@ def find_scaling(rows: Ints, columns: Ints, entries: Floats, sides: Floats, boun
         units[parts[own[0]]] = _value_unit(sizes[own], own < m + n)
     grounded = np.isin(part, parts[known[known < m + n]])
     return Units(2 ** np.round(row_logs) / units[part[:m]], 2 ** np.round(column_logs) * units[part[m:]], grounded)
+
+
+def balance(matrix: sparse.csr_array) -> tuple[Floats, Floats]:
+    """Powers of two for the rows and columns, which bring the geometric mean of the entries of each near 1."""
+    rows, columns, entries = sparse.find(matrix)
+    row_logs, column_logs = _balancing_logs(rows, columns, np.abs(entries), matrix.shape, THOROUGH_PASSES)
+    return np.exp2(row_logs.round()), np.exp2(column_logs.round())
+
+
+def _balancing_logs(rows: Ints, columns: Ints, sizes: Floats, shape: tuple, passes: int) -> tuple[Floats, Floats]:
+    (m, n), logs = shape, np.log2(sizes)
+    in_row, in_column = np.maximum(np.bincount(rows, minlength=m), 1), np.maximum(np.bincount(columns, minlength=n), 1)
+    row_logs, column_logs = np.zeros(m), np.zeros(n)
+    for _ in range(passes):
+        row_logs = -np.bincount(rows, logs + column_logs[columns], m) / in_row
+        column_logs = -np.bincount(columns, logs + row_logs[rows], n) / in_column
+    return row_logs, column_logs
 
 
 def least_share(sizes: Floats, headroom: float) -> float:

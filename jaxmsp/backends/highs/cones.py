@@ -10,11 +10,11 @@ from scipy import sparse
 
 from jaxmsp.backends.highs.loader import new_highs, optimum
 from jaxmsp.model.program import Floats
+from jaxmsp.subproblem.scaling import balance
 
 ROW_ROUNDING = 1e-12  # the share of its own terms by which a ray may miss a row
 LEAST_GAIN = 1e-10  # the share of its own cost terms that a ray must gain, which such misses cannot account for
 RESIDUE = 1e-13  # beside a ray's largest balanced entry, one this small may be left over from rounding
-BALANCING_PASSES = 20
 
 
 class Cone(NamedTuple):
@@ -31,7 +31,7 @@ class Cone(NamedTuple):
         if not cost.any():
             return
         stacked = sparse.vstack([self.matrix, sparse.csr_array(cost[None])], format="csr")
-        rows, columns = _balance(stacked)
+        rows, columns = balance(stacked)
         balanced = sparse.diags_array(rows) @ stacked @ sparse.diags_array(columns)
         lower, upper = _at_zero(self.lower), _at_zero(self.upper)
         sides = np.append(_at_zero(self.row_lower), -1.0), np.append(_at_zero(self.row_upper), np.inf)
@@ -59,17 +59,3 @@ class Cone(NamedTuple):
 
 def _at_zero(bounds: Floats) -> Floats:
     return np.where(np.isinf(bounds), bounds, 0.0)
-
-
-def _balance(matrix: sparse.csr_array) -> tuple[Floats, Floats]:
-    """Powers of two for the rows and columns, which bring the geometric mean of the entries of each near 1."""
-    entries, (height, width) = matrix.tocoo(), matrix.shape
-    entries.eliminate_zeros()
-    logs = np.log2(np.abs(entries.data))
-    in_row = np.maximum(np.bincount(entries.row, minlength=height), 1)
-    in_column = np.maximum(np.bincount(entries.col, minlength=width), 1)
-    columns = np.zeros(width)
-    for _ in range(BALANCING_PASSES):
-        rows = -np.bincount(entries.row, logs + columns[entries.col], height) / in_row
-        columns = -np.bincount(entries.col, logs + rows[entries.row], width) / in_column
-    return np.exp2(rows.round()), np.exp2(columns.round())

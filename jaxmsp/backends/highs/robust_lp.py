@@ -15,9 +15,9 @@ from scipy import sparse
 from jaxmsp.backends.highs.loader import Status, new_highs, run_watched, set_vectors
 from jaxmsp.backends.highs.lp_certificate import LP, ROUNDING, Certificate, certify_lp, cheapest
 from jaxmsp.model.program import Floats
+from jaxmsp.subproblem.scaling import balance
 
 REFINEMENTS = 12  # each gains about nine digits
-SCALING_PASSES = 20
 FAR = 1e9  # times what is being corrected; HiGHS's simplex loses its accuracy on larger costs and bounds
 NOISE = 1e-12  # of a correction, whose size is 1
 ATTEMPTS: tuple[tuple[bool, dict[str, Any]], ...] = (  # whether to equilibrate, and HiGHS's options
@@ -77,7 +77,7 @@ def _without_optimum(lp: LP, best: ProvenLP, check: Callable[[], None] | None) -
     """A Farkas ray from the LP of least violation, or a feasible point and an improving ray; else None."""
     (height, width), point = lp.matrix.shape, best.point
     if best.upper == np.inf:
-        slacks, zeros = sparse.diags_array(_units(lp.matrix)[0]), np.zeros(2 * height)
+        slacks, zeros = sparse.diags_array(1 / balance(lp.matrix)[0]), np.zeros(2 * height)
         elastic = lp._replace(
             cost=np.append(np.zeros(width), zeros + 1),
             lower=np.append(lp.lower, zeros),
@@ -93,7 +93,7 @@ def _without_optimum(lp: LP, best: ProvenLP, check: Callable[[], None] | None) -
             return None
     if best.lower > -np.inf:
         return None
-    units = _units(lp.matrix)[1]
+    units = balance(lp.matrix)[1]
     box = np.where(np.isinf(lp.lower), -units, 0.0), np.where(np.isinf(lp.upper), units, 0.0)
     row_lower, row_upper = (np.where(np.isinf(side), side, 0.0) for side in (lp.row_lower, lp.row_upper))
     *_, ray = _attempts(LP(lp.cost, *box, lp.matrix, row_lower, row_upper), check)
@@ -107,7 +107,8 @@ def _refinements(
 ) -> Iterator[tuple[Floats, Floats, Certificate]]:
     """Ever better points and duals. HiGHS gets a slack column for each row, whose cost is the row's dual so far."""
     height, width = lp.matrix.shape
-    row_units, column_units = _units(lp.matrix) if equilibrate else (np.ones(height), np.ones(width))
+    row_factors, column_units = balance(lp.matrix) if equilibrate else (np.ones(height), np.ones(width))
+    row_units = 1 / row_factors
     units = np.append(column_units, row_units)
     scaled = sparse.diags_array(1 / row_units) @ lp.matrix @ sparse.diags_array(column_units)
     matrix, zeros = sparse.hstack([scaled, -sparse.eye_array(height)]), np.zeros(height + width)
@@ -157,16 +158,3 @@ def _least(values: Floats) -> float:
 
 def _power_of_two(size: float) -> float:
     return float(np.exp2(np.round(np.log2(size)))) if size > 0 else 0.0
-
-
-def _units(matrix: sparse.csr_array) -> tuple[Floats, Floats]:
-    """Units of rows and of columns, as powers of two, in which the entries of each have a geometric mean near 1."""
-    (height, width), (in_row, in_column, entries) = matrix.shape, sparse.find(matrix)
-    logs = np.log2(np.abs(entries))
-    row_counts = np.maximum(np.bincount(in_row, minlength=height), 1)
-    column_counts = np.maximum(np.bincount(in_column, minlength=width), 1)
-    columns = np.zeros(width)
-    for _ in range(SCALING_PASSES):
-        rows = np.bincount(in_row, logs + columns[in_column], height) / row_counts
-        columns = np.bincount(in_column, rows[in_row] - logs, width) / column_counts
-    return np.exp2(rows.round()), np.exp2(columns.round())

@@ -92,11 +92,11 @@ class Inner:
         """An upper bound on the value of each branch."""
         cases, states = self._passes.cases, trial.states[branches.parents]
         nodes, values = cases.nodes[branches.cases], np.empty(len(states))
-        streamed = np.isin(nodes, list(cases.bunchings))
-        if streamed.any():
-            means = self._passes.solve(branches.cases[streamed], states[streamed])
-            values[streamed] = np.where(means.feasible, means.cost, np.inf)
-        listed = np.flatnonzero(~streamed)
+        bunched = np.isin(nodes, list(cases.bunchings))
+        if bunched.any():
+            means = self._passes.solve(branches.cases[bunched], states[bunched])
+            values[bunched] = np.where(means.feasible, means.cost, np.inf)
+        listed = np.flatnonzero(~bunched)
         for _, own in self._passes.stages.by_solver(nodes[listed]):
             outcomes = [cases.outcome(case) for case in branches.cases[listed[own]]]
             values[listed[own]] = self._upper.solve(nodes[listed[own]], states[listed[own]], outcomes).values
@@ -163,7 +163,7 @@ class Inner:
                 )
 
     def _add(self, trial: TrialPoints, lasting: bool) -> Floats:
-        """Add the visit's states that have a finite value to their hulls, and return the values."""
+        """Add the trial states that have a finite value to their hulls, and return the values."""
         values = self.values(trial)
         for node, state, value in zip(trial.nodes, trial.states, values):
             if np.isfinite(value):
@@ -177,9 +177,9 @@ class Inner:
             return points[:0]
         return points
 
-    def _cover(self, visits: list[TrialPoints]) -> bool:
+    def _cover(self, escapes: list[TrialPoints]) -> bool:
         """Make the boxes wide enough for these states. Did any box change?"""
-        for trial in visits:
+        for trial in escapes:
             for name, value in zip(self._problem.nodes[trial.nodes[0]].program.states, trial.states[0]):
                 self._sizes[name] = max(self._sizes[name], abs(value))
         before, self._boxes = self._boxes, working_boxes(self._problem, self._sizes)
@@ -213,7 +213,7 @@ class Inner:
 
     def _fixed_point(self, cycle: Ints, worst: Floats) -> Floats:
         """A risk-averse node may move all its weight to its costliest successor, so those are found in turn."""
-        weights, mass = self._problem.weights[cycle][:, cycle].tolil(), self._passes.cases.mass(cycle)
+        weights, mass = self._problem.weights[cycle][:, cycle].tolil(), self._passes.cases.choices.mass[cycle]
         averse = [i for i, node in enumerate(cycle) if not isinstance(self._passes.risk[node], Expectation)]
         successors, worst = [list(row) for row in weights.rows], np.maximum(worst, 0)
         for _ in range(len(cycle) + 100):

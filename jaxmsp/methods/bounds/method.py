@@ -85,7 +85,7 @@ class GapGuided(CuttingPlanes):
             return []
         upper = self._inner.lanes(trial, branches)
         gaps, onward = upper - lanes.bound, np.concatenate([own for own, _ in lanes.onward])
-        discounts = (discounts * self.passes.cases.mass(trial.nodes))[branches.parents]
+        discounts = (discounts * self.passes.cases.choices.mass[trial.nodes])[branches.parents]
         # A cut needs a bound from every branch, so until then the risk measure may give none of them a weight of 0.
         weights = self.passes.weights(trial, branches, np.where(np.isinf(gaps), np.inf, upper))
         weighted = weights * np.minimum(gaps, 1e200)
@@ -104,18 +104,13 @@ class GapGuided(CuttingPlanes):
 
     def own_stop(self, history: Sequence[Progress], patient: bool) -> Stop | None:
         before, now = history[max(len(history) - STUCK, 0)], history[-1]
-        if (
-            patient
-            or len(history) < STUCK
-            or (before.objective, before.policy_bound) != (now.objective, now.policy_bound)
-        ):
+        has_moved = (before.objective, before.policy_bound) != (now.objective, now.policy_bound)
+        if patient or len(history) < STUCK or has_moved:
             return None
-        advice = (
-            ""
-            if np.isfinite(self.upper)
-            else " For an upper bound, give the states bounds of their real size, or give --lipschitz."
-        )
-        return Stop("converged", f"Neither bound moved in {STUCK} iterations, and the gap is not proven.{advice}")
+        reason = f"Neither bound moved in {STUCK} iterations, and the gap is not proven."
+        if not np.isfinite(self.upper):
+            reason += " For an upper bound, give the states bounds of their real size, or give --lipschitz."
+        return Stop("converged", reason)
 
     def notes(self) -> list[str]:
         given = self._settings.lipschitz
@@ -130,8 +125,7 @@ class GapGuided(CuttingPlanes):
         cases, case = self.passes.cases, self.branches.cases[0]
         nodes, hulls = cases.nodes[[case]], self.policy()._hulls
         made = move(self.stages, nodes, self.passes.root.states, cases.outcome(case)[None], True, hulls)
-        values = made.decisions[0] + 0.0  # adding 0 turns -0 into 0
-        self.first_stage = dict(zip(self.problem.nodes[nodes[0]].program.variables, values.tolist()))
+        self.first_stage = self.stages.named(nodes[0], made.decisions[0])
 
     def policy(self) -> Policy:
         """The upper bound is the cost of deciding by the hulls. The cuts may decide far worse where they are flat."""

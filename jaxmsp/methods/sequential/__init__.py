@@ -1,1 +1,1 @@
-"""The methods that learn from a stream of samples: SD, SDR, SDLP and MSD."""
+"""The methods that learn from one sample after another: SD, SDR, SDLP and MSD."""

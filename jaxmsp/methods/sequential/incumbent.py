@@ -18,23 +18,18 @@ class Decision(NamedTuple):
     cost: float  # in this stage alone
 
 
-def passes_incumbent_test(predicted: float, found: float) -> bool:
-    """(8) and (36), on the candidate's gain over the incumbent before and after the new observation."""
-    return found > REALISED * max(predicted, 0)
+def incumbent_test(term: ProximalTerm, candidate: Decision, predicted: float, found: float) -> tuple[bool, float]:
+    """(8) and (36), on the candidate's gain over the incumbent before and after the new observation.
 
-
-def next_weight(term: ProximalTerm, candidate: Decision, predicted: float, passed: bool) -> float:
-    """Section 4.3: steps grow after a success and shrink after a failure.
-
-    The weight needs no limits. It falls only while the term holds the step back, and rises only while a gain is left.
+    Returns whether it passes, and the next proximal weight (section 4.3). The weight needs no limits. It falls only
+    while the term holds the step back, and rises only while a gain is left.
     """
+    passed = found > REALISED * max(predicted, 0)
     if predicted <= NEGLIGIBLE * term.money:
-        return max(SHRINK * term.weight, min(term.weight, 1.0))
+        return passed, max(SHRINK * term.weight, min(term.weight, 1.0))
     if not passed:
-        return GROW * term.weight
-    if term.at(candidate.state) >= BINDING * predicted:
-        return SHRINK * term.weight
-    return term.weight
+        return False, GROW * term.weight
+    return True, SHRINK * term.weight if term.at(candidate.state) >= BINDING * predicted else term.weight
 
 
 def objective_size(cost: float, height: float, floor: float) -> float:

@@ -13,8 +13,8 @@ from jaxmsp.backends.highs.scenario_lp import Foreseen, Leg, solve_scenario
 from jaxmsp.cost_to_go.minorants import Minorants
 from jaxmsp.errors import InputError
 from jaxmsp.methods.sequential.histories import History
-from jaxmsp.methods.sequential.incumbent import Decision
-from jaxmsp.methods.sequential.path_learning import DeadEnd, PathLearner, PathMethod, Seen, gain, value_of
+from jaxmsp.methods.sequential.incumbent import Decision, incumbent_test
+from jaxmsp.methods.sequential.path_learning import InfeasiblePath, PathLearner, PathMethod, Seen, gain, value_of
 from jaxmsp.methods.sequential.pooling import Pooling
 from jaxmsp.model.program import Floats
 from jaxmsp.training.task import Task
@@ -69,7 +69,8 @@ class MSDTrainer(PathLearner):
         self.update(path, histories, candidates, incumbents, dict(enumerate(foreseen, known)))
         if known:  # section 4.3.4
             found = gain(candidates[0], incumbents[0], histories[0].cost_to_go)
-            if self.test_incumbent(term, candidates[0], predicted, found):
+            passed, self.weight = incumbent_test(term, candidates[0], predicted, found)
+            if passed:
                 for history, candidate in zip(histories, candidates):
                     history.incumbent = candidate
 
@@ -167,9 +168,7 @@ class MSDTrainer(PathLearner):
 
     def notes(self) -> list[str]:
         unseen = sum(bool(self.successors[node]) and node not in self.tables for node in self.last_to_first)
-        note = (
-            f"No path came to {unseen:,} of the nodes that have a future. There the policy minimises the stage's cost."
-        )
+        note = f"No path came to {unseen:,} of the nodes with successors. There the policy minimises the stage's cost."
         return super().notes() + [note] * bool(unseen)
 
     def memory(self) -> dict[str, Any]:
@@ -201,11 +200,11 @@ class MSDTrainer(PathLearner):
         return History(node, value, self.new_cost_to_go(node))
 
     def _fail_on(self, rest: list[Seen], states: Floats) -> NoReturn:
-        """A scenario LP has no optimum. If it is infeasible, solving its nodes one by one finds a dead end."""
+        """A scenario LP has no optimum. If it is infeasible, solving its nodes one by one finds the infeasible one."""
         for seen in rest:
             solved = self.solve(seen, states, self.new_cost_to_go(seen.node))
             if not solved.feasible.all():
-                raise DeadEnd
+                raise InfeasiblePath
             states = solved.outgoing
         raise InputError(
             f"A path from node {self.problem.nodes[rest[0].node].name} has no optimum when its outcomes are known in "

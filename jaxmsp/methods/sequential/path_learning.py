@@ -1,4 +1,4 @@
-"""What SDLP and MSD share: one observed path in each iteration, proximal steps along it, and the rule that stops."""
+"""What SDLP and MSD share: one observed path in each iteration, and proximal steps along it."""
 
 from __future__ import annotations
 
@@ -8,35 +8,32 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from graphlib import TopologicalSorter
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from jaxmsp.cost_to_go.affine import heights_at
 from jaxmsp.cost_to_go.minorants import Minorants
 from jaxmsp.errors import InputError, JaxmspError, NoOptimumError
-from jaxmsp.methods.sequential.incumbent import NEGLIGIBLE, Decision, next_weight, objective_size, passes_incumbent_test
+from jaxmsp.methods.sequential.doubling import DoublingRule
+from jaxmsp.methods.sequential.incumbent import Decision, objective_size
 from jaxmsp.methods.sequential.trainer import Sequential, SequentialMethod, section
 from jaxmsp.model.program import Bools, Floats
-from jaxmsp.policy.policy import Policy
+from jaxmsp.model.sampling import Choices
 from jaxmsp.stages.diagnosis import InfeasibleLane, explain
 from jaxmsp.stages.duals.observed import ObservedDuals
 from jaxmsp.stages.duals.table import shares_duals
 from jaxmsp.stages.floors import least_costs
 from jaxmsp.stages.proximal.solver import Proximal, cut_rows
 from jaxmsp.stages.proximal.term import ProximalTerm
-from jaxmsp.stages.solver import DETAILS, STATES, Solved, StageSolver
+from jaxmsp.stages.solver import DETAILS, Solved, StageSolver
 from jaxmsp.stages.stages import Stages
 from jaxmsp.subproblem.family import Family
 from jaxmsp.training.result import Progress
-from jaxmsp.training.stopping import UNPROVEN, Stop
+from jaxmsp.training.stopping import Stop
 from jaxmsp.training.task import Task
 
-FIRST_CHECK = 128  # the stopping rule values the policy at this many paths, and whenever their number has doubled
-LAST_CHECK = 16_384  # a policy that is still far from what its approximations promise ends the run there
-STANDARD_ERRORS = 4  # by which a policy's value may exceed what the sample promises
-GROUPS, GROUP_PATHS = 5, 32  # of the paths that measure the spread of the cost; one rare outcome spoils one group
-LAST_INFEASIBLE_CHECK = 4096  # a policy that still fails on some path ends the run there
 MOST_RETRIES = 1000  # of one forward pass, each with a new feasibility cut
 VIOLATION = 1e-9  # scaled, of a feasibility cut; less than any that makes an LP infeasible
 
@@ -55,8 +52,7 @@ class PathMethod(SequentialMethod):
 
     def __post_init__(self) -> None:
         for name, least in (("minorants", 2), ("renewals", 0), ("duals", 2)):
-            if not (isinstance(getattr(self, name), Integral) and getattr(self, name) >= least):
-                raise InputError(f"{name} must be a whole number of at least {least}, not {getattr(self, name)!r}.")
+            self._require_count(name, least)
         for name in ("proximal", "tolerance"):
             if not (isinstance(getattr(self, name), Real) and 0 < getattr(self, name) < math.inf):
                 raise InputError(f"{name} must be a number above 0, not {getattr(self, name)!r}.")
@@ -71,7 +67,7 @@ class Seen(NamedTuple):
     observation: int  # the outcome's number in the node's table
 
 
-class DeadEnd(Exception):
+class InfeasiblePath(Exception):
     """A forward pass met an infeasible lane, and the node before it has a new feasibility cut."""
 
 
@@ -101,6 +97,8 @@ class PathLearner(Sequential):
             for edges in (*(node.successors for node in problem.nodes), problem.first)
         ]
         self.discounts = [sum(edges.values()) for edges in self.successors]
+        targets, weights = zip(*(edge for edges in self.successors for edge in edges.items()))
+        self._choices = Choices(np.cumsum([0, *map(len, self.successors)]), np.array(targets), np.array(weights))
         reached = {node: self.successors[node] for node in np.flatnonzero(problem.depths >= 0).tolist()}
         self.last_to_first = list(TopologicalSorter(reached).static_order())
         self.check_model()
@@ -111,7 +109,7 @@ class PathLearner(Sequential):
         self.tables: dict[int, ObservedDuals] = {}  # of the nodes that were visited
         self.working = Stages(problem, task.context)  # apart from the policy's, so that saving cannot change a run
         self._proximals: dict[StageSolver, Proximal] = {}
-        self._checked: float | None = None  # the policy's value at the last check
+        self._rule = DoublingRule()
 
     def iterate(self) -> None:
         while self.paths < self._to_relearn:
@@ -126,11 +124,8 @@ class PathLearner(Sequential):
         """Refuse what the method cannot take."""
         for number in self.last_to_first:
             node = self.problem.nodes[number]
-            if (
-                not shares_duals(node.program)
-                and node.noise.count > self.settings.duals
-                and self.problem.depths[number] > 0
-            ):
+            lacks_room = node.noise.count > self.settings.duals and self.problem.depths[number] > 0
+            if lacks_room and not shares_duals(node.program):
                 raise InputError(
                     f"The {self.settings.name} method shares duals among outcomes, but node {node.name} has random "
                     f"costs or coefficients of its decisions, and more outcomes than the {self.settings.duals} duals "
@@ -152,9 +147,8 @@ class PathLearner(Sequential):
     def observe_path(self) -> list[Seen]:
         """Draw a path and count its outcomes. A discount scales the cost-to-go, and does not end the path."""
         path, node = [], self.root
-        while edges := self.successors[node]:
-            totals = np.cumsum(list(edges.values()))
-            before, node = node, list(edges)[np.searchsorted(totals[:-1], self.rng.random() * totals[-1], side="right")]
+        while self.successors[node]:
+            before, node = node, int(self._choices.at(node, self.rng.random()))
             outcome = self.problem.nodes[node].noise.draw(self.rng, 1)
             observation = self.table(node).observe(outcome[0], self.working.values(node, outcome)[0])
             path.append(Seen(before, node, outcome[0], observation))
@@ -179,25 +173,17 @@ class PathLearner(Sequential):
         slopes, family = cost_to_go.affine[:, 1:], self.family(seen.node)
         return ProximalTerm.around(incumbent.state, weight, size, cost_to_go.points, slopes, family)
 
-    def test_incumbent(self, term: ProximalTerm, candidate: Decision, predicted: float, found: float) -> bool:
-        """Whether the candidate of a first node becomes its incumbent. The proximal weight follows the answer."""
-        passed = passes_incumbent_test(predicted, found)
-        self.weight = next_weight(term, candidate, predicted, passed)
-        return passed
-
     def proximal_step(self, seen: Seen, state: Floats, cost_to_go: Minorants, incumbent: Decision) -> Decision:
         """The best decision near the incumbent."""
         solver = self.working.solver(seen.node)
         if solver not in self._proximals:
             self._proximals[solver] = Proximal(solver, self.settings.minorants + 1)
-        cuts, term = (
-            cut_rows(cost_to_go.affine, self.feasibility_cuts(seen.node)),
-            self.proximal_term(seen, cost_to_go, incumbent),
-        )
+        cuts = cut_rows(cost_to_go.affine, self.feasibility_cuts(seen.node))
+        term = self.proximal_term(seen, cost_to_go, incumbent)
         step = self._proximals[solver].solve(state[None], self.values(seen), [cuts], [term])
         if not step.feasible[0]:
             self._exclude(seen, state, float(step.violation[0]), step.slope[0])
-            raise DeadEnd
+            raise InfeasiblePath
         return Decision(step.outgoing[0], float(step.cost[0]))
 
     def solve(self, seen: Seen, states: Floats, cost_to_go: Minorants | None = None) -> Solved:
@@ -214,9 +200,9 @@ class PathLearner(Sequential):
         return solved
 
     def until_feasible(self, forward: Callable[[], Found]) -> Found:
-        """Repeat a forward pass along one path until it meets no dead end."""
+        """Repeat a forward pass along one path until it meets no infeasible stage."""
         for _ in range(MOST_RETRIES):
-            with suppress(DeadEnd):
+            with suppress(InfeasiblePath):
                 return forward()
         raise JaxmspError(f"{MOST_RETRIES:,} feasibility cuts did not make one path feasible. Use --method sddp.")
 
@@ -228,12 +214,10 @@ class PathLearner(Sequential):
 
     def allows(self, node: int, states: Floats) -> Bools:
         """Whether an outgoing state, or each of several, passes the node's feasibility cuts."""
-        cuts = self.feasibility_cuts(node)
-        return np.asarray((cuts[:, 0] + states @ cuts[:, 1:].T <= VIOLATION).all(axis=-1))
+        return np.asarray((heights_at(self.feasibility_cuts(node), states) <= VIOLATION).all(axis=-1))
 
     def publish_cost_to_go(self, node: int, affine: Floats) -> None:
-        affine = np.unique(affine, axis=0)
-        self.set_cost_to_go(node, affine[:, 0], affine[:, 1:], self.feasibility_cuts(node))
+        self.set_cost_to_go(node, np.unique(affine, axis=0), self.feasibility_cuts(node))
 
     def publish_incumbent(self, node: int, incumbent: Decision | None) -> None:
         """A first stage that is not random takes the incumbent, unless a feasibility cut has just ruled that out."""
@@ -245,45 +229,11 @@ class PathLearner(Sequential):
         value = self.discounts[self.root] * float(first)
         self.in_sample = value if self.paths == 1 else self.in_sample + 2 * (value - self.in_sample) / (self.paths + 1)
 
-    def has_one_first_decision(self) -> bool:
-        """Whether the first stage is not random, and something follows it."""
-        first, *others = self.successors[self.root]
-        return not others and self.problem.nodes[first].noise.count == 1 and bool(self.successors[first])
-
     def own_stop(self, history: Sequence[Progress], patient: bool) -> Stop | None:
-        """Stop when doubling the sample no longer changes the policy's value, which is exact or out of sample.
-
-        Nor does it change while a rare and costly outcome is unseen, so it must also be near what the sample promises.
-        """
-        if patient or self.paths < FIRST_CHECK or self.paths.bit_count() > 1:
-            return None
-        self.publish()
-        value, estimate = self.value_policy(self.task.seed + 1)  # the paths of the final estimate stay unseen
-        before, self._checked = self._checked, value if np.isfinite(value) else None
-        if self._checked is None and self.paths >= LAST_INFEASIBLE_CHECK:
-            return Stop("iteration_limit", f"After {self.paths:,} paths the policy still meets an infeasible stage.")
-        if before is None or self._checked is None:
-            return None
-        promised, size = self._promised_value()
-        if abs(value - before) > self.settings.tolerance * abs(value) + NEGLIGIBLE * size and not (
-            estimate and abs(value) <= estimate.half_width  # no share of such a value can be measured
-        ):
-            return None
-        error = self._spread() * math.sqrt(1 / self.paths + (1 / estimate.paths if estimate else 0))
-        if value - promised > math.sqrt(self.settings.tolerance) * size + STANDARD_ERRORS * error:
-            reason = (
-                f"After {self.paths:,} paths the policy has settled, but it is {value - promised:.3g} worse than its "
-                "sample promises. It may be far from optimal. Use --method sddp."
-            )
-            return Stop("iteration_limit", reason) if self.paths >= LAST_CHECK else None
-        return Stop(
-            "converged",
-            f"Doubling the sample to {self.paths:,} paths changed the policy's value by {abs(value - before):.3g}. "
-            + UNPROVEN,
-        )
+        return None if patient else self._rule(self, self.paths, self.settings.tolerance)
 
     def memory(self) -> dict[str, Any]:
-        memory = super().memory() | {"paths": self.paths, "checked": self._checked, "visited": list(self.tables)}
+        memory = super().memory() | {"paths": self.paths, "checked": self._rule.checked, "visited": list(self.tables)}
         memory |= {"relative_weight": self.weight, "to_relearn": self._to_relearn, "units": "model"}
         memory["in_sample"] = np.array(self.in_sample)
         for node, table in self.tables.items():
@@ -302,35 +252,13 @@ class PathLearner(Sequential):
     def restore(self, memory: dict[str, Any]) -> None:
         super().resume(memory)
         self._to_relearn = int(memory["to_relearn"])
-        self.paths, self._checked, self.in_sample = int(memory["paths"]), memory["checked"], float(memory["in_sample"])
-        self.weight = float(memory["relative_weight"])
+        self.paths, self.in_sample = int(memory["paths"]), float(memory["in_sample"])
+        self.weight, self._rule.checked = float(memory["relative_weight"]), memory["checked"]
         for node in memory["visited"]:
             arrays = section(memory, f"table/{node}/")
             self.table(node).restore(arrays, self.working.values(node, arrays["outcomes"]))
             for cut in memory[f"feasibility/{node}"]:
                 self.working.costs_to_go[node].exclude(np.zeros(len(cut) - 1), cut[0], cut[1:])
-
-    def _promised_value(self) -> tuple[float, float]:
-        """The published policy's value under its own minorants, and the size of that value's terms.
-
-        A random first stage has the running mean of its values.
-        """
-        if not self.has_one_first_decision():
-            return self.in_sample, abs(self.in_sample)
-        (first,) = self.successors[self.root]
-        solved = self.stages.solve(
-            first, self.problem.initial[None], self.problem.nodes[first].noise.outcomes()[0], STATES
-        )
-        terms = self.discounts[self.root] * np.array([solved.cost[0], solved.cost_to_go[0]])
-        return float(terms.sum()), float(np.abs(terms).sum())
-
-    def _spread(self) -> float:
-        """The standard deviation of the published policy's cost, apart from rare outcomes."""
-        policy = Policy(self.problem, self.stages)
-        with np.errstate(invalid="ignore"):  # the variance of infinite costs
-            groups = [policy.estimate(GROUP_PATHS, self.task.seed + 2 + group) for group in range(GROUPS)]
-        half_width = float(np.median(np.nan_to_num([group.half_width for group in groups])))
-        return half_width / 2 * math.sqrt(GROUP_PATHS)  # a 95% interval reaches two standard errors
 
     def _value_floors(self) -> dict[int, float]:
         """A constant below each node's value, whatever the frequencies of what follows it. Only a node that follows

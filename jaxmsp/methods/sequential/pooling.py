@@ -11,6 +11,7 @@ from collections import Counter, defaultdict
 
 import numpy as np
 
+from jaxmsp.cost_to_go.affine import through
 from jaxmsp.methods.sequential.histories import Branch, History, by_node
 from jaxmsp.methods.sequential.path_learning import PathLearner
 from jaxmsp.model.program import Floats
@@ -46,8 +47,7 @@ class Pooling:
                 states = self._points[node]
                 parts = [self._support(successor, states, shares) for successor, shares in self._weights[node].items()]
                 heights, slopes = (np.sum(part, axis=0) for part in zip(*parts))
-                made = np.column_stack([heights - (slopes * states).sum(axis=1), slopes])
-                self._affine[node] = np.concatenate([self._affine[node], made])
+                self._affine[node] = np.concatenate([self._affine[node], through(states, heights, slopes)])
             learner.publish_cost_to_go(node, self._affine[node])
         for first, shares in () if learner.has_one_first_decision() else self._weights[learner.root].items():
             self._support(first, learner.problem.initial[None], shares)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any, ClassVar
 
 import numpy as np
@@ -41,8 +41,7 @@ class SD(SequentialMethod):
     tolerance: float = 1e-3
 
     def __post_init__(self) -> None:
-        if not (isinstance(self.replications, Integral) and self.replications >= 1):
-            raise InputError(f"replications must be a whole number of at least 1, not {self.replications!r}.")
+        self._require_count("replications", 1)
         if not (isinstance(self.tolerance, Real) and 0 < self.tolerance < 1):
             raise InputError(f"tolerance must be a number between 0 and 1, not {self.tolerance!r}.")
 
@@ -69,8 +68,7 @@ class SDR(SD):
         super().__post_init__()
         if not (isinstance(self.keep, Real) and 0 < self.keep <= 1):
             raise InputError(f"keep must be a probability above 0, not {self.keep!r}.")
-        if not (isinstance(self.start_at, Integral) and self.start_at >= 1):
-            raise InputError(f"start_at must be a whole number of at least 1, not {self.start_at!r}.")
+        self._require_count("start_at", 1)
 
     def resamples(self, counts: Ints) -> bool:
         return bool(counts.sum() >= self.start_at)
@@ -114,16 +112,14 @@ class Decomposition(Sequential):
 
     def _holds_out_of_sample(self) -> bool:
         """Whether the decision costs what the sample says. It does not if a rare and costly outcome is still unseen."""
-        self.publish()
-        value, estimate = self.value_policy(self.task.seed + 1)  # the paths of the final estimate stay unseen
+        value, estimate = self.value_so_far()
         paths, tolerance = estimate.paths if estimate else np.inf, self.settings.tolerance
         plausible = np.mean([highest_plausible_value(run, paths, tolerance) for run in self.runs])
         return bool(value <= self.two.first_weight * plausible)
 
     def publish(self) -> None:
         """The decision is the mean of the runs', which by convexity costs no more than they do on average."""
-        cuts = self.runs[0].cuts
-        self.set_cost_to_go(self.two.first, cuts[:, 0], cuts[:, 1:])
+        self.set_cost_to_go(self.two.first, self.runs[0].cuts)
         self.pin(self.two.first, np.mean([run.decision for run in self.runs], axis=0))
 
     def finish(self, hurried: bool) -> None:
@@ -190,7 +186,7 @@ class Decomposition(Sequential):
         step = self.two.master([run.master_rows(run.cuts) for run in runs], [run.proximal_term() for run in runs])
         for lane in np.flatnonzero(~step.feasible):
             run, first = runs[lane], self.two.first
-            self.set_cost_to_go(first, run.cuts[:, 0], run.cuts[:, 1:], run.feasibility)
+            self.set_cost_to_go(first, run.cuts, run.feasibility)
             infeasible = InfeasibleLane(first, self.problem.initial, self.two.first_outcome[0])
             raise NoOptimumError("infeasible", explain(self.stages, infeasible, "and no earlier decision avoids it"))
         return step

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxmsp.methods.sequential.incumbent import Decision, next_weight, objective_size, passes_incumbent_test
+from jaxmsp.cost_to_go.affine import heights_at
+from jaxmsp.methods.sequential.incumbent import Decision, incumbent_test, objective_size
 from jaxmsp.methods.sequential.two_stage import TwoStage
 from jaxmsp.model.program import Floats, Ints
 from jaxmsp.stages.duals.table import DualTable
@@ -36,11 +37,11 @@ class Run:
 
     def value(self, point: Decision) -> float:
         """f_k: the first stage's cost plus the highest cut."""
-        return point.cost + float((self.cuts @ np.append(1, point.state)).max())
+        return point.cost + float(heights_at(self.cuts, point.state).max())
 
     def proximal_term(self) -> ProximalTerm:
         state, cost = self.incumbent
-        size = objective_size(cost, float((self.cuts @ np.append(1, state)).max()), self.floor)
+        size = objective_size(cost, float(heights_at(self.cuts, state).max()), self.floor)
         return ProximalTerm.around(state, self.weight, size, state[None], self.cuts[:, 1:], self.stages.family)
 
     def cuts_at(self, states: Floats, counts: Ints) -> Floats:
@@ -50,8 +51,8 @@ class Run:
         """
         observations = np.flatnonzero(np.atleast_2d(counts).any(axis=0))
         shares = self.stages.second_weight * counts[..., observations] / counts.sum(axis=-1, keepdims=True)
-        best = (self.table.minorants(winners, observations) for winners in self.table.argmax(states, observations))
-        return np.array([np.concatenate([shares @ a[:, None], shares @ slopes], axis=-1) for a, slopes in best])
+        winners = self.table.argmax(states, observations)
+        return np.array([shares @ self.table.minorants(each, observations) for each in winners])
 
     def update_cuts(self, newest: int, counts: Ints) -> None:
         """Algorithm 2, steps 2 to 5: cut at the candidate, renew the incumbent's cut, and rescale the others."""
@@ -60,15 +61,13 @@ class Run:
         kept = np.sort(by_use[max(len(by_use) + 2 - self.stages.most_cuts, 0) :])
         old = (k - 1) / k * self.cuts[kept] + self._stand_ins(newest, self.anchors[kept]) / k  # (13)
         new = self.cuts_at(states, counts)
-        self.cuts, self.anchors = (
-            np.vstack([new[0], old, new[1]]),
-            np.vstack([states[0], self.anchors[kept], states[1]]),
-        )
+        self.cuts = np.vstack([new[0], old, new[1]])
+        self.anchors = np.vstack([states[0], self.anchors[kept], states[1]])
 
     def test_incumbent(self) -> None:
         """Step 3 of Algorithm 1."""
-        passed = passes_incumbent_test(-self.predicted, self.value(self.incumbent) - self.value(self.candidate))
-        self.weight = next_weight(self.term, self.candidate, -self.predicted, passed)
+        found = self.value(self.incumbent) - self.value(self.candidate)
+        passed, self.weight = incumbent_test(self.term, self.candidate, -self.predicted, found)
         if passed:
             self.incumbent = self.candidate
             self.cuts[[0, -1]], self.anchors[[0, -1]] = self.cuts[[-1, 0]], self.anchors[[-1, 0]]
@@ -101,11 +100,8 @@ class Run:
 
     def memory(self) -> dict[str, Any]:
         points = np.array([np.append(point.cost, point.state) for point in (self.candidate, self.incumbent)])
-        return (
-            self.table.arrays()
-            | {name: getattr(self, name) for name in _SAVED}
-            | {"points": points, "relative_weight": self.weight}
-        )
+        own = {name: getattr(self, name) for name in _SAVED}
+        return self.table.arrays() | own | {"points": points, "relative_weight": self.weight}
 
     def resume(self, memory: dict[str, Any]) -> None:
         self.table.restore(memory)
@@ -121,9 +117,8 @@ class Run:
         The paper takes the floor. One that is further off than the costs are large would wipe the cut out, so it is
         then mixed with the observation's best minorant at the cut's anchor.
         """
-        observations = np.full(len(anchors), observation)
-        best = self.table.minorants(self.table.argmax(anchors, np.array([observation]))[:, 0], observations)
-        affine = self.stages.second_weight * np.column_stack(best)
+        winners = self.table.argmax(anchors, np.array([observation]))[:, 0]
+        affine = self.stages.second_weight * self.table.minorants(winners, np.full(len(anchors), observation))
         heights = affine[:, 0] + (affine[:, 1:] * anchors).sum(axis=1)
         above, size = heights - self.floor, np.abs(heights) + abs(self.incumbent.cost)
         on_floor = np.divide(size, above, out=np.ones(len(anchors)), where=above > size)

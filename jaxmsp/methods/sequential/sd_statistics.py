@@ -6,15 +6,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jaxmsp.cost_to_go.affine import heights_at
 from jaxmsp.methods.sequential.incumbent import NEGLIGIBLE
 from jaxmsp.methods.sequential.sd_run import Run
-from jaxmsp.methods.sequential.trainer import Valuation
+from jaxmsp.methods.sequential.trainer import STANDARD_ERRORS, Valuation
 from jaxmsp.model.program import Floats
 from jaxmsp.policy.estimate import Estimate
+from jaxmsp.stages.solver import STATES
 
 RESAMPLES, PASSING = 20, 19  # the bootstrap test asks for 95%
 TEST_WEIGHT = 0.1  # the most in the bootstrap test, since a stiff proximal term sees no gain anywhere
-STANDARD_ERRORS = 4  # by which a value out of sample may exceed the sample's
 LOWER_ROUNDS, LOWER_GAP = 200, 1e-4  # the search for a lower estimate ends after so many LPs, or this close
 INWARD = 0.1  # that search also cuts this share of the way from its best state to the LP's, which steadies it
 
@@ -61,8 +62,8 @@ def highest_plausible_value(run: Run, paths: float, tolerance: float) -> float:
     """The most that the incumbent should cost on so many fresh paths, if the run's sample is typical."""
     counts, (state, cost) = run.table.counts, run.incumbent
     observations = np.arange(len(counts))
-    intercepts, slopes = run.table.minorants(run.table.argmax(state[None], observations)[0], observations)
-    costs_to_go = run.stages.second_weight * (intercepts + slopes @ state)
+    minorants = run.table.minorants(run.table.argmax(state[None], observations)[0], observations)
+    costs_to_go = run.stages.second_weight * heights_at(minorants, state)
     mean = np.average(costs_to_go, weights=counts)
     error = np.sqrt(np.average((costs_to_go - mean) ** 2, weights=counts) * (1 / counts.sum() + 1 / paths))
     allowed = tolerance * (abs(cost) + abs(mean)) + NEGLIGIBLE * run.term.money
@@ -93,7 +94,7 @@ def lower_estimate(run: Run) -> float:
 
     best_value = best.cost + cut_at(np.vstack([best.state, run.anchors]))[0]
     for _ in range(LOWER_ROUNDS):
-        solved = stages.relaxed_master()
+        solved = stages.stages.solve_start(STATES)
         bound = float(solved.bound[0]) if solved.feasible[0] else -np.inf
         if bound == -np.inf or best_value - bound <= LOWER_GAP * abs(bound):
             break

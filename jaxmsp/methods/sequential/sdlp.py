@@ -8,9 +8,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from jaxmsp.cost_to_go.affine import through
 from jaxmsp.errors import InputError
-from jaxmsp.methods.sequential.incumbent import Decision
-from jaxmsp.methods.sequential.path_learning import DeadEnd, PathLearner, PathMethod, Seen, gain, value_of
+from jaxmsp.methods.sequential.incumbent import Decision, incumbent_test
+from jaxmsp.methods.sequential.path_learning import InfeasiblePath, PathLearner, PathMethod, Seen, gain, value_of
 from jaxmsp.methods.sequential.trainer import section
 from jaxmsp.model.program import Floats
 from jaxmsp.stages.duals.feasible_bases import FeasibleBases
@@ -66,7 +67,8 @@ class SDLPTrainer(PathLearner):
             self.shrink()  # the path is counted, even if the run ends in one of its LPs
         self.update(path, candidates, incumbents)
         if contested:
-            passed = self.test_incumbent(term, candidates[0], predicted, gain(candidates[0], incumbents[0], cost_to_go))
+            found = gain(candidates[0], incumbents[0], cost_to_go)
+            passed, self.weight = incumbent_test(term, candidates[0], predicted, found)
             self.incumbent = candidates[0] if passed else incumbents[0]
 
     def shrink(self) -> None:
@@ -104,8 +106,7 @@ class SDLPTrainer(PathLearner):
         """The optimisation pass (9) and (10): a candidate near each incumbent."""
         candidates, state = [], self.problem.initial
         for seen, incumbent in zip(path, incumbents):
-            cost_to_go = self.costs_to_go[seen.node]
-            candidates.append(self.proximal_step(seen, state, cost_to_go, incumbent))
+            candidates.append(self.proximal_step(seen, state, self.costs_to_go[seen.node], incumbent))
             state = candidates[-1].state
         return candidates
 
@@ -137,8 +138,7 @@ class SDLPTrainer(PathLearner):
     def publish(self) -> None:
         for node, cost_to_go in self.costs_to_go.items() if self.paths else ():
             states = np.unique(np.concatenate([self.trials[node], cost_to_go.points]), axis=0)
-            heights, slopes = self.sample_average(node, states)
-            affine = np.column_stack([heights - (slopes * states).sum(axis=1), slopes])
+            affine = through(states, *self.sample_average(node, states))
             self.publish_cost_to_go(node, np.concatenate([cost_to_go.affine, affine]))
         self.publish_incumbent(self.chain[0], self.incumbent)
 
@@ -161,7 +161,7 @@ class SDLPTrainer(PathLearner):
     def _by_lp(self, seen: Seen, state: Floats) -> Decision:
         solved = self.solve(seen, state[None], self.costs_to_go[seen.node])
         if not solved.feasible[0]:
-            raise DeadEnd
+            raise InfeasiblePath
         self._keep_basis(seen, state, solved.details[0])
         return Decision(solved.outgoing[0], float(solved.cost[0]))
 

@@ -1,4 +1,4 @@
-"""What the methods that learn from a stream of samples share: the policy they return, and its honest value."""
+"""What the methods that learn from one sample after another share: the policy they return, and its honest value."""
 
 from __future__ import annotations
 
@@ -22,14 +22,8 @@ from jaxmsp.training.task import Method, Task, Trainer
 
 DEFAULT_PATHS = 2000
 AFFORDABLE = 50_000_000  # vertices of the tree times the entries of its largest matrix
-PLAY = (
-    0.0,
-    1e-12,
-    1e-10,
-    1e-8,
-    1e-6,
-    1e-4,
-)  # relative: the room around a pinned state, tried until it is feasible
+PLAY = 0.0, 1e-12, 1e-10, 1e-8, 1e-6, 1e-4  # relative: the room around a pinned state, tried until it is feasible
+STANDARD_ERRORS = 4  # by which a policy's value may exceed what its sample promises
 
 
 class Valuation(NamedTuple):
@@ -81,32 +75,26 @@ class Sequential(Trainer):
     def publish(self) -> None:
         """Write the approximations as they stand into `stages.costs_to_go`, with `set_cost_to_go` and `pin`."""
 
-    def set_cost_to_go(self, node: int, intercepts: Floats, slopes: Floats, feasibility: Floats | None = None) -> None:
-        """Make the node's cost-to-go the highest of these affine functions.
+    def has_one_first_decision(self) -> bool:
+        """Whether the first stage is not random, and something follows it."""
+        return self.problem.has_certain_start and not self.problem.is_last(self.problem.first_nodes[0])
 
-        Each row of `feasibility` is an intercept and a slope, of a function that must be at most 0.
-        """
-        cost_to_go = self.stages.costs_to_go[node]
-        none = np.empty((0, cost_to_go.states + 1))
+    def set_cost_to_go(self, node: int, affine: Floats, feasibility: Floats | None = None) -> None:
+        """Make the node's cost-to-go the highest of these functions. Those of `feasibility` must be at most 0."""
+        cost_to_go, none = self.stages.costs_to_go[node], affine[:0]
         cost_to_go.box, cost_to_go.select = None, False
+        arrays = {"cuts": affine, "owners": np.zeros(len(affine), int), "floors": none, "mixtures": np.empty((0, 0))}
         cost_to_go.restore(
-            {
-                "cuts": np.column_stack([intercepts, slopes]),
-                "feasibility": none if feasibility is None else feasibility,
-                "floors": none,
-                "owners": np.zeros(len(intercepts), int),
-                "mixtures": np.empty((0, 0)),
-                "points": none[:, 1:],
-            }
+            arrays | {"points": none[:, 1:], "feasibility": none if feasibility is None else feasibility}
         )
 
     def pin(self, node: int, state: Floats) -> None:
         """Hold the outgoing state of a first node without randomness at the incumbent, up to a solver's tolerance."""
-        family, outcome = self.stages.solver(node).family, self.problem.nodes[node].noise.outcomes()[0]
+        family = self.stages.solver(node).family
         for play in PLAY:
             room = play * (family.scaling.columns[family.outgoing] + np.abs(state))
             box = state - room, state + room
-            if self.stages.solve(node, self.problem.initial[None], outcome, Aim(box=box)).feasible[0]:
+            if self.stages.solve_start(Aim(box=box)).feasible[0]:
                 self.stages.costs_to_go[node].box = box
                 return
         raise JaxmspError(f"The incumbent is not feasible at node {self.problem.nodes[node].name}. Use --method sddp.")
@@ -131,6 +119,10 @@ class Sequential(Trainer):
 
     def settle_for(self, estimate: Estimate) -> None:
         self.valuation = Valuation(self.problem.sign * estimate.mean, estimate)
+
+    def value_so_far(self) -> Valuation:
+        self.publish()
+        return self.value_policy(self.task.seed + 1)  # the paths of the final estimate stay unseen
 
     def value_policy(self, seed: int) -> Valuation:
         """The value of the published policy: exact where that is affordable, else on paths that did not train it."""
@@ -157,10 +149,7 @@ class Sequential(Trainer):
         self.rng.bit_generator.state = memory["rng"]
 
     def _first_stage(self) -> dict[str, float] | None:
-        first = [number for number, weight in self.problem.first.items() if weight > 0]
-        node = self.problem.nodes[first[0]]
-        if len(first) > 1 or node.noise.count > 1:
+        if not self.problem.has_certain_start:
             return None
-        solved = self.stages.solve(first[0], self.problem.initial[None], node.noise.outcomes()[0], DECISIONS)
-        values = self.stages.solver(first[0]).decisions(solved)[0] + 0.0  # adding 0 turns -0 into 0
-        return dict(zip(node.program.variables, values.tolist())) if solved.feasible[0] else None
+        first, solved = self.problem.first_nodes[0], self.stages.solve_start(DECISIONS)
+        return self.stages.named(first, self.stages.solver(first).decisions(solved)[0]) if solved.feasible[0] else None

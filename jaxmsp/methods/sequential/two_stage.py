@@ -14,7 +14,7 @@ from jaxmsp.model.program import Floats
 from jaxmsp.stages.duals.table import shares_duals
 from jaxmsp.stages.proximal.solver import Proximal, ProximalStep
 from jaxmsp.stages.proximal.term import ProximalTerm
-from jaxmsp.stages.solver import DETAILS, STATES, Solved
+from jaxmsp.stages.solver import DETAILS, Solved
 from jaxmsp.stages.stages import Stages
 
 EXTRA_CUTS = 3  # beside one for each state: the most that a vertex needs, the incumbent's, and the newest
@@ -22,12 +22,12 @@ EXTRA_CUTS = 3  # beside one for each state: the most that a vertex needs, the i
 
 def two_nodes(problem: Problem, name: str) -> tuple[int, int]:
     """The first node and the second. Any other problem is refused."""
-    first, second = (np.flatnonzero(problem.depths == depth).tolist() for depth in (0, 1))
+    second = np.flatnonzero(problem.depths == 1).tolist()
     if not second:
         reason, fits = "needs two stages, and this model has one", "sddp"
-    elif problem.cycles or not all(problem.is_last(number) for number in second):
+    elif not problem.ends_by_second_stage:
         reason, fits = "takes two stages, and this model has more", "sddp" if problem.cycles else "sdlp, msd or sddp"
-    elif len(first) > 1 or problem.nodes[first[0]].noise.count > 1:
+    elif not problem.has_certain_start:
         reason, fits = "seeks one first decision, and this model's first stage is random", "sddp"
     elif len(second) > 1:
         reason, fits = f"takes one node in the second stage, and this model has {len(second):,}", "msd or sddp"
@@ -38,7 +38,7 @@ def two_nodes(problem: Problem, name: str) -> tuple[int, int]:
         )
         fits = "sddp"
     else:
-        return first[0], second[0]
+        return problem.first_nodes[0], second[0]
     raise InputError(f"The {name} method {reason}. Use --method {fits}.")
 
 
@@ -61,10 +61,6 @@ class TwoStage:
         """A proximal problem of the first stage for each row of the arguments."""
         states, values = (np.tile(row, (len(cuts), 1)) for row in (self.stages.problem.initial, self._first_values))
         return self.proximal.solve(states, values, cuts, terms)
-
-    def relaxed_master(self) -> Solved:
-        """The first stage with the cuts in its cost-to-go, and no proximal term."""
-        return self.stages.solve(self.first, self.stages.problem.initial[None], self.first_outcome, STATES)
 
     def recourse(self, states: Floats, outcomes: Floats) -> tuple[Solved, Floats]:
         """The second stage's lanes, and their duals."""

@@ -13,7 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxmsp.cost_to_go.cuts import Cuts, highest_of
+from jaxmsp.cost_to_go.affine import highest_of
+from jaxmsp.cost_to_go.cuts import Cuts
 from jaxmsp.errors import InputError, JaxmspWarning
 from jaxmsp.files import atomic_write
 from jaxmsp.formats.limits import LARGEST_NUMBER

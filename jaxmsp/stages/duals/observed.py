@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxmsp.cost_to_go.growing import Growing
 from jaxmsp.model.program import Floats, Ints
+from jaxmsp.stages.duals.scores import DualScores
 from jaxmsp.stages.solver import Solved
 from jaxmsp.subproblem.family import Family
 from jaxmsp_kernels.core.certificates import lagrangian_bound
@@ -16,43 +18,40 @@ from jaxmsp_kernels.core.lanes import Candidate, Lane
 IMPROVEMENT = 1e-10  # a dual that beats the stored ones in its own lane by less than this share is a repeat
 
 
-class ObservedDuals:
+class ObservedDuals(DualScores):
     """Each dual gives each observation a minorant of the node's value, which is affine in the incoming state.
 
-    It is the dual's Lagrangian bound on that observation's own data, so it holds whatever is random. A new
-    observation adds a row to the table of their intercepts, and a new dual a column. Once there are `capacity` duals,
-    a new one replaces the one that was the best longest ago.
+    It is the dual's Lagrangian bound on that observation's own data, so it holds whatever is random. The table holds
+    the intercepts before any shrinking.
     """
 
     def __init__(self, family: Family, floor: float, capacity: int) -> None:
         """`floor` lies below the node's value in every outcome."""
-        self._family, self._floor, self._capacity = family, floor, capacity
+        super().__init__(capacity)
+        self._family, self._floor = family, floor
         self.values = np.empty((0, np.count_nonzero(family.source >= 0)))  # of each observation, as the family has them
         self.outcomes: list[Floats] = []
-        self.counts = np.empty(0, int)
-        self._answers = np.empty((0, family.shape.answer_size))
-        self._shares = np.empty(0)  # of each dual's minorants: what shrinking has left
-        self._offsets = np.empty(0)  # and what it has added to them
-        self._used = np.empty(0, int)  # when each dual was last the best for some observation
-        self._table = np.empty((0, 0))  # (observations, duals): the intercept before any shrinking
-        self._index()
+        self._answers = Growing(family.shape.answer_size)
+        self._shares = Growing()  # of each dual's minorants: what shrinking has left
+        self._offsets = Growing()  # and what it has added to them
+        self._lanes = self._at_origin(self.values)
 
     def observe(self, outcome: Floats, values: Floats) -> int:
         """Count one outcome, which has these values, and return its number."""
-        number = self._numbers.setdefault(values.tobytes(), len(self.counts))
-        if number == len(self.counts):
-            self.values, self.counts = np.vstack([self.values, values]), np.append(self.counts, 0)
+
+        def enter() -> Floats:
+            self.values = np.vstack([self.values, values])
             self.outcomes.append(outcome)
             self._lanes = self._at_origin(self.values)
-            intercepts = self._intercepts(self._at_origin(values[None]), values[None], self._answers)
-            self._table = np.vstack([self._table, intercepts])
-        self.counts[number] += 1
-        return number
+            return self._intercepts(self._at_origin(values[None]), values[None], self._answers.array)
+
+        return self._count(values, enter)
 
     def shrink(self, factor: float, base: float) -> None:
         """Keep this share of each minorant's height above `base`, or above the floor if that is higher."""
-        self._shares = np.maximum(self._shares * factor, np.finfo(float).tiny)  # 0 times -inf would be NaN
-        self._offsets = factor * self._offsets + (1 - factor) * max(base, self._floor)
+        shares, offsets = self._shares.array, self._offsets.array
+        shares[:] = np.maximum(shares * factor, np.finfo(float).tiny)  # 0 times -inf would be NaN
+        offsets[:] = factor * offsets + (1 - factor) * max(base, self._floor)
 
     def add(self, states: Floats, observations: Ints, solved: Solved) -> None:
         """Store the duals of lanes that were solved with their details."""
@@ -60,13 +59,11 @@ class ObservedDuals:
         bounds = np.where(solved.feasible, solved.bound, -np.inf)
         for state, observation, bound, answer in zip(states, observations, bounds, solved.details):
             best, heights = self._best(state, everything)
-            now = self._used.max(initial=0) + 1
-            self._used[best[heights > self._floor]] = now
+            now = self._used.array.max(initial=0) + 1
+            self._used.array[best[heights > self._floor]] = now
             if bound - IMPROVEMENT * abs(bound) > heights[observation]:
-                entry = self._free_entry()
-                self._answers[entry], self._used[entry] = answer, now
-                self._shares[entry], self._offsets[entry] = 1, 0
-                self._table[:, entry] = self._intercepts(self._lanes, self.values, answer[None])
+                scores = self._intercepts(self._lanes, self.values, answer[None])
+                self._store(now, scores, (self._answers, answer), (self._shares, 1), (self._offsets, 0))
 
     def support(self, points: Floats, weights: Floats) -> tuple[Floats, Floats]:
         """At each incoming state: the height and slope of the sum of each observation's best minorant times its weight.
@@ -76,49 +73,49 @@ class ObservedDuals:
         heights, slopes = np.full(len(points), self._floor * weights.sum()), np.zeros(points.shape)
         seen = np.flatnonzero(weights)
         technology, side_slope = self._state_terms(seen)
-        duals = self._family.scaling.cost * self._family.shape.unpack(self._answers).duals
+        duals = self._family.scaling.cost * self._family.shape.unpack(self._answers.array).duals
         for entry, point in enumerate(points if len(duals) else ()):
             best, each = self._best(point, seen)
             heights[entry] = weights[seen] @ each
-            kept = np.where(each > self._floor, weights[seen] * self._shares[best], 0)
+            kept = np.where(each > self._floor, weights[seen] * self._shares.array[best], 0)
             slopes[entry] = kept @ (side_slope - technology.transposed_times(duals[best]))
         return heights, slopes
 
     def without_duals(self, room: int) -> ObservedDuals:
         """A table with the same observations, and room for so many duals."""
         empty = ObservedDuals(self._family, self._floor, room)
-        empty.values, empty.counts, empty._table = self.values, self.counts, np.empty((len(self.counts), 0))
-        empty._index()
+        empty.values, empty._lanes = self.values, self._lanes
+        empty._fill(self.values, self.counts, np.empty(0, int))
         return empty
 
     def arrays(self) -> dict[str, np.ndarray]:
         """The table in the model's units and order, so that it outlasts a change of the family's scaling."""
-        family, stored = self._family, self._family.shape.unpack(self._answers)
+        family, stored = self._family, self._family.shape.unpack(self._answers.array)
         return {
             "outcomes": np.array(self.outcomes),
             "counts": self.counts.copy(),
             "points": (stored.point * family.scaling.columns)[:, self._model_order()],
             "duals": stored.duals * family.scaling.cost * family.scaling.rows,
             "cuts": stored.cut * self._cut_units(),
-            "shares": self._shares.copy(),
-            "offsets": self._offsets.copy(),
-            "used": self._used.copy(),
+            "shares": self._shares.array.copy(),
+            "offsets": self._offsets.array.copy(),
+            "used": self._used.array.copy(),
         }
 
     def restore(self, arrays: dict[str, np.ndarray], values: Floats) -> None:
-        """`values` are those of the saved outcomes."""
+        """Fill an empty table. `values` are those of the saved outcomes."""
         family = self._family
-        self.outcomes, self.values, self.counts = list(arrays["outcomes"]), values, arrays["counts"].copy()
-        self._shares, self._offsets, self._used = (arrays[name].copy() for name in ("shares", "offsets", "used"))
-        self._answers = np.zeros((len(self._used), family.shape.answer_size))
-        stored = family.shape.unpack(self._answers)
+        self.outcomes, self.values, self._lanes = list(arrays["outcomes"]), values, self._at_origin(values)
+        self._fill(values, arrays["counts"], arrays["used"])
+        self._shares.extend(arrays["shares"])
+        self._offsets.extend(arrays["offsets"])
+        self._answers.extend(np.zeros((len(self), family.shape.answer_size)))
+        stored = family.shape.unpack(self._answers.array)
         stored.point[:, self._model_order()] = arrays["points"]
         stored.point[:] /= family.scaling.columns
         stored.duals[:] = arrays["duals"] / (family.scaling.cost * family.scaling.rows)
         stored.cut[:] = arrays["cuts"] / self._cut_units()
-        self._index()
-        self._table = np.empty((len(values), len(self._answers)))
-        for entry, answer in enumerate(self._answers):
+        for entry, answer in enumerate(self._answers.array):
             self._table[:, entry] = self._intercepts(self._lanes, values, answer[None])
 
     def _model_order(self) -> Ints:
@@ -129,21 +126,17 @@ class ObservedDuals:
         scaling = self._family.scaling
         return scaling.cost / np.append(scaling.columns[self._family.outgoing.start :], 1)
 
-    def _index(self) -> None:
-        self._numbers = {values.tobytes(): number for number, values in enumerate(self.values)}
-        self._lanes = self._at_origin(self.values)
-
     def _best(self, state: Floats, seen: Ints) -> tuple[Ints, Floats]:
         """For each of these observations: the best dual, and the height of its minorant or of the floor."""
-        if len(self._answers) == 0:
+        if len(self) == 0:
             return np.zeros(len(seen), int), np.full(len(seen), self._floor)
         technology, side_slope = self._state_terms(seen)
         shifts = technology.times(np.tile(state, (len(seen) if len(technology.rows) else 1, 1)))
-        gains = -self._family.scaling.cost * shifts @ self._family.shape.unpack(self._answers).duals.T
+        gains = -self._family.scaling.cost * shifts @ self._family.shape.unpack(self._answers.array).duals.T
         if np.ndim(side_slope):
             gains = gains + (side_slope @ state)[:, None]
-        intercepts = self._table if len(seen) == len(self._table) else self._table[seen]
-        scores = self._shares * (intercepts + gains) + self._offsets
+        intercepts = self._table[slice(len(seen)) if len(seen) == len(self.counts) else seen, : len(self)]
+        scores = self._shares.array * (intercepts + gains) + self._offsets.array
         best = scores.argmax(axis=1)
         return best, np.maximum(scores[np.arange(len(seen)), best], self._floor)
 
@@ -165,12 +158,3 @@ class ObservedDuals:
             bounds = lagrangian_bound(lanes, Candidate(stored.point, stored.duals, stored.cut, None, None))[0]
         constant = family.side_cost(np.zeros((1, family.shape.incoming)), values)[0]
         return np.where(np.isfinite(bounds), family.scaling.cost * bounds + constant, -np.inf)
-
-    def _free_entry(self) -> int:
-        if len(self._answers) >= self._capacity:
-            return int(self._used.argmin())
-        self._answers = np.vstack([self._answers, np.zeros(self._answers.shape[1])])
-        self._shares, self._used = np.append(self._shares, 1), np.append(self._used, 0)
-        self._offsets = np.append(self._offsets, 0)
-        self._table = np.column_stack([self._table, np.zeros(len(self.counts))])
-        return len(self._answers) - 1

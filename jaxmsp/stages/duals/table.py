@@ -2,24 +2,16 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy import sparse
 
 from jaxmsp.cost_to_go.growing import Growing
 from jaxmsp.model.program import Floats, Ints, Program
+from jaxmsp.stages.duals.scores import DualScores
 
-MOST_DUALS = 4096  # then a new dual replaces the one that has gone unused for longest, so memory grows linearly
+MOST_DUALS = 4096  # so that memory grows only linearly with the observations
 IMPROVEMENT = 1e-9  # a dual whose bound is higher by less than this share is one that is stored already
 CACHED_ENTRIES = 2**15  # of the table, compared at once so that they stay in the processor's cache
-
-
-class OutcomeMinorants(NamedTuple):
-    """For each of some observations, an affine function of the incoming state that lies below its cost."""
-
-    intercepts: Floats  # (observations,)
-    slopes: Floats  # (observations, states)
 
 
 def shares_duals(program: Program) -> bool:
@@ -27,7 +19,7 @@ def shares_duals(program: Program) -> bool:
     return not (program.cost.slope.count_nonzero() or program.recourse.values.slope.count_nonzero())
 
 
-class DualTable:
+class DualTable(DualScores):
     """For a program that `shares_duals`. With the features f of an outcome and the state x, a dual's bound is
 
         a + b'f + g'x + sum over the random coefficients e of the state: c[e] f[feature of e] x[state of e].
@@ -36,6 +28,7 @@ class DualTable:
     """
 
     def __init__(self, program: Program) -> None:
+        super().__init__(MOST_DUALS)
         self._program, recourse = program, program.recourse
         shape = len(program.variables), len(program.constraints)
         self._transposed = sparse.csr_array((recourse.values.base, (recourse.columns, recourse.rows)), shape)
@@ -46,31 +39,18 @@ class DualTable:
         self._state_of = np.append(program.technology.columns[self._in_rows.row], self._in_cost.row)
 
         features, states = program.cost.slope.shape[1], len(program.incoming)
-        self._features, self._counts = Growing(1 + features), Growing(dtype=int)  # each observation's 1, then f
+        self._features = Growing(1 + features)  # each observation's 1, then f
         self._ab, self._g, self._c = Growing(1 + features), Growing(states), Growing(len(self._state_of))
-        self._used = Growing(dtype=int)  # when each dual last won, in observations
-        self._numbers: dict[bytes, int] = {}
-        self._table = np.empty((0, 0))  # (observations, duals), with room for more of both
-
-    @property
-    def counts(self) -> Ints:
-        """How often each distinct outcome has been observed."""
-        return self._counts.array
-
-    def __len__(self) -> int:
-        return len(self._used)
 
     def observe(self, outcome: Floats) -> int:
         """Count an outcome, and return its number. A new one is scored against every dual."""
         features = np.append(1.0, self._program.features(outcome[None]))
-        number = self._numbers.setdefault(features.tobytes(), len(self._numbers))
-        if number == len(self._counts):
-            self._make_room(number + 1, len(self))
+
+        def enter() -> Floats:
             self._features.extend(features[None])
-            self._counts.extend([0])
-            self._table[number, : len(self)] = self._ab.array @ features
-        self.counts[number] += 1
-        return number
+            return self._ab.array @ features
+
+        return self._count(features, enter)
 
     def add(self, observation: int, state: Floats, duals: Floats, bound: float) -> None:
         """Score a lane's `duals`, which prove `bound` there, on every observation, unless stored ones are as tight."""
@@ -81,13 +61,7 @@ class DualTable:
             return
         b, g, c = self._coefficients(duals)
         ab = np.append(bound - b @ features[1:] - g @ state - c @ products, b)
-        entry = len(self) if len(self) < MOST_DUALS else int(self._used.array.argmin())
-        self._make_room(len(self.counts), entry + 1)
-        for stored, new in zip((self._ab, self._g, self._c, self._used), (ab, g, c, self.counts.sum())):
-            if entry == len(stored):
-                stored.extend([new])
-            stored.array[entry] = new
-        self._table[: len(self.counts), entry] = self._features.array @ ab
+        self._store(self.counts.sum(), self._features.array @ ab, (self._ab, ab), (self._g, g), (self._c, c))
 
     @np.errstate()  # which restores the size of the buffer
     def argmax(self, states: Floats, observations: Ints) -> Ints:
@@ -107,22 +81,22 @@ class DualTable:
         self._used.array[winners] = self.counts.sum()
         return winners
 
-    def minorants(self, winners: Ints, observations: Ints) -> OutcomeMinorants:
-        """The bounds that one row of `argmax` gives."""
+    def minorants(self, winners: Ints, observations: Ints) -> Floats:
+        """The affine functions of the incoming state that one row of `argmax` gives: intercepts, then slopes."""
         slopes = self._g.array[winners]
         if len(self._state_of):
             terms = self._c.array[winners] * self._random_features(observations)
             np.add.at(slopes.T, self._state_of, terms.T)
-        return OutcomeMinorants(self._table[observations, winners], slopes)
+        return np.column_stack([self._table[observations, winners], slopes])
 
     def arrays(self) -> dict[str, np.ndarray]:
-        return {name: getattr(self, f"_{name}").array.copy() for name in _SAVED}
+        return {name: getattr(self, f"_{name}").array.copy() for name in ("features", "counts", "ab", "g", "c", "used")}
 
     def restore(self, arrays: dict[str, np.ndarray]) -> None:
         """Fill an empty table."""
-        for name in _SAVED:
+        self._fill(arrays["features"], arrays["counts"], arrays["used"])
+        for name in ("features", "ab", "g", "c"):
             getattr(self, f"_{name}").extend(arrays[name])
-        self._numbers = {features.tobytes(): number for number, features in enumerate(self._features.array)}
         self._table = self._features.array @ self._ab.array.T
 
     def _random_features(self, observations: Ints) -> Floats:
@@ -137,13 +111,3 @@ class DualTable:
         g = np.bincount(technology.columns, on_entries * technology.values.base, len(program.incoming))
         c = np.append(on_entries[self._in_rows.row] * self._in_rows.data, self._in_cost.data)
         return self._side_slopes @ np.concatenate(prices), g + program.incoming_cost.base, c
-
-    def _make_room(self, *needed: int) -> None:
-        """Growth by a factor keeps the copying in proportion to the final size."""
-        if any(need > room for need, room in zip(needed, self._table.shape)):
-            old, filled = self._table, np.s_[: len(self.counts), : len(self)]
-            self._table = np.empty([room if need <= room else 3 * need // 2 for need, room in zip(needed, old.shape)])
-            self._table[filled] = old[filled]
-
-
-_SAVED = ("features", "counts", "ab", "g", "c", "used")

@@ -82,8 +82,19 @@ def test_the_table_gives_each_observation_its_best_dual():
     assert (len(run.table), len(counts), counts.sum()) == (3, 9, 60)
     lands, everything = np.random.default_rng(0).uniform(0, 10, (5, 2)), np.arange(9)
     for land, winners in zip(lands, run.table.argmax(lands, everything)):
-        intercepts, slopes = run.table.minorants(winners, everything)
+        minorants = run.table.minorants(winners, everything)
+        intercepts, slopes = minorants[:, 0], minorants[:, 1:]
         assert intercepts + slopes @ land == pytest.approx([recourse(land, *outcome) for outcome in outcomes])
+
+
+def rescaled(cut, anchor, outcome, k, floor, first_cost):
+    """(13), for each dual that is the best at the anchor. A floor that is far off is mixed with that dual's bound."""
+    at_zero, heights = all_bounds([0, 0], *outcome), all_bounds(anchor, *outcome)
+    minorants = np.column_stack([at_zero, *(all_bounds(unit, *outcome) - at_zero for unit in np.eye(2))])
+    size, above = abs(heights.max()) + abs(first_cost), heights.max() - floor
+    share = size / above if above > size else 1.0
+    stand_ins = share * np.array([floor, 0, 0]) + (1 - share) * minorants[heights > heights.max() - 1e-7]
+    return (k - 1) / k * cut + stand_ins / k
 
 
 def test_each_iteration_follows_the_paper():
@@ -95,18 +106,27 @@ def test_each_iteration_follows_the_paper():
     for k in range(13, 50):
         cuts, anchors, weight = run.cuts.copy(), run.anchors.copy(), run.weight
         candidate, incumbent = run.candidate, run.incumbent
-        predicted = run.value(candidate) - run.value(incumbent)
+        predicted, term, counts = run.value(candidate) - run.value(incumbent), run.term, run.table.counts.copy()
         trainer.iterate()
+        (outcome,) = sample(run)[0][run.table.counts > np.pad(counts, (0, len(run.table.counts) - len(counts)))]
 
         new, old = (point.cost + sample_mean(run, point.state) for point in (candidate, incumbent))
         assert (run.value(candidate), run.value(incumbent)) == pytest.approx((new, old))
         if abs(new - old - incumbent_rule.REALISED * predicted) > 1e-7:
             accepted.append(new - old < incumbent_rule.REALISED * predicted)
             assert run.incumbent is (candidate if accepted[-1] else incumbent)
-            assert run.weight <= weight if accepted[-1] else run.weight >= min(weight, 1) / 2
-        rescaled = (k - 1) / k * cuts + [run.floor / k, 0, 0]
+            if -predicted <= incumbent_rule.NEGLIGIBLE * term.money:
+                assert run.weight == max(weight * incumbent_rule.SHRINK, min(weight, 1))
+            elif not accepted[-1]:
+                assert run.weight == weight * incumbent_rule.GROW
+            elif term.at(candidate.state) >= -incumbent_rule.BINDING * predicted:
+                assert run.weight == weight * incumbent_rule.SHRINK
+            else:
+                assert run.weight == weight
         for cut, anchor in zip(run.cuts[1:-1], run.anchors[1:-1]):
-            assert cut @ [1, *anchor] >= (rescaled[(anchors == anchor).all(axis=1)] @ [1, *anchor]).min() - 1e-9
+            before = cuts[(anchors == anchor).all(axis=1)]
+            expected = np.vstack([rescaled(old, anchor, outcome, k, run.floor, incumbent.cost) for old in before])
+            assert np.isclose(expected, cut).all(axis=1).any()
         assert len(run.cuts) <= 2 + 3
         for land in ([0, 0], [10, 10], [3, 7], [9, 1]):
             assert (run.cuts @ [1, *land]).max() <= sample_mean(run, land) + 1e-9
