@@ -96,6 +96,11 @@ def solve(
     settings, problem = method if isinstance(method, Method) else method_named(method), model.problem
     if not settings.gives_policy and (simulate or output or resume):
         raise InputError(f"The {settings.name} method gives no policy to simulate, save or resume.")
+    if settings.needs_convexity and problem.has_integers:
+        raise InputError(
+            f"The {settings.name} method needs a convex cost-to-go, and this model has integer variables. "
+            "Use the method sddp or extensive, or solve the relaxation with --relax-integers."
+        )
     if not settings.has_bound and stop_at_bound is not None:
         raise InputError(
             f"The {settings.name} method has no bound from cuts, so --stop-at-bound does not apply. "

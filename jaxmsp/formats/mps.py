@@ -50,6 +50,10 @@ def _lp(form: ExtensiveForm, problem: Problem) -> highspy.HighsLp:
     lp.col_cost_, lp.offset_ = problem.sign * form.cost, problem.sign * form.constant
     lp.col_lower_, lp.col_upper_, lp.col_names_ = form.lower, form.upper, _safe(form.column_names())
     lp.row_lower_, lp.row_upper_, lp.row_names_ = form.row_lower, form.row_upper, _safe(form.row_names())
+    if len(form.integers):
+        kinds = np.full(len(form.cost), highspy.HighsVarType.kContinuous, object)
+        kinds[form.integers] = highspy.HighsVarType.kInteger
+        lp.integrality_ = kinds.tolist()
     entries = lp.a_matrix_
     entries.start_, entries.index_, entries.value_ = form.matrix.indptr, form.matrix.indices, form.matrix.data
     return lp

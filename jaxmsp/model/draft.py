@@ -41,6 +41,7 @@ class Draft:
     initial: dict[str, Floats] = field(default_factory=dict)
     incoming: dict[str, int] = field(default_factory=dict)  # each state element's number in `scope.variables`
     shapes: dict[str, Shape] = field(default_factory=dict)  # of every name
+    integers: list[int] = field(default_factory=list)  # columns
     finished: bool = False
 
     def program(self, states: tuple[str, ...], sign: float) -> Program:
@@ -86,6 +87,7 @@ class Draft:
             technology=entries(width, len(states)),
             products=features.products,
             shapes={name: shape for name, shape in self.shapes.items() if shape},
+            integers=tuple(self.integers),
         )
 
 

@@ -48,6 +48,7 @@ class ExtensiveForm:
     first_stage: Mapping[str, int] | None  # the column of each variable; None if the first stage is random
     rows: tuple[Copies, ...]
     columns: tuple[Copies, ...]
+    integers: Ints  # the columns that take whole values only
 
     def row_names(self) -> list[str]:
         """`constraint@vertex` for each row."""
@@ -100,6 +101,7 @@ def extensive_form(problem: Problem, risk: ArrayLike | None = None) -> Extensive
         first_stage=first_stage,
         rows=tuple(tree.rows.copies),
         columns=tuple(tree.columns.copies),
+        integers=np.concatenate(tree.integers),
     )
 
 
@@ -161,6 +163,7 @@ class _Tree:
     def __init__(self, problem: Problem) -> None:
         self.rows, self.columns = _Axis(), _Axis()
         self.entries, self.costs = _Triplets(), _Triplets()  # `costs` has a row for each vertex
+        self.integers: list[Ints] = []
         self.count = 1
         self._arrivals: dict[int, list[_Arrivals]] = defaultdict(list)
 
@@ -181,6 +184,7 @@ class _Tree:
         features, incoming = program.features(outcomes)[outcome], arrivals.states[arrival]
 
         columns = self.columns.add(program.variables, vertices, program.lower.at(features), program.upper.at(features))
+        self.integers.append(columns[:, list(program.integers)].ravel())
         rows = self.rows.add(
             program.constraints, vertices, program.row_lower.at(features), program.row_upper.at(features)
         )

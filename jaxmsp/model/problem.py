@@ -59,6 +59,11 @@ class Problem:
         return 1.0 if self.sense == "min" else -1.0
 
     @cached_property
+    def has_integers(self) -> bool:
+        """Whether some stage is a MILP. A cost-to-go then need not be convex, and an LP's point is no decision."""
+        return any(node.program.integers for node in self.nodes)
+
+    @cached_property
     def numbers(self) -> dict[object, int]:
         """Each node's number, by its name and by its label."""
         names: dict[object, int] = {node.name: number for number, node in enumerate(self.nodes)}

@@ -67,6 +67,7 @@ class Program:
     technology: Entries
     products: tuple[tuple[int, int], ...] = ()  # pairs of random values whose product is a feature
     shapes: Mapping[str, tuple[int, ...]] = field(default_factory=dict)  # the names that stand for arrays
+    integers: tuple[int, ...] = ()  # the columns that take whole values only, in order
 
     def features(self, outcomes: Floats) -> Floats:
         """What the data are affine in: each outcome's values, then its `products`."""

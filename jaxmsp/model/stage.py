@@ -30,7 +30,14 @@ class Stage:
         self._constraint_names: set[str] = set()
 
     def state(
-        self, name: str, *, initial: Any = None, lower: Any = None, upper: Any = None, shape: int | Shape = ()
+        self,
+        name: str,
+        *,
+        initial: Any = None,
+        lower: Any = None,
+        upper: Any = None,
+        shape: int | Shape = (),
+        integer: bool = False,
     ) -> State:
         """Declare a value that passes to the next stage. Every stage declares the same states.
 
@@ -40,6 +47,7 @@ class Stage:
             lower: The bound below the outgoing value. By default there is none.
             upper: The bound above it.
             shape: The shape of an array of states.
+            integer: Whether the outgoing value is a whole number. Give it both bounds, so that the gap can close.
 
         Returns:
             The state, whose `incoming` and `outgoing` are expressions.
@@ -47,7 +55,7 @@ class Stage:
         Raises:
             InputError: The name is taken, the bounds cross, or the initial value is random or not finite.
         """
-        outgoing = self.variable(name, lower=lower, upper=upper, shape=shape)
+        outgoing = self.variable(name, lower=lower, upper=upper, shape=shape, integer=integer)
         shape, start = outgoing.shape, len(self._scope.variables)
         names = element_names(name, shape)
         self._scope.variables += [f"{element}.incoming" for element in names]
@@ -60,7 +68,9 @@ class Stage:
             self._draft.initial[name] = _fixed_values(terms, len(names))
         return State(name, Expression(self._scope, shape, Terms.symbols(0, start, len(names))), outgoing)
 
-    def variable(self, name: str, *, lower: Any = None, upper: Any = None, shape: int | Shape = ()) -> Expression:
+    def variable(
+        self, name: str, *, lower: Any = None, upper: Any = None, shape: int | Shape = (), integer: bool = False
+    ) -> Expression:
         """Declare a decision, made once the stage's outcome is known.
 
         Args:
@@ -68,6 +78,7 @@ class Stage:
             lower: The bound below it. By default there is none, so the variable may be negative.
             upper: The bound above it.
             shape: The shape of an array of variables.
+            integer: Whether it is a whole number. With the bounds 0 and 1 it is binary.
 
         Returns:
             The variable as an expression.
@@ -76,8 +87,12 @@ class Stage:
             InputError: The name is taken, or the bounds cross, have another shape or depend on a variable.
         """
         shape, start = _as_shape(shape, name), len(self._scope.variables)
-        names = self._claim(name, shape, self._value_names)
+        if not isinstance(integer, bool | np.bool_):
+            raise InputError(f'For "{name}", integer must be True or False, not {integer!r:.80}.')
+        names, first = self._claim(name, shape, self._value_names), len(self._draft.columns.names)
         self._draft.columns.add(names, *self._bounds(lower, upper, shape, name))
+        if integer:
+            self._draft.integers += range(first, first + len(names))
         self._scope.variables += names
         return Expression(self._scope, shape, Terms.symbols(0, start, len(names)))
 

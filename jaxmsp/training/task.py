@@ -135,6 +135,7 @@ class Method(ABC):
     name: ClassVar[str]
     gives_policy: ClassVar[bool] = True
     has_bound: ClassVar[bool] = True  # whether the objective is a bound, as that of valid cuts is
+    needs_convexity: ClassVar[bool] = True  # whether it rests on a convex cost-to-go, which integers do not give
 
     @abstractmethod
     def start(self, task: Task) -> Trainer: ...

@@ -61,7 +61,7 @@ def test_a_bad_option_is_named(jaxmsp, option):
         (["absent.sof.json"], "absent.sof.json: there is no such file"),
         (["absent.py"], "absent.py: cannot be read"),
         (["cut.sof.json"], "cut.sof.json, line"),
-        (["integer.sof.json"], "--relax-integers"),
+        (["integer.sof.json", "--method", "bounds"], "--relax-integers"),
         (["integer.sof.json", "--time", "a.tim"], "belong to SMPS"),
         (["example:absent"], "absent"),
         (["example:hydrothermal", "--relax-integers"], "applies to model files"),

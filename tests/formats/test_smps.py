@@ -309,8 +309,6 @@ def test_a_period_under_another_name_is_matched_by_its_number():
         ({"stoch": "CHANCE; G CC DEMAND 0.9"}, "chance constraints"),
         ({"stoch": "SCENARIOS; SC A B 1 T2"}, 'scenario "B" is not in'),
         ({"stoch": "SCENARIOS; SC A ROOT 0.5 T2; SC B A 0.5 T2; X COST 2"}, "still shares"),
-        ({"core": extended("BOUNDS; BV B X")}, "--relax-integers"),
-        ({"core": CORE.replace("COLUMNS", "COLUMNS\n M 'MARKER' 'INTORG'")}, "line 8.*--relax-integers"),
         ({"core": extended("BOUNDS; SC B X 3")}, "semi-continuous"),
         ({"core": extended("QUADOBJ; X X 1")}, "linear program"),
         ({"core": extended(" RHS SPACE 3")}, "given twice"),

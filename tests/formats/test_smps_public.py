@@ -66,7 +66,7 @@ def test_independent_data_is_a_chain(instances, name, outcomes):
     assert [node.noise.count for node in read_smps(instances / "smps" / name).nodes] == outcomes
 
 
-@pytest.mark.parametrize(("name", "message"), [("ampl-int-var", "--relax-integers"), ("dakota-cc", "chance")])
+@pytest.mark.parametrize(("name", "message"), [("dakota-cc", "chance")])
 def test_refusals(instances, name, message):
     with pytest.raises(InputError, match=message):
         read_smps(instances / "smps" / name)

@@ -126,10 +126,10 @@ def test_constraints(document, value):
 
 
 @pytest.mark.parametrize(("kind", "value"), [("Integer", NEWSVENDOR_PROFIT), ("ZeroOne", 0.5)])
-def test_integers_are_refused_or_relaxed(kind, value):
+def test_integers_are_read_or_relaxed(kind, value):
     document = with_constraint("buy", variable("kept"), kind)
-    with pytest.raises(InputError, match=r'"kept" is an integer variable.*--relax-integers'):
-        optimum(document)
+    program = read(saved(document)).problem.nodes[0].program
+    assert [program.variables[column] for column in program.integers] == ["kept"]
     assert optimum(document, relax_integers=True) == pytest.approx(value)
 
 

@@ -96,7 +96,7 @@ class _CoreReader:
         pairs = line.pairs(1)
         column = columns.exact[name] if name in columns.exact else columns.add(name, line)
         if self.among_integers:
-            self._integer(name, line)
+            self._integer(column)
         for row, value in pairs:
             if entry := self.core.in_row(Kind.COEFFICIENT, self.core.rows.find(row, line), column):
                 if entry in self.core.values:
@@ -109,12 +109,9 @@ class _CoreReader:
             raise line.error(f"the marker {quoted(marker)} is not supported. The model must be a linear program.")
         self.among_integers = marker == "INTORG"
 
-    def _integer(self, name: str, line: Line) -> None:
+    def _integer(self, column: int) -> None:
         if not self.relax_integers:
-            raise line.error(
-                f"column {quoted(name)} is an integer variable, and jaxmsp solves linear programs. "
-                "Use --relax-integers to solve the LP relaxation."
-            )
+            self.core.integers.add(column)
 
     def _vector(self, line: Line, section: str, kind: Kind) -> None:
         named = len(line.fields) % 2
@@ -142,7 +139,7 @@ class _CoreReader:
         if len(names) == 2 and not self._in_use("BOUNDS", names[0], line):
             return
         if code in INTEGER_BOUNDS:
-            self._integer(names[-1], line)
+            self._integer(column)
         for kind, value in values.items():
             self.core.values |= self.core.settings(Entry(kind, column=column), value, line)
 

@@ -51,6 +51,7 @@ class Core:
     values: dict[Entry, float] = field(default_factory=dict)  # the entries that do not have their default
     vectors: dict[str, str] = field(default_factory=dict)  # the name in use in RHS, RANGES and BOUNDS
     unused_vectors: set[str] = field(default_factory=set)
+    integers: set[int] = field(default_factory=set)  # columns
 
     def value(self, entry: Entry) -> float:
         if entry in self.values:

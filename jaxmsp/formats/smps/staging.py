@@ -174,4 +174,5 @@ def _program(stage: _Stage, data: _Data, random: Mapping[Entry, None]) -> Progra
         row_upper=data.row_limits(stage.rows, len(carried), Kind.ABOVE),
         recourse=data.matrix(recourse),
         technology=data.matrix(technology),
+        integers=tuple(place for column, place in columns.items() if column in core.integers),
     )

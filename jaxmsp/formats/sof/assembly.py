@@ -38,6 +38,7 @@ class Assembly:
         self._lower, self._upper = [-math.inf] * len(columns), [math.inf] * len(columns)
         self._rows: dict[str, Interval] = {}
         self._row_names = Names()
+        self.integers: set[str] = set()  # the variables that are whole. Only the columns among them count
         self._terms: list[tuple[int, int, int, float]] = []
         self._no_slopes: dict[int, sparse.csr_array] = {}  # by size: making a sparse array is slow
 
@@ -85,6 +86,7 @@ class Assembly:
             recourse=self._entries(terms[~in_cost & on_column]),
             technology=self._entries(terms[~in_cost & on_state]),
             products=tuple(self._products),
+            integers=tuple(column for column, name in enumerate(self._columns) if name in self.integers),
         )
 
     def _locate(self, variables: tuple[str, ...]) -> tuple[int, int]:

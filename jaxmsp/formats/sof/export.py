@@ -30,6 +30,7 @@ def export_program(program: Program, states: Sequence[str], sense: Sense) -> Jso
     constraints = [
         *_rows(program, columns, incoming, randoms),
         *({"function": _variable(name), "set": _set(0.0, 0.0)} for name in idle.values()),
+        *({"function": _variable(columns[column]), "set": {"type": "Integer"}} for column in program.integers),
     ]
     cost = _cost(program, columns, incoming, randoms)
     return {

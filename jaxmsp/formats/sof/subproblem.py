@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 from jaxmsp.formats.names import Names
 from jaxmsp.formats.sof.assembly import OBJECTIVE, Assembly
@@ -35,13 +35,18 @@ def sense_of(subproblem: Json) -> str:
     return sense
 
 
-def read_program(subproblem: Json, states: tuple[str, ...], relax_integers: bool) -> Program:
-    """The program, with its states in the order of `states` and its cost negated if it maximises."""
+def read_program(
+    subproblem: Json, states: tuple[str, ...], relax_integers: bool, copied: Sequence[str] = ()
+) -> Program:
+    """The program, with its states in the order of `states` and its cost negated if it maximises.
+
+    The `copied` variables are incoming states or random values that must be whole, which only a column can be.
+    """
     only_keys(subproblem, ("state_variables", "random_variables", "subproblem"))
     model = field(subproblem, "subproblem", dict)
     if number(field(model, "version", dict, {}), "major", 1.0) > 1:
         raise Flaw("this version of MathOptFormat is not supported: only 0.x and 1.x are.")
-    assembly, copies = _declare(subproblem, states)
+    assembly, copies = _declare(subproblem, states, copied)
     constraints = items(model, "constraints", dict)
     for position, constraint in enumerate(constraints, 1):
         try:  # cheaper than `inside`, in the reader's busiest loop
@@ -50,14 +55,19 @@ def read_program(subproblem: Json, states: tuple[str, ...], relax_integers: bool
             name = constraint.get("name")
             flaw.places.insert(0, f'constraint "{name}"' if name else f"constraint {position}")
             raise
+    given = sorted(name for name in assembly.integers if not assembly.is_column(name))
+    if given and not copied:
+        return read_program(subproblem, states, relax_integers, given)
     for copy, original in copies.items():
+        if original in assembly.integers:
+            assembly.integers.add(copy)
         assembly.add_row(f"{copy} == {original}", [Term(1.0, (copy,)), Term(-1.0, (original,))], (0.0, 0.0))
     with inside("objective"):
         assembly.add_terms(OBJECTIVE, _cost(model["objective"], sense_of(subproblem)))
     return assembly.program()
 
 
-def _declare(subproblem: Json, states: tuple[str, ...]) -> tuple[Assembly, dict[str, str]]:
+def _declare(subproblem: Json, states: tuple[str, ...], copied: Sequence[str]) -> tuple[Assembly, dict[str, str]]:
     """An empty program, and the columns added to it as copies: each outgoing state needs a column of its own."""
     with inside("variables"):
         variables = [field(variable, "name", str) for variable in field(subproblem["subproblem"], "variables", list)]
@@ -81,6 +91,7 @@ def _declare(subproblem: Json, states: tuple[str, ...]) -> tuple[Assembly, dict[
             outgoing[position] = names.claim(f"{state}_out")
             copies[outgoing[position]] = name
         unused.discard(name)
+    copies |= {names.claim(f"{name}_whole"): name for name in copied}
     columns = [name for name in variables if name not in given] + list(copies)
     return Assembly(columns, states, incoming, outgoing, randoms), copies
 
@@ -106,12 +117,14 @@ def _refuse_repeats(names: Collection[str], complaint: str) -> None:
 
 def _add_constraint(assembly: Assembly, constraint: Json, position: int, relax_integers: bool) -> None:
     rows, name = scalar_constraints(constraint), field(constraint, "name", str, "")
-    if (kind := kind_of(constraint["set"])) in INTEGER_SETS and not relax_integers:
-        raise Flaw(
-            f'"{_expression(rows[0][0])}" is an integer variable ({kind}), and only linear programs are solved. '
-            "Use --relax-integers (in Python, relax_integers=True) to solve the LP relaxation."
-        )
     are_bounds = "Function" not in kind_of(constraint["function"])
+    if (kind := kind_of(constraint["set"])) in INTEGER_SETS and not relax_integers:
+        if not are_bounds:
+            raise Flaw(
+                f'the set "{kind}" takes a variable, not the function {_expression(rows[0][0])}. Equate an integer '
+                "variable to it, or use --relax-integers (in Python, relax_integers=True) to solve the LP relaxation."
+            )
+        assembly.integers.add(rows[0][0][0].variables[0])
     for index, (polynomial, interval) in enumerate(rows, 1):
         if are_bounds and assembly.is_column(variable := polynomial[0].variables[0]):
             assembly.add_bounds(variable, interval)
