@@ -104,7 +104,7 @@ class StageSolver:
 
     @cached_property
     def highs(self) -> HighsBackend:
-        return HighsBackend(self.family, self.costs_to_go)
+        return HighsBackend(self.family, self.costs_to_go, memory=self._memory)
 
     def solve(self, members: Ints, states: Floats, values: Floats, aim: Aim = VALUES) -> Solved:
         """Solve a lane for each row of the arguments. `values` come from `Family.values`."""

@@ -25,6 +25,7 @@ from jaxmsp_kernels.core.certificates import EXACT
 LOOSEST = 1e-6
 UNIT_SPREAD = 2**14
 SIZE_SPREAD = 2**10  # between a state's size in its own stage and in the next, beyond which the next has a say
+MANY_LEVELS, BYTES_FOR_AN_ENTRY = 1000, 2**12  # the entries are those of a stage's matrix
 TYPICAL_OUTCOMES = 16  # of a program, from which its scaling is chosen
 
 
@@ -75,14 +76,14 @@ class Stages:
             key = family_key(problem.nodes[number].program, self.costs_to_go[number].parts), problem.depths[number] < 0
             families[key][depths[number]].append(number)
         grouped = [list(by_depth.values()) for by_depth in families.values()]
-        memory = WARM_START_BYTES // sum(map(len, grouped))
         made = self._families(grouped, given or problem)
         steep = any(family.steepest_cost > STEEP for family in made)
         for family, levels in zip(made, grouped):
             outcomes = sum(
                 min(problem.nodes[number].noise.count, DEFAULT_SAMPLES) for level in levels for number in level
             )
-            workload = Workload(len(family.patterns["recourse"][1]), outcomes)
+            entries = len(family.patterns["recourse"][1])
+            workload, memory = Workload(entries, outcomes), _level_memory(sum(map(len, grouped)), entries)
             for level in levels:
                 self.solver_of[level], self.member_of[level] = len(self.solvers), np.arange(len(level))
                 nodes, costs_to_go = (
@@ -159,6 +160,12 @@ class Stages:
             yield self.solvers[solvers[0]], slice(None)
         else:
             yield from ((self.solvers[index], np.flatnonzero(solvers == index)) for index in np.unique(solvers))
+
+
+def _level_memory(levels: int, entries: int) -> int:
+    """The bytes for one level's warm starts. Among very many levels, a small one gets only what its size warrants."""
+    share = WARM_START_BYTES // levels
+    return share if levels < MANY_LEVELS else min(share, BYTES_FOR_AN_ENTRY * max(entries, 1))
 
 
 def _typical_outcomes(nodes: Sequence[Node]) -> dict[Program, Floats]:

@@ -18,14 +18,19 @@ from jaxmsp_kernels.core.answers import Answer, Verdict
 from jaxmsp_kernels.core.certificates import Accuracy, certify
 
 WORK_FOR_A_THREAD = 4_000  # lanes times matrix entries; with less, waking a thread costs more than it saves
+LEAST_MEMORY = 2**16  # an instance of HiGHS takes more than this however small its LP is
 
 
-def open_backend(level: Level, _: Resources) -> HighsBackend:
-    return HighsBackend(level.family, level.costs_to_go)
+def open_backend(level: Level, resources: Resources) -> HighsBackend:
+    return HighsBackend(level.family, level.costs_to_go, memory=resources.memory)
 
 
 class HighsBackend:
-    def __init__(self, family: Family, costs_to_go: Sequence[Cuts], rows_of: RowChoice = active_or_loaded) -> None:
+    def __init__(
+        self, family: Family, costs_to_go: Sequence[Cuts], rows_of: RowChoice = active_or_loaded, memory: float = np.inf
+    ) -> None:
+        """With too little `memory`, in bytes, HiGHS is loaded afresh for each batch."""
+        self._stays_loaded = memory >= LEAST_MEMORY
         self._family, self._costs_to_go, self._rows_of = family, costs_to_go, rows_of
         self._workers = [WarmHighs(family, rows_of) for _ in range(cores())]
         self._distinct = len(set(costs_to_go)) > 1
@@ -55,6 +60,8 @@ class HighsBackend:
 
         entries = len(self._family.patterns["recourse"][1])
         on_all_cores(work, len(members), len(members) * entries // WORK_FOR_A_THREAD)
+        if not self._stays_loaded:
+            self._workers = [WarmHighs(self._family, self._rows_of) for _ in self._workers]
         failed = np.flatnonzero(answers[:, 0] == Verdict.FAILED)
         preference = self._family.preference if deciding else None
         while len(failed):
