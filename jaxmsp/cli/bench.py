@@ -16,7 +16,7 @@ def add_to(commands: _SubParsersAction) -> ArgumentParser:
     parser = commands.add_parser(
         "bench",
         help="time each backend on this machine",
-        description="Train MODEL briefly, then time each backend on fresh lanes of one of its stages.",
+        description="Train MODEL briefly, then time each backend on fresh LPs of one of its stages.",
         usage="%(prog)s [MODEL] [options]",
         allow_abbrev=False,
     )
@@ -24,7 +24,7 @@ def add_to(commands: _SubParsersAction) -> ArgumentParser:
     models.add_sampling_options(parser)
     add = parser.add_argument_group("measurements").add_argument
     add("--backends", nargs="+", choices=BACKENDS, default=list(OFFERS), help="(default: all)")
-    add("--batches", nargs="+", metavar="N", type=values.whole(1), default=[16, 256, 4096], help="lanes in a batch")
+    add("--batches", nargs="+", metavar="N", type=values.whole(1), default=[16, 256, 4096], help="LPs in a batch")
     add("--iterations", metavar="N", type=values.whole(1), default=20, help="of training first (default: 20)")
     add("--seconds", metavar="S", type=values.positive, default=1.0, help="for each row, at least (default: 1)")
     add_device_options(add)

@@ -44,7 +44,7 @@ class Cuts:
         self.origins: dict[int, Any] = {}  # what gave rise to each feasibility cut, by its row
         self._heights, self._highest = Growing(functions), Growing(functions, dtype=int)  # at each point
         self._mixtures: set[bytes] = set()
-        self._append_floor(0.0)
+        self._append_lower_bound(0.0)
         self.epoch += 1
 
     def active(self) -> Ints:
@@ -54,9 +54,9 @@ class Cuts:
         keep[0] = not self.bounded
         return np.flatnonzero(keep)
 
-    def add_floor(self, value: float) -> None:
+    def add_lower_bound(self, value: float) -> None:
         """Add a constant that is known to lie below the cost-to-go."""
-        self._append_floor(value)
+        self._append_lower_bound(value)
         self._become_bounded()
 
     def replace(self, affine: Floats) -> None:
@@ -232,7 +232,7 @@ class Cuts:
         self._highest.extend(highest)
         self.version += 1
 
-    def _append_floor(self, value: float) -> None:
+    def _append_lower_bound(self, value: float) -> None:
         self._append(np.concatenate([np.zeros(self.states + self.parts), [1, value]])[None], FIXED)
 
     def _append(self, rows: Floats, owners: int | Ints) -> None:

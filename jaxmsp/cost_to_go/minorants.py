@@ -11,29 +11,29 @@ from jaxmsp.model.program import Floats
 
 TIE = 1e-7  # a minorant this near the highest, as a share of the height above the base, is tight too
 PARALLEL = 1e-9  # slopes that differ by this share are the same
-DISTANT = 30.0  # a floor so many times the function's size below it is too far off to shrink towards
+DISTANT = 30.0  # a lower bound so many times the function's size below it is too far off to shrink towards
 DEPTH = 1.0  # and this many times that size below the newest minorants, a level then stands in for it
 
 Support = Callable[[Floats], tuple[Floats, Floats]]  # points to the heights and slopes of a minorant at each
 
 
 class Minorants:
-    """The function is the highest of the floor and the minorants.
+    """The function is the highest of the lower bound and the minorants.
 
     A row of `table` is a minorant's intercept and slope, the point where it was made, and the share of it that
     shrinking has left. The row that was tight longest ago comes first, and goes first.
     """
 
-    def __init__(self, states: int, floor: float, capacity: int) -> None:
-        self.floor, self._capacity, self._width = floor, capacity, states + 1
+    def __init__(self, states: int, lower_bound: float, capacity: int) -> None:
+        self.lower_bound, self._capacity, self._width = lower_bound, capacity, states + 1
         self.table = np.empty((0, 2 * self._width))
 
     @property
     def affine(self) -> Floats:
-        """The intercept and slope of the floor, then of each minorant."""
-        floor = np.zeros((1, self._width))
-        floor[0, 0] = self.floor
-        return np.concatenate([floor, self.table[:, : self._width]])
+        """The intercept and slope of the lower bound, then of each minorant."""
+        lower_bound = np.zeros((1, self._width))
+        lower_bound[0, 0] = self.lower_bound
+        return np.concatenate([lower_bound, self.table[:, : self._width]])
 
     @property
     def points(self) -> Floats:
@@ -47,14 +47,14 @@ class Minorants:
 
     @property
     def base(self) -> float:
-        """What minorants shrink towards: the floor, unless a loose bound has put it so far off that one shrinking
+        """What minorants shrink towards: the lower bound, unless a loose bound has put it so far off that one shrinking
         would wipe them out. Then a level below the newest minorants stands in for it."""
         fresh = self.table[self.table[:, -1] == self.table[:, -1].max(initial=0)]
         terms = fresh[:, 1 : self._width] * fresh[:, self._width : -1]
         heights = fresh[:, 0] + terms.sum(axis=1)
         size = (np.abs(heights) + np.abs(terms).sum(axis=1)).max(initial=0)
-        if size == 0 or heights.min() - self.floor <= DISTANT * size:
-            return self.floor
+        if size == 0 or heights.min() - self.lower_bound <= DISTANT * size:
+            return self.lower_bound
         return float(heights.min() - DEPTH * size)
 
     def shrink(self, factor: float) -> None:

@@ -22,10 +22,10 @@ RAYS_AT_ONCE = 8  # outcomes from which a ray is sought, before cutting goes on
 
 
 class UnboundedStates:
-    def __init__(self, passes: Passes, add_floors: Callable[[], None]) -> None:
-        """`add_floors` is called whenever a node has needed its box."""
+    def __init__(self, passes: Passes, add_lower_bounds: Callable[[], None]) -> None:
+        """`add_lower_bounds` is called whenever a node has needed its box."""
         self._passes, self._stages, self._boxes = passes, passes.stages, passes.boxes
-        self._add_floors = add_floors
+        self._add_lower_bounds = add_lower_bounds
         self._recession = Recession(self._stages.problem, passes.risk)
         self._searched: set[tuple[int, bytes, int]] = set()  # for a ray: the node, kind of outcome and effort
         self._rng = np.random.default_rng(0)  # so that a method that samples nothing needs no seed
@@ -37,7 +37,7 @@ class UnboundedStates:
         """
         problem, found = self._stages.problem, self._boxes.waiting()
         if found:
-            self._add_floors()
+            self._add_lower_bounds()
         waiting_below = 0
         for node in sorted(found, key=problem.depths.__getitem__, reverse=True):
             if problem.depths[node] < waiting_below and not problem.cycles:

@@ -70,7 +70,7 @@ def _proves_feasible(problem: Problem) -> bool:
     stages = Stages(costless, open_context(Backend("highs")))
     for cost_to_go in stages.costs_to_go:
         if not cost_to_go.bounded:
-            cost_to_go.add_floor(0.0)
+            cost_to_go.add_lower_bound(0.0)
     passes = Passes(Cases(stages, averaged=True), [Expectation()] * (len(problem.nodes) + 1))
     width = np.inf if is_small(problem) else max(SWEEP_LANES // passes.cases.degrees.sum(), 1)
     rng, clean = np.random.default_rng(0), 0

@@ -49,9 +49,8 @@ class WholeTree:
                 trial, entries = onward.distinct()
                 believed = np.empty(len(trial.nodes))
                 believed[entries] = level.lanes.cost_to_go[own]
-                child = Level(
-                    trial, np.bincount(entries, reach[own]).astype(float), believed, *passes.expand(trial, STATES)
-                )
+                weights = np.bincount(entries, reach[own]).astype(float)
+                child = Level(trial, weights, believed, *passes.expand(trial, STATES))
                 level.children.append((own, entries, child))
                 self._levels.append(child)
         for level in reversed(self._levels):

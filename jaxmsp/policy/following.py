@@ -105,7 +105,7 @@ def discounted(costs: Floats, discounts: Floats) -> Floats:
 
 
 def is_untrained(stages: Stages, node: int) -> bool:
-    """Whether something follows the node, and it has no cut but perhaps a constant floor."""
+    """Whether something follows the node, and it has no cut but perhaps a constant lower bound."""
     return not stages.problem.is_last(node) and bool((stages.costs_to_go[node].owners.array == FIXED).all())
 
 

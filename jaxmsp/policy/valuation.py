@@ -63,6 +63,6 @@ def _tangents(cuts: Cuts, extended: Floats) -> Floats:
     tangents = np.zeros_like(extended)
     for functions, (_, best), weight in zip(by_part, highest, weights.T):
         tangents += weight[:, None] * functions[best]
-    for floor in arrays["floors"]:
-        tangents[extended @ floor > (tangents * extended).sum(axis=1)] = floor
+    for lower_bound in arrays["floors"]:
+        tangents[extended @ lower_bound > (tangents * extended).sum(axis=1)] = lower_bound
     return tangents

@@ -11,7 +11,7 @@ from jaxmsp.backends.highs.robust_solve import BARELY_INFEASIBLE, RobustSolve
 from jaxmsp.errors import listing
 from jaxmsp.model.program import Floats
 from jaxmsp.stages.describe import column_names, situation, write_lp
-from jaxmsp.stages.floors import is_always_infeasible
+from jaxmsp.stages.lower_bounds import is_always_infeasible
 from jaxmsp.stages.stages import Stages
 
 INVOLVED = 1e-7  # the multiplier, in a proof of infeasibility whose largest is 1, from which a constraint counts

@@ -49,7 +49,7 @@ def first_cuts(problem: Problem, parts: Sequence[int] | None = None) -> list[Cut
             continue
         if states not in endings:
             endings[states] = Cuts(states)
-            endings[states].add_floor(0.0)
+            endings[states].add_lower_bound(0.0)
         costs_to_go.append(endings[states])
     return costs_to_go
 

@@ -144,7 +144,7 @@ class UpperStages:
             outcomes = node.noise.at_levels(levels, np.random.default_rng(0))
             typical[programs[node.program]] = self._data(self._stages.problem.numbers[node.name], outcomes, ordinary)
         ending = Cuts(len(units))
-        ending.add_floor(0.0)
+        ending.add_lower_bound(0.0)
         members = [replace(node, program=programs[node.program]) for node in lower.nodes]
         incoming = np.array([self.sizes.get(name, 0.0) for name in lower.nodes[0].program.incoming])
         solver = StageSolver(Family(typical, 0, incoming), members, [ending] * len(members), lower.context)

@@ -60,7 +60,7 @@ def hand_over(earlier: Earlier, task: Task, method: Method, trainer: Trainer) ->
             f"{source}: the initial state has changed, and what {method.name} has learned belongs to the old one. "
             "Train afresh, or use a method with valid cuts, such as sddp, which can go on from any initial state."
         )
-    _restore_cuts(earlier, task, trainer, 0.0 if before is trained else _fall_of_floors(task, before, trained))
+    _restore_cuts(earlier, task, trainer, 0.0 if before is trained else _fall_of_lower_bounds(task, before, trained))
     if origin.method == method.name and before is trained:
         with refusing_damage(source):
             trainer.resume(origin.memory | ({"upper": saved.upper} if saved.upper else {}))
@@ -85,15 +85,15 @@ def _starting_at(problem: Problem, initial: list[float]) -> Problem:
     return problem if np.allclose(state, problem.initial, rtol=1e-12, atol=0) else replace(problem, initial=state)
 
 
-def _fall_of_floors(task: Task, before: Problem, now: Problem) -> float:
-    """A cycle's floors hold at the states that the model can reach, so another start may need lower ones.
+def _fall_of_lower_bounds(task: Task, before: Problem, now: Problem) -> float:
+    """A cycle's lower bounds hold at the states that the model can reach, so another start may need lower ones.
 
     Every cut rests on them with a weight of at most 1, so it holds again once it has fallen as far as any of them.
     """
     looping = [number for cycle in now.cycles for number in cycle.tolist()]
     if not looping:
         return 0.0
-    return max(float((task.floors(before, looping) - task.floors(now, looping)).max()), 0.0)
+    return max(float((task.lower_bounds(before, looping) - task.lower_bounds(now, looping)).max()), 0.0)
 
 
 def _restore_cuts(earlier: Earlier, task: Task, trainer: Trainer, fall: float) -> None:

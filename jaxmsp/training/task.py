@@ -19,7 +19,7 @@ from jaxmsp.model.sampling import Samples
 from jaxmsp.policy.estimate import Estimate
 from jaxmsp.policy.policy import Policy
 from jaxmsp.stages.context import Context
-from jaxmsp.stages.floors import cost_to_go_floors
+from jaxmsp.stages.lower_bounds import cost_to_go_lower_bounds
 from jaxmsp.training.result import Progress
 from jaxmsp.training.stopping import Stop
 
@@ -50,14 +50,14 @@ class Task:
         return all(isinstance(measure, Expectation) for measure in self.risk)
 
     def rng(self) -> np.random.Generator:
-        """The training stream. Samples and simulations have streams of their own."""
+        """For training. Samples and simulations have generators of their own."""
         return np.random.default_rng([self.seed, 0])
 
-    def floors(self, problem: Problem, nodes: Sequence[int]) -> Floats:
+    def lower_bounds(self, problem: Problem, nodes: Sequence[int]) -> Floats:
         """A constant below the cost-to-go of each of these nodes."""
-        return (
-            cost_to_go_floors(problem, nodes) if self.future_bound is None else np.full(len(nodes), self.future_bound)
-        )
+        if self.future_bound is None:
+            return cost_to_go_lower_bounds(problem, nodes)
+        return np.full(len(nodes), self.future_bound)
 
 
 class Trainer(ABC):

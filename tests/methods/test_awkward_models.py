@@ -136,7 +136,7 @@ def test_a_sample_proves_nothing_and_is_the_same_for_every_method():
         assert "sample of 300" in " ".join(result.notes)
 
 
-def test_a_cycle_without_a_floor_asks_for_one():
+def test_a_cycle_without_a_lower_bound_asks_for_one():
     def build(stage, _):
         debt = stage.state("debt", initial=1)
         stage.constraint(debt.outgoing == 0.5 * debt.incoming)

@@ -33,7 +33,7 @@ def cut(intercept, slope, at=None, **more):
 def test_the_intercept_is_the_height_at_the_state_and_a_maximum_is_not_negated():
     document = written(train(examples.load("newsvendor")).policy._stages)
     demands, chances = np.array([40, 60, 80, 100, 140]), np.array([0.1, 0.25, 0.3, 0.25, 0.1])
-    cuts = [found for found in document[0]["single_cuts"] if found["coefficients"]["papers"]]  # a floor is flat
+    cuts = [found for found in document[0]["single_cuts"] if found["coefficients"]["papers"]]  # a lower bound is flat
     assert len(cuts) > 1
     for found in cuts:
         papers = found["state"]["papers"]

@@ -49,7 +49,7 @@ def test_a_rolling_horizon_proves_the_optimum_of_each_start(method, sense):
         assert (result.status, result.objective) == ("optimal", pytest.approx(train(model, "extensive").objective))
 
 
-def test_a_cycles_cuts_fall_with_a_floor_that_held_only_for_the_old_start():
+def test_a_cycles_cuts_fall_with_a_lower_bound_that_held_only_for_the_old_start():
     def model(gift):
         def build(stage, t):
             cash = stage.state("cash", initial=gift, lower=0, upper=1 if t else None)

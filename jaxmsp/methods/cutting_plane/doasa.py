@@ -121,6 +121,5 @@ class ReSa(SampledMethod):
 
     def forward(self, passes: Passes, rng: np.random.Generator) -> Trace:
         trace = follow(passes, self.paths, rng)
-        return trace._replace(
-            steps=[step.only(rng.permutation(len(step.taken))[: self.states]) for step in trace.steps]
-        )
+        steps = [step.only(rng.permutation(len(step.taken))[: self.states]) for step in trace.steps]
+        return trace._replace(steps=steps)

@@ -12,12 +12,12 @@ from jaxmsp.passes.passes import Passes
 from jaxmsp.passes.unbounded_states import UnboundedStates
 from jaxmsp.policy.policy import Policy
 from jaxmsp.stages.cases import Cases
-from jaxmsp.stages.floors import interval_floors, solved_floors
+from jaxmsp.stages.lower_bounds import interval_lower_bounds, solved_lower_bounds
 from jaxmsp.stages.stages import Stages, first_cuts
 from jaxmsp.training.task import Task, Trainer
 
 ROUNDING = 1e-11  # of a typical cost
-LOOSEST_FLOOR = 1e10  # typical costs; beside a lower one the costs of a stage would be lost in rounding
+LOOSEST_LOWER_BOUND = 1e10  # typical costs; beside a lower one the costs of a stage would be lost in rounding
 
 
 def open_passes(task: Task, cuts: CutGenerator) -> Passes:
@@ -33,36 +33,36 @@ class CuttingPlanes(Trainer):
         self.passes, self.stages, self.cuts = passes, passes.stages, cuts
         self.sampled = self.problem is not task.given
         self.rounding = ROUNDING * self.stages.cost_unit
-        self.unbounded = UnboundedStates(self.passes, self._add_missing_floors)
-        self._has_all_floors = False
-        self._add_floors(interval_floors(self.problem))
+        self.unbounded = UnboundedStates(self.passes, self._derive_lower_bounds)
+        self._has_derived_all = False
+        self._add_lower_bounds(interval_lower_bounds(self.problem))
         looping = [number for cycle in self.problem.cycles for number in cycle.tolist()]
         if looping:
-            for number, floor in zip(looping, task.floors(self.problem, looping)):
-                self.stages.costs_to_go[number].add_floor(floor)
+            for number, lower_bound in zip(looping, task.lower_bounds(self.problem, looping)):
+                self.stages.costs_to_go[number].add_lower_bound(lower_bound)
 
-    def _add_floors(self, floors: Floats) -> None:
-        """Give each node that has no floor yet its own of these, unless that is too low to be of use."""
-        useful = (np.abs(floors) <= LOOSEST_FLOOR * self.stages.cost_unit) & (self.problem.depths >= 0)
+    def _add_lower_bounds(self, lower_bounds: Floats) -> None:
+        """Give each node that has no lower bound yet its own of these, unless that is too low to be of use."""
+        useful = (np.abs(lower_bounds) <= LOOSEST_LOWER_BOUND * self.stages.cost_unit) & (self.problem.depths >= 0)
         for number in np.flatnonzero(useful).tolist():
             cost_to_go = self.stages.costs_to_go[number]
             if not cost_to_go.bounded or len(cost_to_go.arrays()["floors"]) == 0:
-                cost_to_go.add_floor(floors[number])
+                cost_to_go.add_lower_bound(lower_bounds[number])
 
-    def _add_missing_floors(self) -> None:
-        """For when cuts alone give no bound: the floors that take LPs to derive, and failing those the user's."""
-        if self._has_all_floors:
+    def _derive_lower_bounds(self) -> None:
+        """For when cuts alone give no bound: the lower bounds that take LPs to derive, and failing those the user's."""
+        if self._has_derived_all:
             return
-        self._has_all_floors = True
-        self._add_floors(solved_floors(self.problem, -LOOSEST_FLOOR * self.stages.cost_unit))
+        self._has_derived_all = True
+        self._add_lower_bounds(solved_lower_bounds(self.problem, -LOOSEST_LOWER_BOUND * self.stages.cost_unit))
         if self.task.future_bound is not None:
-            self._add_floors(np.full(len(self.problem.nodes), self.task.future_bound))
+            self._add_lower_bounds(np.full(len(self.problem.nodes), self.task.future_bound))
 
     def uses_future_bound(self) -> bool:
-        given, derived = self.task.future_bound, interval_floors(self.problem)
+        given, derived = self.task.future_bound, interval_lower_bounds(self.problem)
         return any(
-            floor != given and given in cost_to_go.arrays()["floors"][:, 0]
-            for number, (cost_to_go, floor) in enumerate(zip(self.stages.costs_to_go, derived))
+            lower_bound != given and given in cost_to_go.arrays()["floors"][:, 0]
+            for number, (cost_to_go, lower_bound) in enumerate(zip(self.stages.costs_to_go, derived))
             if not self.problem.is_last(number)
         )
 
@@ -71,8 +71,8 @@ class CuttingPlanes(Trainer):
         has_trained = self.task.context.counts.total() > 0
         self.branches, self.first, self.first_stage = self.passes.solve_root()
         self.lower = max(self.lower, float(self.passes.average(self.passes.root, self.branches, self.first.bound)[0]))
-        if self.lower == -np.inf and has_trained and not self._has_all_floors:
-            self._add_missing_floors()
+        if self.lower == -np.inf and has_trained and not self._has_derived_all:
+            self._derive_lower_bounds()
             self.solve_root()
 
     def abandon(self) -> None:

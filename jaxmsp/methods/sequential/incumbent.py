@@ -32,6 +32,6 @@ def incumbent_test(term: ProximalTerm, candidate: Decision, predicted: float, fo
     return True, SHRINK * term.weight if term.at(candidate.state) >= BINDING * predicted else term.weight
 
 
-def objective_size(cost: float, height: float, floor: float) -> float:
-    """The size of a stage's cost and of the cost-to-go, without what the floor shows to be a constant."""
-    return abs(cost) + min(abs(height), abs(height - floor))
+def objective_size(cost: float, height: float, lower_bound: float) -> float:
+    """The size of a stage's cost and of the cost-to-go, without what the lower bound shows to be a constant."""
+    return abs(cost) + min(abs(height), abs(height - lower_bound))

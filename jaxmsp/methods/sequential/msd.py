@@ -196,7 +196,7 @@ class MSDTrainer(PathLearner):
                 history.incumbent = Decision(incumbent[:-1], float(incumbent[-1]))
 
     def _new_history(self, node: int) -> History:
-        value = Minorants(self.family(node).shape.incoming, self.floors[node], self.settings.minorants)
+        value = Minorants(self.family(node).shape.incoming, self.lower_bounds[node], self.settings.minorants)
         return History(node, value, self.new_cost_to_go(node))
 
     def _fail_on(self, rest: list[Seen], states: Floats) -> NoReturn:

@@ -24,7 +24,7 @@ from jaxmsp.model.sampling import Choices
 from jaxmsp.stages.diagnosis import InfeasibleLane, explain
 from jaxmsp.stages.duals.observed import ObservedDuals
 from jaxmsp.stages.duals.table import shares_duals
-from jaxmsp.stages.floors import least_costs
+from jaxmsp.stages.lower_bounds import least_costs
 from jaxmsp.stages.proximal.solver import Proximal, cut_rows
 from jaxmsp.stages.proximal.term import ProximalTerm
 from jaxmsp.stages.solver import DETAILS, Solved, StageSolver
@@ -102,7 +102,7 @@ class PathLearner(Sequential):
         reached = {node: self.successors[node] for node in np.flatnonzero(problem.depths >= 0).tolist()}
         self.last_to_first = list(TopologicalSorter(reached).static_order())
         self.check_model()
-        self.floors = self._value_floors()
+        self.lower_bounds = self._value_lower_bounds()
         self.paths = 0  # observed so far
         self._to_relearn = 0  # the paths of a saved run whose tables cannot be read
         self.weight = settings.proximal  # of the proximal term at a first node
@@ -137,12 +137,14 @@ class PathLearner(Sequential):
 
     def table(self, node: int) -> ObservedDuals:
         if node not in self.tables:
-            self.tables[node] = ObservedDuals(self.family(node), self.floors[node], self.settings.duals)
+            self.tables[node] = ObservedDuals(self.family(node), self.lower_bounds[node], self.settings.duals)
         return self.tables[node]
 
     def new_cost_to_go(self, node: int) -> Minorants:
-        floor = self.discounts[node] * min((self.floors[successor] for successor in self.successors[node]), default=0)
-        return Minorants(len(self.problem.nodes[node].program.states), floor, self.settings.minorants)
+        lower_bound = self.discounts[node] * min(
+            (self.lower_bounds[successor] for successor in self.successors[node]), default=0
+        )
+        return Minorants(len(self.problem.nodes[node].program.states), lower_bound, self.settings.minorants)
 
     def observe_path(self) -> list[Seen]:
         """Draw a path and count its outcomes. A discount scales the cost-to-go, and does not end the path."""
@@ -169,7 +171,7 @@ class PathLearner(Sequential):
     def proximal_term(self, seen: Seen, cost_to_go: Minorants, incumbent: Decision) -> ProximalTerm:
         """No incumbent test judges a later node's steps, so a weight above the setting does not apply there."""
         weight = self.weight if seen.before == self.root else min(self.weight, self.settings.proximal)
-        size = objective_size(incumbent.cost, value_of(incumbent, cost_to_go) - incumbent.cost, cost_to_go.floor)
+        size = objective_size(incumbent.cost, value_of(incumbent, cost_to_go) - incumbent.cost, cost_to_go.lower_bound)
         slopes, family = cost_to_go.affine[:, 1:], self.family(seen.node)
         return ProximalTerm.around(incumbent.state, weight, size, cost_to_go.points, slopes, family)
 
@@ -260,18 +262,18 @@ class PathLearner(Sequential):
             for cut in memory[f"feasibility/{node}"]:
                 self.working.costs_to_go[node].exclude(np.zeros(len(cut) - 1), cut[0], cut[1:])
 
-    def _value_floors(self) -> dict[int, float]:
+    def _value_lower_bounds(self) -> dict[int, float]:
         """A constant below each node's value, whatever the frequencies of what follows it. Only a node that follows
         another needs one."""
         nodes, bound = self.last_to_first, self.task.future_bound
         if bound is not None:
             return dict.fromkeys(nodes, min(bound, bound / min(filter(None, self.discounts))))
         later = sorted({successor for node in nodes for successor in self.successors[node]})
-        costs, floors = dict(zip(later, least_costs(self.problem, later).tolist())), dict[int, float]()
+        costs, lower_bounds = dict(zip(later, least_costs(self.problem, later).tolist())), dict[int, float]()
         for node in nodes:
-            onward = min((floors[successor] for successor in self.successors[node]), default=0)
-            floors[node] = costs.get(node, 0) + self.discounts[node] * onward
-        return floors
+            onward = min((lower_bounds[successor] for successor in self.successors[node]), default=0)
+            lower_bounds[node] = costs.get(node, 0) + self.discounts[node] * onward
+        return lower_bounds
 
     def _exclude(self, seen: Seen, state: Floats, violation: float, slope: Floats) -> None:
         infeasible = InfeasibleLane(seen.node, state, seen.outcome)

@@ -83,8 +83,8 @@ class Decomposition(Sequential):
         nodes = two_nodes(task.given, settings.name)
         super().__init__(task, settings.name)
         self.settings, self.two = settings, TwoStage(self.stages, *nodes)
-        floor = float(task.floors(self.problem, [self.two.first])[0])
-        self.runs = [Run(self.two, floor) for _ in range(settings.replications)]
+        lower_bound = float(task.lower_bounds(self.problem, [self.two.first])[0])
+        self.runs = [Run(self.two, lower_bound) for _ in range(settings.replications)]
         for run in self.runs:
             run.restart(self._master([run]), 0)
 

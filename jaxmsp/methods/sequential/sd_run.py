@@ -23,9 +23,9 @@ RECENCY = 4  # the n-th incumbent weighs about n^3 in the mean
 class Run:
     """A cut is an affine function of the state: its value at 0, then its slope. The incumbent's comes first."""
 
-    def __init__(self, stages: TwoStage, floor: float) -> None:
-        self.stages, self.floor, self.table = stages, floor, DualTable(stages.program)
-        self.cuts = np.append(floor, np.zeros(stages.states))[None]
+    def __init__(self, stages: TwoStage, lower_bound: float) -> None:
+        self.stages, self.lower_bound, self.table = stages, lower_bound, DualTable(stages.program)
+        self.cuts = np.append(lower_bound, np.zeros(stages.states))[None]
         self.anchors = np.zeros((1, stages.states))  # the state at which each cut was made
         self.multipliers = np.ones(1)  # of the cuts, in the last master problem
         self.feasibility = np.empty((0, 1 + stages.states))  # affine functions that must be at most 0
@@ -41,7 +41,7 @@ class Run:
 
     def proximal_term(self) -> ProximalTerm:
         state, cost = self.incumbent
-        size = objective_size(cost, float(heights_at(self.cuts, state).max()), self.floor)
+        size = objective_size(cost, float(heights_at(self.cuts, state).max()), self.lower_bound)
         return ProximalTerm.around(state, self.weight, size, state[None], self.cuts[:, 1:], self.stages.family)
 
     def cuts_at(self, states: Floats, counts: Ints) -> Floats:
@@ -114,16 +114,16 @@ class Run:
     def _stand_ins(self, observation: int, anchors: Floats) -> Floats:
         """For each old cut, a minorant of the cost of an observation that it lacks.
 
-        The paper takes the floor. One that is further off than the costs are large would wipe the cut out, so it is
-        then mixed with the observation's best minorant at the cut's anchor.
+        The paper takes the lower bound. One that is further off than the costs are large would wipe the cut out, so
+        it is then mixed with the observation's best minorant at the cut's anchor.
         """
         winners = self.table.argmax(anchors, np.array([observation]))[:, 0]
         affine = self.stages.second_weight * self.table.minorants(winners, np.full(len(anchors), observation))
         heights = affine[:, 0] + (affine[:, 1:] * anchors).sum(axis=1)
-        above, size = heights - self.floor, np.abs(heights) + abs(self.incumbent.cost)
-        on_floor = np.divide(size, above, out=np.ones(len(anchors)), where=above > size)
-        mixed = (1 - on_floor[:, None]) * affine
-        mixed[:, 0] += on_floor * self.floor
+        above, size = heights - self.lower_bound, np.abs(heights) + abs(self.incumbent.cost)
+        on_lower_bound = np.divide(size, above, out=np.ones(len(anchors)), where=above > size)
+        mixed = (1 - on_lower_bound[:, None]) * affine
+        mixed[:, 0] += on_lower_bound * self.lower_bound
         return mixed
 
 

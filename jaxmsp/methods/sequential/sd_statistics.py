@@ -81,7 +81,7 @@ def lower_estimate(run: Run) -> float:
     cost_to_go, best, bound = stages.stages.costs_to_go[stages.first], run.incumbent, -np.inf
     cost_to_go.clear()
     cost_to_go.box = None
-    cost_to_go.add_floor(run.floor)
+    cost_to_go.add_lower_bound(run.lower_bound)
     for cut in run.feasibility:
         cost_to_go.exclude(np.zeros(stages.states), cut[0], cut[1:])
 

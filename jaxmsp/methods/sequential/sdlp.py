@@ -77,7 +77,7 @@ class SDLPTrainer(PathLearner):
         for stage, (node, cost_to_go) in enumerate(self.costs_to_go.items()):
             factor = (1 - 1 / self.paths) ** (len(self.costs_to_go) - stage)
             self.tables[node].shrink(factor, base)
-            base = cost_to_go.base / self.discounts[node] if cost_to_go.base > cost_to_go.floor else -np.inf
+            base = cost_to_go.base / self.discounts[node] if cost_to_go.base > cost_to_go.lower_bound else -np.inf
             cost_to_go.shrink(factor)
 
     def predict(self, path: list[Seen]) -> list[Decision]:

@@ -90,9 +90,8 @@ class Bunching:
             return []
         outcomes, answer = outcomes[solved.feasible], family.shape.unpack(solved.details[solved.feasible])
         lanes = family.lanes(np.tile(state, (len(outcomes), 1)), self._stages.values(self._number, outcomes))
-        return list(
-            {(b.basic.tobytes(), b.at_upper.tobytes()): b for b in regions.optimal_bases(lanes, answer)}.values()
-        )
+        bases = regions.optimal_bases(lanes, answer)
+        return list({(basis.basic.tobytes(), basis.at_upper.tobytes()): basis for basis in bases}.values())
 
     def _tests(self, state: Floats, bases: list[regions.Basis]) -> list[Floats]:
         if not bases:

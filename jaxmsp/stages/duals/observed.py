@@ -25,10 +25,10 @@ class ObservedDuals(DualScores):
     the intercepts before any shrinking.
     """
 
-    def __init__(self, family: Family, floor: float, capacity: int) -> None:
-        """`floor` lies below the node's value in every outcome."""
+    def __init__(self, family: Family, lower_bound: float, capacity: int) -> None:
+        """`lower_bound` lies below the node's value in every outcome."""
         super().__init__(capacity)
-        self._family, self._floor = family, floor
+        self._family, self._lower_bound = family, lower_bound
         self.values = np.empty((0, np.count_nonzero(family.source >= 0)))  # of each observation, as the family has them
         self.outcomes: list[Floats] = []
         self._answers = Growing(family.shape.answer_size)
@@ -48,10 +48,10 @@ class ObservedDuals(DualScores):
         return self._count(values, enter)
 
     def shrink(self, factor: float, base: float) -> None:
-        """Keep this share of each minorant's height above `base`, or above the floor if that is higher."""
+        """Keep this share of each minorant's height above `base`, or above the lower bound if that is higher."""
         shares, offsets = self._shares.array, self._offsets.array
         shares[:] = np.maximum(shares * factor, np.finfo(float).tiny)  # 0 times -inf would be NaN
-        offsets[:] = factor * offsets + (1 - factor) * max(base, self._floor)
+        offsets[:] = factor * offsets + (1 - factor) * max(base, self._lower_bound)
 
     def add(self, states: Floats, observations: Ints, solved: Solved) -> None:
         """Store the duals of lanes that were solved with their details."""
@@ -60,7 +60,7 @@ class ObservedDuals(DualScores):
         for state, observation, bound, answer in zip(states, observations, bounds, solved.details):
             best, heights = self._best(state, everything)
             now = self._used.array.max(initial=0) + 1
-            self._used.array[best[heights > self._floor]] = now
+            self._used.array[best[heights > self._lower_bound]] = now
             if bound - IMPROVEMENT * abs(bound) > heights[observation]:
                 scores = self._intercepts(self._lanes, self.values, answer[None])
                 self._store(now, scores, (self._answers, answer), (self._shares, 1), (self._offsets, 0))
@@ -70,20 +70,20 @@ class ObservedDuals(DualScores):
 
         This is the argmax (12) of Gangammanavar and Sen.
         """
-        heights, slopes = np.full(len(points), self._floor * weights.sum()), np.zeros(points.shape)
+        heights, slopes = np.full(len(points), self._lower_bound * weights.sum()), np.zeros(points.shape)
         seen = np.flatnonzero(weights)
         technology, side_slope = self._state_terms(seen)
         duals = self._family.scaling.cost * self._family.shape.unpack(self._answers.array).duals
         for entry, point in enumerate(points if len(duals) else ()):
             best, each = self._best(point, seen)
             heights[entry] = weights[seen] @ each
-            kept = np.where(each > self._floor, weights[seen] * self._shares.array[best], 0)
+            kept = np.where(each > self._lower_bound, weights[seen] * self._shares.array[best], 0)
             slopes[entry] = kept @ (side_slope - technology.transposed_times(duals[best]))
         return heights, slopes
 
     def without_duals(self, room: int) -> ObservedDuals:
         """A table with the same observations, and room for so many duals."""
-        empty = ObservedDuals(self._family, self._floor, room)
+        empty = ObservedDuals(self._family, self._lower_bound, room)
         empty.values, empty._lanes = self.values, self._lanes
         empty._fill(self.values, self.counts, np.empty(0, int))
         return empty
@@ -127,9 +127,9 @@ class ObservedDuals(DualScores):
         return scaling.cost / np.append(scaling.columns[self._family.outgoing.start :], 1)
 
     def _best(self, state: Floats, seen: Ints) -> tuple[Ints, Floats]:
-        """For each of these observations: the best dual, and the height of its minorant or of the floor."""
+        """For each of these observations: the best dual, and the height of its minorant or of the lower bound."""
         if len(self) == 0:
-            return np.zeros(len(seen), int), np.full(len(seen), self._floor)
+            return np.zeros(len(seen), int), np.full(len(seen), self._lower_bound)
         technology, side_slope = self._state_terms(seen)
         shifts = technology.times(np.tile(state, (len(seen) if len(technology.rows) else 1, 1)))
         gains = -self._family.scaling.cost * shifts @ self._family.shape.unpack(self._answers.array).duals.T
@@ -138,7 +138,7 @@ class ObservedDuals(DualScores):
         intercepts = self._table[slice(len(seen)) if len(seen) == len(self.counts) else seen, : len(self)]
         scores = self._shares.array * (intercepts + gains) + self._offsets.array
         best = scores.argmax(axis=1)
-        return best, np.maximum(scores[np.arange(len(seen)), best], self._floor)
+        return best, np.maximum(scores[np.arange(len(seen)), best], self._lower_bound)
 
     def _state_terms(self, seen: Ints) -> tuple[Any, Any]:
         """How the incoming state enters these observations' rows and costs."""

@@ -7,7 +7,7 @@ import pytest
 
 import jaxmsp as msp
 from jaxmsp.methods.extensive.form import extensive_optimum
-from jaxmsp.stages.floors import interval_floors, solved_floors
+from jaxmsp.stages.lower_bounds import interval_lower_bounds, solved_lower_bounds
 from random_models import LAKE_OPTIMUM, lake, random_model
 
 RESTS_ON_IT = "holds only if the future bound"
@@ -65,7 +65,7 @@ def test_costs_that_are_never_negative_give_no_negative_bound():
     assert msp.solve(msp.Model(msp.LinearGraph(30), build), iterations=1, backend="highs").lower_bound >= 0
 
 
-def test_a_floor_that_only_the_rows_give_is_derived_by_lps():
+def test_a_lower_bound_that_only_the_rows_give_is_derived_by_lps():
     def build(stage, t):
         stock, sold = stage.state("stock", initial=0, lower=0), stage.variable("sold", lower=0)
         stage.constraint(sold <= stock.incoming)
@@ -73,8 +73,8 @@ def test_a_floor_that_only_the_rows_give_is_derived_by_lps():
         stage.cost(stock.outgoing - 3 * sold)
 
     model = msp.Model(msp.LinearGraph(3), build)
-    assert interval_floors(model.problem).tolist() == [-np.inf, -np.inf, 0]
-    assert solved_floors(model.problem, -1e9) == pytest.approx([-60, -30, 0])
+    assert interval_lower_bounds(model.problem).tolist() == [-np.inf, -np.inf, 0]
+    assert solved_lower_bounds(model.problem, -1e9) == pytest.approx([-60, -30, 0])
 
 
 @pytest.mark.parametrize("method", ["cupps", "bounds"])
@@ -92,10 +92,10 @@ def test_a_lattice_has_a_bound_before_all_its_nodes_are_visited(method):
 
 @pytest.mark.parametrize("graph", ["chain", "markov", "tree"])
 @pytest.mark.parametrize("seed", range(4))
-def test_floors_lie_below_the_cost_to_go_at_any_state(seed, graph):
+def test_lower_bounds_lie_below_the_cost_to_go_at_any_state(seed, graph):
     problem, rng = random_model(seed, graph=graph).problem, np.random.default_rng(seed)
-    floors = np.maximum(interval_floors(problem), solved_floors(problem, np.inf))
+    lower_bounds = np.maximum(interval_lower_bounds(problem), solved_lower_bounds(problem, np.inf))
     for number, node in enumerate(problem.nodes):
         if not problem.is_last(number):
             onward = replace(problem, first=node.successors, initial=rng.uniform(0, 10, 2))
-            assert floors[number] <= extensive_optimum(onward) + 1e-7
+            assert lower_bounds[number] <= extensive_optimum(onward) + 1e-7

@@ -87,13 +87,13 @@ def test_the_table_gives_each_observation_its_best_dual():
         assert intercepts + slopes @ land == pytest.approx([recourse(land, *outcome) for outcome in outcomes])
 
 
-def rescaled(cut, anchor, outcome, k, floor, first_cost):
-    """(13), for each dual that is the best at the anchor. A floor that is far off is mixed with that dual's bound."""
+def rescaled(cut, anchor, outcome, k, lower_bound, first_cost):
+    """(13), for each dual that is the best at the anchor. A distant lower bound is mixed with that dual's."""
     at_zero, heights = all_bounds([0, 0], *outcome), all_bounds(anchor, *outcome)
     minorants = np.column_stack([at_zero, *(all_bounds(unit, *outcome) - at_zero for unit in np.eye(2))])
-    size, above = abs(heights.max()) + abs(first_cost), heights.max() - floor
+    size, above = abs(heights.max()) + abs(first_cost), heights.max() - lower_bound
     share = size / above if above > size else 1.0
-    stand_ins = share * np.array([floor, 0, 0]) + (1 - share) * minorants[heights > heights.max() - 1e-7]
+    stand_ins = share * np.array([lower_bound, 0, 0]) + (1 - share) * minorants[heights > heights.max() - 1e-7]
     return (k - 1) / k * cut + stand_ins / k
 
 
@@ -125,7 +125,7 @@ def test_each_iteration_follows_the_paper():
                 assert run.weight == weight
         for cut, anchor in zip(run.cuts[1:-1], run.anchors[1:-1]):
             before = cuts[(anchors == anchor).all(axis=1)]
-            expected = np.vstack([rescaled(old, anchor, outcome, k, run.floor, incumbent.cost) for old in before])
+            expected = np.vstack([rescaled(old, anchor, outcome, k, run.lower_bound, incumbent.cost) for old in before])
             assert np.isclose(expected, cut).all(axis=1).any()
         assert len(run.cuts) <= 2 + 3
         for land in ([0, 0], [10, 10], [3, 7], [9, 1]):

@@ -37,17 +37,19 @@ def test_every_minorant_lies_below_the_current_sample_average(renewals):
             assert len(cost_to_go.table) <= 4
 
 
-def test_old_minorants_shrink_towards_the_floor_with_the_papers_exponent():
+def test_old_minorants_shrink_towards_the_lower_bound_with_the_papers_exponent():
     trainer, _ = started(msp.SDLP(renewals=0), shop())
     trainer.iterate()
     trainer.iterate()
-    before = {node: cost_to_go.at(STOCKS)[0] - cost_to_go.floor for node, cost_to_go in trainer.costs_to_go.items()}
+    before = {
+        node: cost_to_go.at(STOCKS)[0] - cost_to_go.lower_bound for node, cost_to_go in trainer.costs_to_go.items()
+    }
     for cost_to_go in trainer.costs_to_go.values():
         cost_to_go.update = lambda *_: None
     trainer.iterate()
     for node, cost_to_go in trainer.costs_to_go.items():
-        assert cost_to_go.floor < 0 < before[node].max()
-        assert cost_to_go.at(STOCKS)[0] - cost_to_go.floor == pytest.approx((2 / 3) ** (3 - node) * before[node])
+        assert cost_to_go.lower_bound < 0 < before[node].max()
+        assert cost_to_go.at(STOCKS)[0] - cost_to_go.lower_bound == pytest.approx((2 / 3) ** (3 - node) * before[node])
 
 
 def test_the_argmax_is_exact_at_the_last_stage_where_its_duals_are_known(trained):

@@ -75,7 +75,7 @@ def test_an_unseen_costly_outcome_is_no_convergence(method):
 
 
 @pytest.mark.parametrize(("method", "stages"), [("sd", 2), ("sdlp", 3), ("msd", 3)])
-def test_a_floor_that_a_loose_bound_puts_far_off_does_no_harm(method, stages):
+def test_a_lower_bound_that_a_loose_bound_puts_far_off_does_no_harm(method, stages):
     optimum = msp.solve(depot(stages, limit=100, salvage=0.5), "extensive").objective
     result = msp.solve(depot(stages, limit=1e12, salvage=0.5), method, iterations=200)
     assert result.objective == pytest.approx(optimum, rel=0.03)

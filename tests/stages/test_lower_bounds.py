@@ -5,12 +5,12 @@ import pytest
 from scipy import stats
 
 import jaxmsp as msp
-from jaxmsp.stages import floors
-from jaxmsp.stages.floors import cost_to_go_floors
+from jaxmsp.stages import lower_bounds
+from jaxmsp.stages.lower_bounds import cost_to_go_lower_bounds
 
 
-def floor(build, stages=2):
-    return cost_to_go_floors(msp.Model(msp.LinearGraph(stages), build).problem, [0])[0]
+def lower_bound(build, stages=2):
+    return cost_to_go_lower_bounds(msp.Model(msp.LinearGraph(stages), build).problem, [0])[0]
 
 
 def test_continuous_sides_and_costs_are_relaxed_to_their_ranges():
@@ -22,7 +22,7 @@ def test_continuous_sides_and_costs_are_relaxed_to_their_ranges():
             stage.constraint(sold <= stock.incoming)
             stage.cost(-stage.random("price", stats.uniform(1, 2)) * sold)
 
-    assert floor(build) == pytest.approx(-90)
+    assert lower_bound(build) == pytest.approx(-90)
 
 
 def test_a_random_coefficient_takes_its_most_favourable_value():
@@ -33,7 +33,7 @@ def test_a_random_coefficient_takes_its_most_favourable_value():
             stage.constraint(sold == stage.random("yield", stats.uniform(2, 3)) * land.incoming)
             stage.cost(-1 * sold)
 
-    assert floor(build) == pytest.approx(-50)
+    assert lower_bound(build) == pytest.approx(-50)
 
 
 def test_states_that_only_rows_bound():
@@ -43,7 +43,7 @@ def test_states_that_only_rows_bound():
         if t == 3:
             stage.cost(-1 * wealth.outgoing)
 
-    assert floor(build, 4) == pytest.approx(-3 * 2**4)
+    assert lower_bound(build, 4) == pytest.approx(-3 * 2**4)
 
 
 def test_the_rows_of_the_predecessor_hold_jointly():
@@ -54,7 +54,7 @@ def test_the_rows_of_the_predecessor_hold_jointly():
         else:
             stage.cost(-1 * x.incoming.sum())
 
-    assert floor(build) == pytest.approx(-10)
+    assert lower_bound(build) == pytest.approx(-10)
 
 
 def test_a_sampler_needs_no_range_where_costs_are_positive():
@@ -66,7 +66,7 @@ def test_a_sampler_needs_no_range_where_costs_are_positive():
             stage.constraint(short >= demand - stock.incoming)
             stage.cost(4 * short + 7)
 
-    assert floor(build) == pytest.approx(7)
+    assert lower_bound(build) == pytest.approx(7)
 
 
 def test_a_cost_without_limit_asks_for_a_bound():
@@ -75,7 +75,7 @@ def test_a_cost_without_limit_asks_for_a_bound():
         stage.cost(2 * stock.outgoing - stock.incoming)
 
     with pytest.raises(msp.InputError, match="--future-bound"):
-        floor(build)
+        lower_bound(build)
 
 
 def test_the_relaxation_lies_below_every_outcome(monkeypatch):
@@ -87,9 +87,9 @@ def test_the_relaxation_lies_below_every_outcome(monkeypatch):
         stage.constraint((2 + a) * up - down <= 6 + b)
         stage.cost(a * up + b * down + b * x.outgoing + a * b)
 
-    exact = floor(build)
-    monkeypatch.setattr(floors, "FEW_OUTCOMES", 0)
-    assert -np.inf < floor(build) <= exact
+    exact = lower_bound(build)
+    monkeypatch.setattr(lower_bounds, "FEW_OUTCOMES", 0)
+    assert -np.inf < lower_bound(build) <= exact
 
 
 def test_a_cycle_sums_its_discounted_costs():
@@ -98,8 +98,8 @@ def test_a_cycle_sums_its_discounted_costs():
 
     problem = msp.Model(msp.LinearGraph(1), build).problem
     looping = replace(problem, nodes=(replace(problem.nodes[0], successors={0: 0.75}),))
-    assert cost_to_go_floors(looping, [0])[0] == pytest.approx(-2 * 0.75 / 0.25)
+    assert cost_to_go_lower_bounds(looping, [0])[0] == pytest.approx(-2 * 0.75 / 0.25)
 
 
 def test_a_model_with_1e70_outcomes(instances):
-    assert cost_to_go_floors(msp.read(instances / "smps" / "ssn").problem, [0])[0] == pytest.approx(0, abs=1e-9)
+    assert cost_to_go_lower_bounds(msp.read(instances / "smps" / "ssn").problem, [0])[0] == pytest.approx(0, abs=1e-9)

@@ -27,15 +27,15 @@ FEW_OUTCOMES = 256  # so many are solved one by one, which is tighter than relax
 NO_OUTCOME = np.empty((1, 0))
 
 
-def interval_floors(problem: Problem) -> Floats:
-    """A floor for each node from the ranges of costs and bounds alone, or -inf. It takes no LP.
+def interval_lower_bounds(problem: Problem) -> Floats:
+    """A lower bound for each node from the ranges of costs and bounds alone, or -inf. It takes no LP.
 
     It holds at every state within the node's bounds, wherever the model starts, and under any weights of the outcomes.
     """
     return _accumulated(problem, _interval_costs(problem).item)
 
 
-def solved_floors(problem: Problem, lowest: float) -> Floats:
+def solved_lower_bounds(problem: Problem, lowest: float) -> Floats:
     """The same, with LPs for the nodes whose least cost the ranges alone put below `lowest`."""
     costs, reach = _interval_costs(problem), _Reach(problem)
 
@@ -84,26 +84,26 @@ def _cost_ranges(node: Node) -> tuple[float, Box, Box | None]:
 
 def _accumulated(problem: Problem, least_cost: Callable[[int], float]) -> Floats:
     """For each node, the discounted least cost of any path from it; -inf where a cycle can follow."""
-    floors, edges = np.full(len(problem.nodes), -np.inf), problem.weights
+    lower_bounds, edges = np.full(len(problem.nodes), -np.inf), problem.weights
     arrivals, waiting_for = edges.T.tocsr(), np.diff(edges.indptr).tolist()
     masses = [total_mass(node.noise) for node in problem.nodes]
     ready = [number for number in range(len(problem.nodes)) if waiting_for[number] == 0]
     for number in ready:
         successors = {n: weight for n, weight in problem.nodes[number].successors.items() if weight > 0}
-        if all(floors[n] > -np.inf for n in successors):
+        if all(lower_bounds[n] > -np.inf for n in successors):
             discount = sum(weight * masses[n] for n, weight in successors.items())
-            floors[number] = discount * min((least_cost(n) + floors[n] for n in successors), default=0.0)
+            lower_bounds[number] = discount * min((least_cost(n) + lower_bounds[n] for n in successors), default=0.0)
         for source in arrivals.indices[arrivals.indptr[number] : arrivals.indptr[number + 1]].tolist():
             waiting_for[source] -= 1
             if waiting_for[source] == 0 and source < len(problem.nodes):
                 ready.append(source)
-    return floors
+    return lower_bounds
 
 
-def cost_to_go_floors(problem: Problem, wanted: Sequence[int]) -> Floats:
+def cost_to_go_lower_bounds(problem: Problem, wanted: Sequence[int]) -> Floats:
     """For each wanted node: the expected sum, over the nodes that follow it, of the least cost that each can have.
 
-    A floor holds at every state that the node can reach, and for any distribution of outcomes within their ranges.
+    It holds at every state that the node can reach, and for any distribution of outcomes within their ranges.
     """
     weights = problem.weights
     successors = np.unique(weights[np.asarray(wanted, int)].indices)
