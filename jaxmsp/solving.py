@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import fields
-from functools import partial
 from importlib import import_module
 from numbers import Integral, Real
 from os import PathLike
@@ -23,7 +22,6 @@ from jaxmsp.policy.policy import Policy
 from jaxmsp.runtime import hosts
 from jaxmsp.stages.stages import open_context
 from jaxmsp.training import resuming
-from jaxmsp.training.future_bound import refuse_crossed_bounds
 from jaxmsp.training.loop import Training
 from jaxmsp.training.result import Progress, Result
 from jaxmsp.training.stopping import BoundReached, Callback, IterationLimit, Rule, TimeLimit
@@ -127,8 +125,6 @@ def solve(
     rules += [] if time_limit is None else [TimeLimit(time_limit)]
 
     observers = [progress] if progress else []
-    if future_bound is not None and settings.has_bound:
-        observers.insert(0, partial(refuse_crossed_bounds, problem.sign, future_bound))
     try:
         return Training(task, settings, output, earlier).run(rules, observers)
     except NoOptimumError as error:

@@ -1,12 +1,16 @@
 """Seeded ordinary models with an optimum from scipy, and disguises of them that keep the optimum."""
 
+from contextlib import contextmanager
 from typing import NamedTuple
+from unittest.mock import patch
 
 import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
 
 import jaxmsp as msp
+from jaxmsp.backends import choice
+from jaxmsp.methods.cutting_plane import tuning
 
 KINDS = ("hydro", "inventory")
 DISGUISES = ("units", "penalties", "loose", "small_flow")
@@ -99,6 +103,16 @@ def check_policy(case, result, policy):
     low, high = sorted([case.optimum, result.upper_bound if result.sense == "min" else result.lower_bound])
     room = ROUNDING * abs(case.optimum)
     assert low - room <= case.cost_of(policy) <= high + room, "the policy has another cost"
+
+
+@contextmanager
+def as_if_large():
+    """The default method treats every stage as a large one: the kernel takes its lanes, and stops after one pivot."""
+    with (
+        patch.object(choice, "WORTH_COMPILING", 0),
+        patch.multiple(tuning, LARGE_STAGE=0, FIRST_EFFORT=0.5, ROWS_FOR_A_PIVOT=np.inf),
+    ):
+        yield
 
 
 def _site(rng, kind, ties, recourse, outcomes):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from jaxmsp.runtime import hosts
@@ -57,11 +57,31 @@ class Deadline:
         if not self._postponed and self._passed(patience=0.0):
             raise DeadlinePassed
 
+    @contextmanager
+    def polled(self) -> Iterator[Callable[[], None]]:
+        """For a block that looks at the deadline by the clock, so more often on one host than on another.
+
+        It gets a `check` that asks no other host. When it ends, all hosts abandon the work if one did.
+        """
+        abandoned = False
+
+        def check() -> None:
+            nonlocal abandoned
+            if not self._postponed and self._passed_here(patience=0.0):
+                abandoned = True
+                raise DeadlinePassed
+
+        try:
+            yield check
+        finally:
+            if any(hosts.gather(abandoned, "polled deadline")):
+                raise DeadlinePassed
+
     def overdue(self) -> bool:
         return self._passed(PATIENCE)
 
     def _passed(self, patience: float) -> bool:
-        if self._moment is None:
-            return False
-        passed = time.perf_counter() >= min(self._moment, self._interrupted_at + patience)
-        return any(hosts.gather(passed, "deadline"))
+        return self._moment is not None and any(hosts.gather(self._passed_here(patience), "deadline"))
+
+    def _passed_here(self, patience: float) -> bool:
+        return self._moment is not None and time.perf_counter() >= min(self._moment, self._interrupted_at + patience)

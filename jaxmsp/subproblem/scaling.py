@@ -14,7 +14,8 @@ PASSES, THOROUGH_PASSES = 12, 20
 AS_GOOD_AS_INFINITE = 1e15
 LOOSE = 1e3  # a bound this far beyond every right-hand side only stands for "no limit"
 WIDE_GAP = 1e3  # between one size and the next, which parts ordinary data from penalties
-RESIDUE = 1e-14  # beside the median, a size this small is left over from rounding
+RESIDUE = 1e-14  # beside the median, a size this small is left over from rounding,
+LARGEST_RESIDUE = 1e-9  # unless it exceeds this: then it is ordinary, and the median is a penalty
 VALUE_HEADROOM, COST_HEADROOM = 2**6, 2**10  # how far the unit may lie above the smallest kind of data
 WIDEST_HEADROOM = 2**18  # and how far above the very smallest datum
 
@@ -98,16 +99,20 @@ def _value_unit(sizes: Floats, is_side: Bools) -> float:
 
 def _unit(sizes: Floats, binding: Floats, headroom: float) -> float:
     """The median of `sizes`, unless the solvers' absolute tolerances would then hide the smallest `binding` ones."""
-    smallest = binding[binding > RESIDUE * _median(binding)].min()
+    smallest = _without_residue(binding).min()
     return _power_of_two(min(_median(sizes), headroom * smallest_kind(binding), WIDEST_HEADROOM * smallest))
 
 
 def smallest_kind(sizes: Floats) -> float:
     """The median of the sizes below the first wide gap. Tolerances are absolute, so even where penalties or "big M"
     data are the majority, the unit must stay close enough to the ordinary data for those to count."""
-    ordered = np.sort(sizes[sizes > RESIDUE * _median(sizes)])
+    ordered = np.sort(_without_residue(sizes))
     gaps = np.flatnonzero(ordered[1:] > WIDE_GAP * ordered[:-1])
     return _median(ordered[: gaps[0] + 1] if len(gaps) else ordered)
+
+
+def _without_residue(sizes: Floats) -> Floats:
+    return sizes[sizes > min(RESIDUE * _median(sizes), LARGEST_RESIDUE)]
 
 
 def _median(sizes: Floats) -> float:

@@ -7,7 +7,6 @@ import numpy as np
 from jaxmsp.errors import InputError
 from jaxmsp.model.problem import Problem
 from jaxmsp.model.program import Floats, Ints
-from jaxmsp.training.result import Progress
 
 MARGIN = 1e-5  # relative; more than the lanes' tolerances can add up to
 ADVICE = "It must hold at every node and state. Give a looser --future-bound (future_bound=), or none."
@@ -21,16 +20,4 @@ def refuse_if_beaten(problem: Problem, bound: float, cost_unit: float, nodes: In
         raise InputError(
             f"The future bound {problem.sign * bound:.10g} is wrong: after node {name} a policy achieves "
             f"{value:.10g}. {ADVICE}"
-        )
-
-
-def refuse_crossed_bounds(sign: float, bound: float, progress: Progress) -> None:
-    """The `bound` is in the model's own sense."""
-    claimed, achieved = progress.objective, progress.policy_bound
-    if claimed is None or achieved is None:
-        return
-    if sign * (claimed - achieved) > MARGIN * max(abs(achieved), abs(bound)) > 0:
-        raise InputError(
-            f"The future bound {bound:.10g} is wrong: the bound {claimed:.10g} that rests on it has crossed the "
-            f"value {achieved:.10g} of a policy. {ADVICE}"
         )

@@ -204,15 +204,15 @@ class Training:
 
     def _blame_assumptions(self) -> None:
         """Bounds that cross refute what the user asked the run to assume, if anything."""
-        assumed = {
-            "future bound": self.task.future_bound,
-            "Lipschitz constant": getattr(self._method, "lipschitz", None),
-        }
-        if given := [name for name, value in assumed.items() if value is not None]:
-            sign, trainer = self.task.given.sign, self._trainer
+        sign, trainer, assumed = self.task.given.sign, self._trainer, []
+        if self.task.future_bound is not None and trainer.uses_future_bound():
+            assumed.append(f"future bound {sign * self.task.future_bound:.10g}")
+        if (lipschitz := getattr(self._method, "lipschitz", None)) is not None:
+            assumed.append(f"Lipschitz constant {lipschitz}")
+        if assumed:
             raise InputError(
-                f"The bounds {sign * trainer.lower:.10g} and {sign * trainer.upper:.10g} have crossed, so the "
-                f"{' or the '.join(given)} that you gave does not hold. Give a safer one, or none."
+                f"The {' or the '.join(assumed)} is wrong: the bounds {sign * trainer.lower:.10g} and "
+                f"{sign * trainer.upper:.10g} have crossed. Give a safer one, or none."
             )
 
     def _progress(self) -> Progress:

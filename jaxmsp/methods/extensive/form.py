@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-import time
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -37,18 +35,9 @@ def solve_extensive(form: ExtensiveForm) -> Solution:
     return Solution(proven.upper if form.sense == "min" else 0.0 - proven.upper, proven.point)
 
 
-def bound_extensive(
-    form: ExtensiveForm, time_limit: float | None = None, check: Callable[[], None] = lambda: None
-) -> ProvenLP:
-    """Bounds on the minimum. Raises NoOptimumError, TimeoutError after `time_limit` seconds, or what `check` does."""
-    end = math.inf if time_limit is None else time.perf_counter() + time_limit
-
-    def watch() -> None:
-        check()
-        if time.perf_counter() >= end:
-            raise TimeoutError("The time limit came before the extensive form was solved.")
-
-    proven = solve_lp(LP(form.cost, form.lower, form.upper, form.matrix.tocsr(), form.row_lower, form.row_upper), watch)
+def bound_extensive(form: ExtensiveForm, check: Callable[[], None] = lambda: None) -> ProvenLP:
+    """Bounds on the minimum. Raises NoOptimumError, or what `check` does, which is called while HiGHS works."""
+    proven = solve_lp(LP(form.cost, form.lower, form.upper, form.matrix.tocsr(), form.row_lower, form.row_upper), check)
     if proven.verdict == "unbounded":
         raise NoOptimumError("unbounded", "The model is unbounded: its objective can be improved without limit.")
     if proven.verdict == "infeasible":

@@ -34,10 +34,8 @@ class _OneSolve(Trainer):
         )
 
     def iterate(self) -> None:
-        try:
-            proven = bound_extensive(self._form, self._task.time_limit, self._task.context.deadline.check)
-        except TimeoutError:
-            return
+        with self._task.context.deadline.polled() as check:
+            proven = bound_extensive(self._form, check)
         self._task.context.counts["highs"] += 1
         self.lower, self.upper, self.rounding = proven.lower, proven.upper, proven.rounding
         self._inexact = proven.verdict != "optimal"
@@ -47,9 +45,7 @@ class _OneSolve(Trainer):
             self.first_stage = {name: float(proven.point[column]) for name, column in self._form.first_stage.items()}
 
     def own_stop(self, history: Sequence[Progress], patient: bool) -> Stop:
-        if self._inexact:
-            return Stop("stopped", "No algorithm could bring the bounds closer. They hold, but prove no optimum.")
-        return Stop("time_limit", "The time limit came before HiGHS had solved the extensive form.")
+        return Stop("stopped", "No algorithm could bring the bounds closer. They hold, but prove no optimum.")
 
     def notes(self) -> list[str]:
         return [UNPROVEN] if self._inexact else []

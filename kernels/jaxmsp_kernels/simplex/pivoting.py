@@ -105,7 +105,7 @@ def start(system: System, basis: Basis, goal: Goal, tolerances: Tolerances, solv
         pivots=jnp.int32(0),
         stuck=jnp.bool_(False),
     )
-    return iterate, (is_far & decided).any()
+    return iterate, (is_far & decided & (resting != wanted)).any()
 
 
 def to_feasibility(

@@ -7,6 +7,7 @@ import jaxmsp as msp
 from jaxmsp.examples import load
 from jaxmsp.passes import forward
 from jaxmsp.passes.whole_tree import WholeTree
+from random_models import lake
 
 
 def ageing_machine(warranty, discount):
@@ -102,3 +103,10 @@ def test_a_bound_that_stalls_far_from_the_policy_has_not_converged():
 
     result = msp.solve(msp.Model(msp.LinearGraph(3), build), stop=msp.Stalling(10, 1), backend="highs")
     assert result.status == "stopped" and "has not converged" in result.reason
+
+
+def test_a_future_bound_that_was_not_used_is_not_blamed_for_crossed_bounds(monkeypatch):
+    exact = WholeTree.value.fget
+    monkeypatch.setattr(WholeTree, "value", property(lambda tree: exact(tree) - 1))
+    result = msp.solve(lake(), future_bound=-5, backend="highs")
+    assert result.status == "stopped" and any("was not needed" in note for note in result.notes)

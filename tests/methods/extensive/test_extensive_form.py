@@ -2,8 +2,10 @@ import numpy as np
 import pytest
 
 import jaxmsp as msp
-from jaxmsp.methods.extensive.form import bound_extensive, extensive_optimum, solve_extensive
+from jaxmsp.backends.highs.robust_lp import solve_lp
+from jaxmsp.methods.extensive.form import extensive_optimum, solve_extensive
 from jaxmsp.model.extensive import extensive_form
+from jaxmsp.runtime import hosts
 from random_models import LAKE_OPTIMUM, lake, random_model
 
 RISKS = [None, (0.5, 0.25), (1, 0.4)]
@@ -110,6 +112,31 @@ def test_a_model_without_variables():
         extensive_optimum(one_stage(lambda stage: stage.constraint(stage.random("w", msp.Discrete([1, 2])) <= 1)))
 
 
-def test_time_limit():
-    with pytest.raises(TimeoutError):
-        bound_extensive(extensive_form(random_model(0).problem), time_limit=0)
+def test_a_time_limit_leaves_no_bound():
+    result = msp.solve(random_model(0), "extensive", time_limit=0)
+    assert (result.status, result.lower_bound, result.upper_bound) == ("time_limit", None, None)
+
+
+def test_hosts_meet_equally_often_however_long_highs_takes(monkeypatch):
+    def meetings(polls):
+        topics = []
+
+        def slow(lp, check):
+            for _ in range(polls):
+                check()
+            return solve_lp(lp)
+
+        monkeypatch.setattr("jaxmsp.methods.extensive.form.solve_lp", slow)
+        monkeypatch.setattr(hosts, "gather", lambda value, topic="": topics.append(topic) or [value])
+        assert msp.solve(random_model(0), "extensive").status == "optimal"
+        return topics
+
+    assert meetings(1) == meetings(7)
+
+
+def test_the_deadline_of_another_host_abandons_the_solve(monkeypatch):
+    def gather(value, topic=""):
+        return [value, True if topic == "polled deadline" else value]
+
+    monkeypatch.setattr(hosts, "gather", gather)
+    assert msp.solve(random_model(0), "extensive", time_limit=1000).status == "time_limit"
