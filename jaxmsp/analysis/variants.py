@@ -12,7 +12,7 @@ from scipy import sparse
 from jaxmsp.errors import InputError
 from jaxmsp.model.noise import Noise, Table
 from jaxmsp.model.problem import Node, Problem
-from jaxmsp.model.program import Affine, Entries, Floats, Program
+from jaxmsp.model.program import Affine, Entries, Floats, Ints, Program, Squares
 from jaxmsp.policy.naming import Catalogue
 from jaxmsp.policy.paths import sampled, total_probability
 
@@ -136,4 +136,23 @@ def _mean_program(nodes: Sequence[Node], shares: Floats) -> Program:
 
     names = [field.name for field in fields(first) if isinstance(getattr(first, field.name), Affine | Entries)]
     data: dict[str, Any] = {name: mean([getattr(node.program, name) for node in nodes]) for name in names}
-    return replace(first, randoms=(), products=(), **data)
+    squares = _mean_squares([node.program.squares for node in nodes], features, shares)
+    return replace(first, randoms=(), products=(), squares=squares, **data)
+
+
+def _mean_squares(costs: Sequence[Squares | None], features: Sequence[Floats], shares: Floats) -> Squares | None:
+    """All the squares of these quadratic costs, each with its share of its weight."""
+    weights, squares = list[float](), list[Ints]()
+    for cost, at, share in zip(costs, features, shares):
+        if cost:
+            squares.append(len(weights) + cost.squares)
+            weights.extend(share * cost.weights.at(at)[0])
+    if not (given := [cost for cost in costs if cost]):
+        return None
+    return replace(
+        given[0],
+        weights=Affine.fixed(weights, 0),
+        squares=np.concatenate(squares),
+        places=np.concatenate([cost.places for cost in given]),
+        coefficients=np.concatenate([cost.coefficients for cost in given]),
+    )

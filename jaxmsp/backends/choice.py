@@ -21,6 +21,7 @@ ENTRIES_FOR_A_LANE = 1000  # a stage counts once more for so many matrix entries
 PATHS_OF_A_SHORT_RUN = 60
 GPU_WIDE_BATCH = 1024  # outcomes of a node from which lock-step pivots lose to a fixed number of iterations
 GPU_IPM_ROWS = 600
+QUADRATIC_IPM_ROWS = 5000  # beyond that, the kernel's dense factor may not fit the memory
 GPU_NARROW_BATCH = 16  # with fewer outcomes than this, a large stage cannot fill a GPU
 
 
@@ -62,6 +63,18 @@ class Backend:
         if outcomes < GPU_NARROW_BATCH:
             return "highs"
         return "ipm" if shape.rows <= GPU_IPM_ROWS else "pdhg"
+
+    def quadratic_backend_for(self, shape: Shape, node: str) -> str:
+        """The same for a node whose cost is quadratic."""
+        if self.name == "auto":
+            return "ipm" if shape.rows <= QUADRATIC_IPM_ROWS else "highs"
+        if not OFFERS[self.name].takes_quadratic:
+            able = ", ".join(name for name, offer in OFFERS.items() if offer.takes_quadratic)
+            raise InputError(
+                f"The {self.name} backend takes only linear costs, and that of node {node} is quadratic. "
+                f"Use {able} or auto."
+            )
+        return self.name
 
 
 class Workload:

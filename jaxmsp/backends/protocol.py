@@ -42,6 +42,7 @@ class Offer:
     is_exact: bool = True  # otherwise it solves only as accurately as the run's gap needs
     reuses_bases: bool = False  # then a lane costs microseconds, and one that needs no pivot counts as the pool's
     takes_many_parts: bool = True  # whether a cut for each of hundreds of outcomes suits it
+    takes_quadratic: bool = False  # whether it solves lanes that have a curvature
 
     def open(self, level: Level, resources: Resources) -> BatchSolver:
         return pkgutil.resolve_name(self.opener)(level, resources)
@@ -50,7 +51,7 @@ class Offer:
 FALLBACK = "highs"
 OFFERS = {
     "simplex": Offer("jaxmsp.backends.kernels.simplex:Simplex", finds_vertices=True, reuses_bases=True),
-    "ipm": Offer("jaxmsp.backends.kernels.ipm:InteriorPoint"),
+    "ipm": Offer("jaxmsp.backends.kernels.ipm:InteriorPoint", takes_quadratic=True),
     "pdhg": Offer("jaxmsp.backends.kernels.pdhg:Pdhg", is_exact=False, takes_many_parts=False),
-    FALLBACK: Offer("jaxmsp.backends.highs.backend:open_backend", finds_vertices=True),
+    FALLBACK: Offer("jaxmsp.backends.highs.backend:open_backend", finds_vertices=True, takes_quadratic=True),
 }

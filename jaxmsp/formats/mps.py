@@ -29,7 +29,7 @@ def write_mps(problem: Problem, path: Path) -> None:
     form, highs = extensive_form(problem), highspy.Highs()
     for option, value in _OPTIONS.items():
         highs.setOptionValue(option, value)
-    if highs.passModel(_lp(form, problem)) == highspy.HighsStatus.kError:
+    if highs.passModel(_lp(form, problem)) == highspy.HighsStatus.kError or not _curved(highs, form, problem.sign):
         raise InputError(f"{path}: cannot be written: the model has numbers too large for MPS.")
     if dropped := np.count_nonzero(np.abs(form.matrix.data) <= _SMALLEST_ENTRY):
         message = f"{path}: {dropped:,} matrix entries of size at most {_SMALLEST_ENTRY:g} were left out."
@@ -57,6 +57,17 @@ def _lp(form: ExtensiveForm, problem: Problem) -> highspy.HighsLp:
     entries = lp.a_matrix_
     entries.start_, entries.index_, entries.value_ = form.matrix.indptr, form.matrix.indices, form.matrix.data
     return lp
+
+
+def _curved(highs: highspy.Highs, form: ExtensiveForm, sign: float) -> bool:
+    """Put the quadratic objective in place of the columns that stand for squares. Did HiGHS take it?"""
+    if len(form.roots) == 0:
+        return True
+    width, order = len(form.cost), np.argsort(form.roots)
+    roots, squares = form.roots[order].astype(np.int32), form.squares[order].astype(np.int32)
+    starts, values = roots.searchsorted(np.arange(width + 1)).astype(np.int32), 2 * sign * form.cost[squares]
+    passed = highs.passHessian(width, len(roots), int(highspy.HessianFormat.kTriangular), starts, roots, values)
+    return highspy.HighsStatus.kError not in (passed, highs.deleteCols(len(squares), np.sort(squares)))
 
 
 def _safe(names: list[str]) -> list[str]:

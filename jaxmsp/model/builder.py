@@ -15,6 +15,9 @@ from jaxmsp.model.graphs import Graph, LinearGraph
 from jaxmsp.model.noise import Noise
 from jaxmsp.model.problem import Node, Problem, Sense
 from jaxmsp.model.program import Floats
+from jaxmsp.model.quadratic import check_weights
+from jaxmsp.model.ranges import feature_box, least
+from jaxmsp.model.sampling import ENUMERATED_BY_DEFAULT
 from jaxmsp.model.spelling import suggestion
 from jaxmsp.model.stage import Stage
 
@@ -65,6 +68,8 @@ class Model:
             )
             for draft, (label, successors) in zip(drafts, graph.edges.items())
         )
+        for node, draft in zip(nodes, drafts):
+            _check_random_weights(node, sign, draft.scope.title)
         first = {numbers[label]: weight for label, weight in graph.first.items()}
         initial = np.concatenate([np.zeros(0), *(_initial(state, drafts) for state in drafts[0].states)])
         self.problem = Problem(nodes, first, initial, sense, name)
@@ -89,6 +94,19 @@ def _draft(build: Build, label: Hashable, title: str) -> Draft:
         raise
     draft.finished = True
     return draft
+
+
+def _check_random_weights(node: Node, sign: float, title: str) -> None:
+    squares = node.program.squares
+    if squares is None or squares.weights.slope.nnz == 0:
+        return
+    lowest = least(squares.weights, feature_box(node))
+    if not (lowest >= 0).all() and node.noise.count <= ENUMERATED_BY_DEFAULT:  # the ranges know no dependence
+        lowest = squares.weights.at(node.program.features(node.noise.outcomes()[0])).min(axis=0)
+    try:
+        check_weights(node.program, lowest, sign)
+    except InputError as error:
+        raise InputError(f"In {title}: {error}") from None
 
 
 def _check_same_states(first: Draft, other: Draft) -> None:

@@ -22,6 +22,9 @@ def with_free_state(program: Program, lower: Floats, upper: Floats) -> Program:
     own, none = len(program.variables), np.empty(0, int)
     recourse, technology = program.recourse, program.technology
     nothing = Affine.fixed([], program.cost.slope.shape[1])
+    if squares := program.squares:
+        places = np.where(squares.places < 0, own + ~squares.places, squares.places)
+        program = replace(program, squares=replace(squares, places=places))
     return replace(
         program,
         variables=program.variables + tuple(f"{name}_incoming" for name in program.incoming),
@@ -41,5 +44,5 @@ def with_free_state(program: Program, lower: Floats, upper: Floats) -> Program:
 
 def without_costs(program: Program) -> Program:
     features = program.cost.slope.shape[1]
-    names = ("cost", "incoming_cost", "constant")
+    program, names = replace(program, squares=None), ("cost", "incoming_cost", "constant")
     return replace(program, **{n: Affine.fixed(np.zeros_like(getattr(program, n).base), features) for n in names})  # type: ignore[arg-type]

@@ -9,10 +9,12 @@ from functools import lru_cache
 import numpy as np
 from scipy import sparse
 
+from jaxmsp.errors import InputError
 from jaxmsp.model.expression import Scope, Shape
 from jaxmsp.model.noise import Block
-from jaxmsp.model.program import Affine, Entries, Floats, Ints, Program
-from jaxmsp.model.terms import ABSENT, Terms
+from jaxmsp.model.program import Affine, Entries, Floats, Ints, Program, Squares
+from jaxmsp.model.quadratic import sum_of_squares
+from jaxmsp.model.terms import ABSENT, Terms, unpaired
 
 
 @dataclass(eq=False)
@@ -56,6 +58,10 @@ class Draft:
         bounds = self.columns.lower, self.columns.upper, self.rows.lower, self.rows.upper
         lower, upper, row_lower, row_upper = map(Terms.total, bounds)
         features = _Features(len(self.scope.randoms), [matrix, costs, lower, upper, row_lower, row_upper])
+        squares = None
+        if costs.are_quadratic.any():
+            squares = self._squares(costs.where(costs.are_quadratic).merged(), places, states, features, sign)
+            costs = costs.where(~costs.are_quadratic)
 
         def cost(start: int, size: int) -> Affine:
             elements = places[costs.variables] - start
@@ -88,7 +94,21 @@ class Draft:
             products=features.products,
             shapes={name: shape for name, shape in self.shapes.items() if shape},
             integers=tuple(self.integers),
+            squares=squares,
         )
+
+    def _squares(
+        self, terms: Terms, places: Ints, states: tuple[str, ...], features: _Features, sign: float
+    ) -> Squares | None:
+        width = len(self.columns.names)
+        products, elements = np.unique(terms.variables, return_inverse=True)
+        ends = places[np.array(unpaired(products))]
+        left, right = np.sort(np.where(ends < width, ends, ~(ends - width)), axis=0)
+        given = Entries(left, right, features.affine(terms.moved(elements), len(products)))
+        try:
+            return sum_of_squares(given, self.columns.names, [f"{state}.incoming" for state in states], sign)
+        except InputError as error:
+            raise InputError(f"In {self.scope.title}: {error}") from None
 
 
 class _Features:

@@ -1,4 +1,4 @@
-"""Arrays of expressions that are linear in a stage's variables, and the relations between them."""
+"""Arrays of expressions that are at most quadratic in a stage's variables, and the relations between them."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import inspect
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from numbers import Real
 from typing import Any, NoReturn
 
 import numpy as np
@@ -13,7 +14,7 @@ from scipy import sparse
 
 from jaxmsp.errors import InputError
 from jaxmsp.model.program import Floats, Ints
-from jaxmsp.model.terms import ABSENT, Terms
+from jaxmsp.model.terms import ABSENT, Terms, paired, unpaired
 
 Shape = tuple[int, ...]
 
@@ -74,12 +75,13 @@ class Scope:
 
     def spell(self, factors: Ints) -> list[str]:
         """The names of one term's factors."""
-        names = self.variables, self.randoms, self.randoms
-        return [names[place][factors[place]] for place in (1, 2, 0) if factors[place] != ABSENT]
+        variables = unpaired(factors[0]) if factors[0] < ABSENT else factors[:1]
+        names = [self.randoms[random] for random in factors[1:] if random != ABSENT]
+        return names + [self.variables[variable] for variable in variables if variable != ABSENT]
 
 
 class Expression:
-    """An array of linear expressions. Their coefficients may hold products of up to two random values."""
+    """An array of linear or quadratic expressions. Their coefficients may hold products of up to two random values."""
 
     __pandas_priority__ = ABOVE_PANDAS
 
@@ -231,10 +233,15 @@ class Expression:
             "Sampler. To have both the value and its function, make them two columns of one distribution."
         )
 
-    def _not_linear(self, *_: Any) -> NoReturn:
-        raise InputError(f"A power or absolute value of {self}, or a division by it, is not linear.")
+    def __pow__(self, exponent: Any) -> Expression:
+        if not isinstance(exponent, Real) or exponent not in (1, 2):
+            raise InputError(f"A power of {self} other than its square is not linear or quadratic.")
+        return self * self if exponent == 2 else self
 
-    __pow__ = __rpow__ = __abs__ = __rtruediv__ = _not_linear
+    def _not_linear(self, *_: Any) -> NoReturn:
+        raise InputError(f"The absolute value of {self}, a division by it or a power with it is not linear.")
+
+    __rpow__ = __abs__ = __rtruediv__ = _not_linear
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         """An opaque object, which is how a SciPy matrix knows to leave `@` to this class."""
@@ -293,14 +300,18 @@ class Expression:
         right = second.take(first.elements)
         left = first.where(right.elements)
         randoms = np.sort(np.hstack([left.randoms, right.randoms]), axis=1)
+        both = (left.variables != ABSENT) & (right.variables != ABSENT)
         for wrong, reason in (
-            ((left.variables != ABSENT) & (right.variables != ABSENT), "a product of two variables is not linear"),
+            (both & (left.are_quadratic | right.are_quadratic), "at most two variables may be multiplied"),
             (randoms[:, 1] != ABSENT, "at most two random values may be multiplied"),
         ):
             if wrong.any():
                 names = (name for side in (left, right) for name in self.scope.spell(side.factors[wrong.argmax()]))
                 raise InputError(f'The product "{" * ".join(names)}" is not allowed: {reason}.')
-        factors = np.column_stack([np.maximum(left.variables, right.variables), randoms[:, 2:]])
+        variables = np.where(left.variables == ABSENT, right.variables, left.variables)
+        if both.any():
+            variables[both] = paired(left.variables[both], right.variables[both])
+        factors = np.column_stack([variables, randoms[:, 2:]])
         return Terms(left.elements, factors, left.coefficients * right.coefficients)
 
     def _check_product(self, left: Shape, right: Shape) -> None:

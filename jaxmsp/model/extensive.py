@@ -19,6 +19,7 @@ from scipy import sparse
 from jaxmsp.errors import InputError
 from jaxmsp.model.problem import Node, Problem, Sense
 from jaxmsp.model.program import Floats, Ints
+from jaxmsp.model.quadratic import separable
 
 LARGEST_FORM = 30_000_000  # rows, columns and matrix entries together; HiGHS needs several GB for that many
 
@@ -34,7 +35,8 @@ class Copies(NamedTuple):
 class ExtensiveForm:
     """min cost'y + constant  subject to  row_lower <= matrix y <= row_upper,  lower <= y <= upper.
 
-    Like a program it always minimises: where `sense` is "max", the user's objective is the negative.
+    Like a program it always minimises: where `sense` is "max", the user's objective is the negative. A quadratic
+    cost is paid on columns of its own: each of `squares` must be at least the square of its column among `roots`.
     """
 
     cost: Floats
@@ -49,6 +51,8 @@ class ExtensiveForm:
     rows: tuple[Copies, ...]
     columns: tuple[Copies, ...]
     integers: Ints  # the columns that take whole values only
+    roots: Ints
+    squares: Ints
 
     def row_names(self) -> list[str]:
         """`constraint@vertex` for each row."""
@@ -88,7 +92,8 @@ def extensive_form(problem: Problem, risk: ArrayLike | None = None) -> Extensive
     matrix = sparse.csc_array((values, (rows, columns)), shape=(tree.rows.count, tree.columns.count))
     first_stage = None
     if np.count_nonzero(vertices.parents == 0) == 1:
-        first_stage = {name: len(problem.initial) + i for i, name in enumerate(tree.columns.copies[1].names)}
+        names = problem.nodes[problem.first_nodes[0]].program.variables
+        first_stage = {name: len(problem.initial) + i for i, name in enumerate(names)}
     return ExtensiveForm(
         cost=cost,
         constant=constant,
@@ -102,6 +107,8 @@ def extensive_form(problem: Problem, risk: ArrayLike | None = None) -> Extensive
         rows=tuple(tree.rows.copies),
         columns=tuple(tree.columns.copies),
         integers=np.concatenate(tree.integers),
+        roots=np.concatenate(tree.roots),
+        squares=np.concatenate(tree.squares),
     )
 
 
@@ -165,6 +172,7 @@ class _Tree:
         self.entries, self.costs = _Triplets(), _Triplets()  # `costs` has a row for each vertex
         self.integers: list[Ints] = []
         self.count = 1
+        self.roots, self.squares = [np.empty(0, np.int64)], [np.empty(0, np.int64)]
         self._arrivals: dict[int, list[_Arrivals]] = defaultdict(list)
 
         order, root, certain = _in_order(problem), np.zeros(1, np.int64), np.ones(1)
@@ -176,7 +184,7 @@ class _Tree:
 
     def _visit(self, number: int, node: Node) -> None:
         """Add a vertex for each arrival at `node` and each of its outcomes."""
-        program, (outcomes, chances) = node.program, node.noise.outcomes()
+        program, (outcomes, chances) = separable(node.program), node.noise.outcomes()
         arrivals = _Arrivals(*map(np.concatenate, zip(*self._arrivals.pop(number))))
         arrival, outcome = np.divmod(np.arange(len(arrivals.parents) * len(chances)), len(chances))
         vertices = self.count + np.arange(len(arrival))
@@ -194,6 +202,12 @@ class _Tree:
         ):
             self.entries.add(rows[:, matrix.rows], targets[:, matrix.columns], matrix.values.at(features))
             self.costs.add(vertices[:, None], targets, cost.at(features))
+        if squares := program.squares:
+            names = [f"{program.variables[column]}#squared" for column in squares.places]
+            paid, weights = self.columns.add(names, vertices, 0.0, np.inf), squares.weights.at(features)
+            self.costs.add(vertices[:, None], paid, weights)
+            self.roots.append(columns[:, squares.places][weights > 0])
+            self.squares.append(paid[weights > 0])
 
         masses = arrivals.weights[arrival] * chances[outcome]
         probabilities = arrivals.probabilities[arrival] * masses

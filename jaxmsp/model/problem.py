@@ -52,6 +52,11 @@ class Problem:
             for number in node.successors:
                 _check_states(node, self.nodes[number])
         self._check_cycles()
+        if self.is_quadratic and self.has_integers:
+            raise InputError(
+                "A model may have integer variables or quadratic costs, but not both. Relax the integers, or make "
+                "the cost piecewise linear."
+            )
 
     @property
     def sign(self) -> float:
@@ -62,6 +67,11 @@ class Problem:
     def has_integers(self) -> bool:
         """Whether some stage is a MILP. A cost-to-go then need not be convex, and an LP's point is no decision."""
         return any(node.program.integers for node in self.nodes)
+
+    @cached_property
+    def is_quadratic(self) -> bool:
+        """Whether the cost of some node has a quadratic term."""
+        return any(node.program.squares is not None for node in self.nodes)
 
     @cached_property
     def numbers(self) -> dict[object, int]:

@@ -41,10 +41,31 @@ class Entries:
 
 
 @dataclass(frozen=True, eq=False)
+class Squares:
+    """A convex quadratic cost: the sum of each weight times the square of a linear form.
+
+    The forms are a sparse matrix over *places*. Column j is at the place j, and incoming state i at the place ~i.
+    """
+
+    weights: Affine  # (squares,), at least 0 in every outcome
+    squares: Ints  # the square that each entry of the forms belongs to
+    places: Ints
+    coefficients: Floats
+    terms: Entries  # the same cost as the model gave it, for files: the coefficient of each product of two places
+
+    def at(self, features: Floats, decisions: Floats, states: Floats) -> Floats:
+        """The cost in each lane."""
+        values = np.hstack([decisions, states[:, ::-1]])[:, self.places] * self.coefficients
+        forms = np.zeros((len(self.weights.base), len(values)))
+        np.add.at(forms, self.squares, values.T)
+        return (self.weights.at(features) * forms.T**2).sum(axis=1)
+
+
+@dataclass(frozen=True, eq=False)
 class Program:
     """Given the incoming state x and an outcome, choose y to solve
 
-        min  cost'y + incoming_cost'x + constant + cost-to-go(y[outgoing])
+        min  cost'y + incoming_cost'x + constant + squares(y, x) + cost-to-go(y[outgoing])
              row_lower <= recourse y + technology x <= row_upper,    lower <= y <= upper.
 
     It always minimises: a model that maximises stores its costs negated. Nodes may share one program.
@@ -68,6 +89,7 @@ class Program:
     products: tuple[tuple[int, int], ...] = ()  # pairs of random values whose product is a feature
     shapes: Mapping[str, tuple[int, ...]] = field(default_factory=dict)  # the names that stand for arrays
     integers: tuple[int, ...] = ()  # the columns that take whole values only, in order
+    squares: Squares | None = None  # None if the cost is linear
 
     def features(self, outcomes: Floats) -> Floats:
         """What the data are affine in: each outcome's values, then its `products`."""

@@ -42,6 +42,8 @@ def relaxed(program: Program, box: Box) -> Program:
     def fixed(*parts: Floats) -> Affine:
         return Affine.fixed(np.concatenate(parts), 0)
 
+    if squares := program.squares:
+        program = replace(program, squares=replace(squares, weights=fixed(least(squares.weights, box).clip(min=0))))
     nothing = fixed(np.empty(0))
     return replace(
         program,

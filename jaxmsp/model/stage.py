@@ -136,6 +136,9 @@ class Stage:
         body = self._scope.lift(relation.body)
         names = self._claim(name, body.shape, self._constraint_names)
         terms = self._checked(body.terms, f'The constraint "{name}"')
+        if terms.are_quadratic.any():
+            product = " * ".join(self._scope.spell(terms.factors[terms.are_quadratic.argmax()]))
+            raise InputError(f'The constraint "{name}" holds "{product}". Only a cost may multiply two variables.')
         lower, upper = self._bounds(relation.lower, relation.upper, body.shape, name)
         left, right = terms.where(terms.variables != ABSENT), terms.where(terms.variables == ABSENT).scaled(-1.0)
         lower, upper = _shifted(lower, right), _shifted(upper, right)
@@ -148,7 +151,8 @@ class Stage:
         """Add to the stage's objective, which is a reward in a model that maximises.
 
         Args:
-            expression: A scalar expression or a number.
+            expression: A scalar expression or a number. The quadratic terms of a stage must be convex together, or
+                concave in a model that maximises.
 
         Raises:
             InputError: It is an array, belongs to another stage, or holds a number that is not finite.
@@ -213,8 +217,8 @@ class Stage:
         except InputError as error:
             raise InputError(f"{what}, of shape {shape}: {error}") from None
         terms = self._checked(expression.terms, what)
-        if len(variables := terms.variables[terms.variables != ABSENT]):
-            raise InputError(f'{what} depends on "{self._scope.variables[variables[0]]}". Use a constraint for that.')
+        if len(factors := terms.factors[terms.variables != ABSENT]):
+            raise InputError(f'{what} depends on "{self._scope.spell(factors[0])[-1]}". Use a constraint for that.')
         return terms
 
     def _checked(self, terms: Terms, what: str) -> Terms:

@@ -10,6 +10,15 @@ import numpy as np
 from jaxmsp.model.program import Bools, Floats, Ints
 
 ABSENT = -1  # in place of a factor that a term does not have
+_PAIR = 2**31  # the product of two variables stands in a variable's place, as one number below ABSENT
+
+
+def paired(first: Ints, second: Ints) -> Ints:
+    return ABSENT - 1 - (np.minimum(first, second) * _PAIR + np.maximum(first, second))
+
+
+def unpaired(pairs: Ints) -> tuple[Ints, Ints]:
+    return np.divmod(ABSENT - 1 - pairs, _PAIR)
 
 
 class Terms(NamedTuple):
@@ -38,6 +47,10 @@ class Terms(NamedTuple):
     @property
     def variables(self) -> Ints:
         return self.factors[:, 0]
+
+    @property
+    def are_quadratic(self) -> Bools:
+        return self.variables < ABSENT
 
     @property
     def randoms(self) -> Ints:

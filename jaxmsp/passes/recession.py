@@ -12,6 +12,8 @@ of the folded tree is a ray of the whole one, but the converse may fail.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +23,7 @@ from jaxmsp.backends.highs.cones import LEAST_GAIN, Cone
 from jaxmsp.cost_to_go.risk import Expectation, RiskMeasure, risk_weights
 from jaxmsp.model.problem import Node, Problem
 from jaxmsp.model.program import Floats, Ints
+from jaxmsp.model.quadratic import without_curved_directions
 from jaxmsp.model.ranges import total_mass
 
 MOST_COLUMNS = 1_000_000  # of the most tightly folded tree
@@ -62,6 +65,11 @@ class Tree(NamedTuple):
 
 class Recession:
     def __init__(self, problem: Problem, risk: Sequence[RiskMeasure]) -> None:
+        if problem.is_quadratic:
+            linear = cache(without_curved_directions)
+            problem = replace(
+                problem, nodes=tuple(replace(node, program=linear(node.program)) for node in problem.nodes)
+            )
         self._problem, self._risk = problem, risk
         self._outcomes: dict[int, Outcomes | None] = {}
 

@@ -10,11 +10,12 @@ from pathlib import Path
 import numpy as np
 from scipy import sparse
 
-from jaxmsp.backends.highs.loader import new_highs
+from jaxmsp.backends.highs.loader import new_highs, set_curvature
 from jaxmsp.backends.highs.robust_solve import RobustSolve
 from jaxmsp.errors import listing
 from jaxmsp.model.problem import Node
 from jaxmsp.model.program import Floats
+from jaxmsp.model.quadratic import separable
 from jaxmsp.runtime import hosts
 from jaxmsp.subproblem.family import Family
 
@@ -26,7 +27,9 @@ _MISREAD = re.compile(  # what a reader of LP files takes for a number, or for o
 
 
 def column_names(node: Node, family: Family) -> list[str]:
-    own = [node.program.variables[index] for index in np.argsort(family.column_of)]
+    variables = separable(node.program).variables
+    hidden = np.setdiff1d(np.arange(len(variables)), family.column_of)
+    own = [variables[index] for index in np.argsort(np.append(family.column_of, hidden))]
     return [*own, *(f"cost_to_go_{part}" for part in range(family.shape.columns - len(own) - 1)), "cost_to_go"]
 
 
@@ -46,7 +49,10 @@ def write_lp(node: Node, family: Family, lane: RobustSolve) -> str:
     highs = new_highs(
         cost * cost_scale / columns, lower * columns, upper * columns, matrix, row_lower / rows, row_upper / rows
     )
-    row_names = [*(node.program.constraints or ["no_constraint"]), *(f"cut_{k}" for k in range(len(lane.cuts)))]
+    if lane.lane.curvature is not None:
+        set_curvature(highs, lane.lane.curvature[0] * cost_scale / columns**2)
+    constraints = separable(node.program).constraints
+    row_names = [*(constraints or ["no_constraint"]), *(f"cut_{k}" for k in range(len(lane.cuts)))]
     for name_it, names in ((highs.passColName, column_names(node, family)), (highs.passRowName, row_names)):
         safe = [f"_{name}" if _MISREAD.fullmatch(name) else name for name in map(_plain, names)]
         for index, name in enumerate(safe if len(set(safe)) == len(safe) else [f"{n}_{i}" for i, n in enumerate(safe)]):

@@ -19,6 +19,7 @@ from jaxmsp.model.program import Bools, Floats, Ints
 from jaxmsp.stages.context import Context
 from jaxmsp.stages.describe import column_names, situation, write_lp
 from jaxmsp.stages.kinks import settle_kinks
+from jaxmsp.stages.quadratic_ties import QuadraticTies
 from jaxmsp.subproblem.family import Family
 from jaxmsp.subproblem.level import Level
 from jaxmsp.subproblem.presolve import basis_size
@@ -79,12 +80,14 @@ class StageSolver:
         self.family, self.nodes, self.costs_to_go, self.context = family, nodes, costs_to_go, context
         self.level = Level(family, nodes, costs_to_go)
         self._memory, self._is_last = memory, not any(node.successors for node in nodes)
-        self._is_steep = steep
+        self._is_steep = steep and not family.is_quadratic
         outcomes = sum(min(node.noise.count, 10**9) for node in nodes)
         self.basis_size = family.for_all_levels("basis size", lambda: basis_size(family))
         self.best_backend = context.backend.backend_for(
             self.basis_size, family.shape, outcomes, context.placement.platform
         )
+        if family.is_quadratic:
+            self.best_backend = context.backend.quadratic_backend_for(family.shape, nodes[0].name)
         self.offer = OFFERS[self.best_backend]
         self._workload = workload if context.backend.name == "auto" else None
 
@@ -105,6 +108,10 @@ class StageSolver:
     @cached_property
     def highs(self) -> HighsBackend:
         return HighsBackend(self.family, self.costs_to_go, memory=self._memory)
+
+    @cached_property
+    def _quadratic_ties(self) -> QuadraticTies:
+        return QuadraticTies(self.level)
 
     def solve(self, members: Ints, states: Floats, values: Floats, aim: Aim = VALUES) -> Solved:
         """Solve a lane for each row of the arguments. `values` come from `Family.values`."""
@@ -178,7 +185,8 @@ class StageSolver:
     def _certified(self, members: Ints, states: Floats, values: Floats, aim: Aim) -> Floats:
         """The packed answers of the level's backend, with HiGHS's in place of those that fail."""
         counts, exact = self.context.counts, self.family.accuracy(EXACT)
-        if self.backend_name == FALLBACK or (aim.deciding and not self.offer.finds_vertices):
+        needs_vertex = aim.deciding and not self.family.is_quadratic
+        if self.backend_name == FALLBACK or (needs_vertex and not self.offer.finds_vertices):
             packed = self.highs.solve(members, states, values, exact, aim.deciding)
             counts[FALLBACK] += len(members)
         else:
@@ -192,6 +200,8 @@ class StageSolver:
             if len(failed):
                 packed[failed] = self.highs.solve(members[failed], states[failed], values[failed], exact, aim.deciding)
                 counts.update({FALLBACK: len(failed), "fallback": len(failed)})
+        if aim.deciding and self.family.is_quadratic:
+            self._quadratic_ties.settle(members, states, values, packed)
         if self._is_steep and (aim.deciding or self.offer.finds_vertices):
             again = settle_kinks(self.level, members, states, values, packed, aim.deciding)
             counts.update({FALLBACK: again, "fallback": again})

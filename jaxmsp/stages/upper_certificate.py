@@ -44,6 +44,8 @@ def checked_decisions(
     crossed = (lower - upper > rows.tolerance * np.abs(decisions)).any(axis=1)
     cost = (program.cost.at(features) * decisions).sum(axis=1) + program.constant.at(features)[:, 0]
     cost += (program.incoming_cost.at(features) * states).sum(axis=1)
+    if program.squares:
+        cost += program.squares.at(features, decisions, states)
     return decisions, cost, np.where(crossed, np.inf, charge)
 
 

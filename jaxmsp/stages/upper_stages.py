@@ -214,4 +214,5 @@ def with_hull(program: Program, places: int, lipschitz: float | None) -> Program
             extended(program.recourse.values, signs, read=np.append(table[:, 2], table[:, 3:])),
         ),
         technology=replace(program.technology, values=widened(program.technology.values)),
+        squares=program.squares and replace(program.squares, weights=widened(program.squares.weights)),
     )

@@ -10,7 +10,9 @@ from typing import Any, TypeVar
 import numpy as np
 from scipy import sparse
 
+from jaxmsp.errors import InputError
 from jaxmsp.model.program import Affine, Entries, Floats, Ints, Program
+from jaxmsp.model.quadratic import curvature, separable
 from jaxmsp.subproblem.host_matrix import DENSE_ENTRIES, HostMatrix
 from jaxmsp.subproblem.scaling import (
     AS_GOOD_AS_INFINITE,
@@ -33,7 +35,9 @@ VECTORS = ("cost", "lower", "upper", "row_lower", "row_upper")
 
 def family_key(program: Program, parts: int) -> tuple:
     """Programs with equal keys can form a family."""
-    return len(program.variables), len(program.constraints), len(program.incoming), program.outgoing.tobytes(), parts
+    sizes = len(program.variables), len(program.constraints), len(program.incoming)
+    curved = program.squares and len(separable(program).variables)
+    return *sizes, program.outgoing.tobytes(), parts, curved
 
 
 class Family:
@@ -42,6 +46,7 @@ class Family:
     A *level* is a set of the programs whose lanes share batches. Entries that depend on the outcome, or differ within
     a level, are a lane's *values*; the rest is `base`, which `at_level` gives for each level.
     The columns are reordered to end in the links: the outgoing states, then the parts and total of the cost-to-go.
+    Quadratic programs are laid out in their `separable` form, with one more section, "curvature".
     """
 
     def __init__(
@@ -57,15 +62,16 @@ class Family:
         `unit` replaces the unit of cost that the programs themselves suggest. Without `levels` there is one.
         `outgoing_size` is what later stages expect of the outgoing state. A size is 0 where it is not known."""
         first = next(iter(typical))
-        own, states = len(first.variables), len(first.states)
-        self.shape = Shape(max(len(first.constraints), 1), own + parts + 1, states + parts + 1, len(first.incoming))
-        self.column_of = np.empty(own, int)  # of each of a program's variables
-        self.column_of[np.concatenate([np.setdiff1d(np.arange(own), first.outgoing), first.outgoing])] = np.arange(own)
+        own, rows, states = len(separable(first).variables), len(separable(first).constraints), len(first.states)
+        self.is_quadratic = first.squares is not None
+        self.shape = Shape(max(rows, 1), own + parts + 1, states + parts + 1, len(first.incoming))
+        self._columns = np.argsort(np.concatenate([np.setdiff1d(np.arange(own), first.outgoing), first.outgoing]))
+        self.column_of = self._columns[: len(first.variables)]  # of each of a program's variables
         self.outgoing = slice(own - states, own)
         self.incoming_size, self._typical = incoming_size, typical
-        self._lay_out(list(typical))
+        self._lay_out(list(map(separable, typical)))
 
-        flat = {program: self._flatten(program) for program in typical}
+        flat = {program: self._flatten(separable(program)) for program in typical}
         varies = np.zeros(len(flat[first][0]), bool)
         self._bases: dict[Program, Floats] = {}  # that of the first program in each one's level
         for level in levels or [list(typical)]:
@@ -86,6 +92,8 @@ class Family:
         self._all_factors = self._scale(np.minimum(largest, SPREAD * smallest), unit, outgoing_size)
         scaled = {name: (smallest * self._all_factors)[self.sections[name]] for name in VECTORS}
         self.steepest_cost = float((largest * self._all_factors)[self.sections["cost"]].max())  # scaled
+        if self.is_quadratic:
+            scaled["cost"] = np.append(scaled["cost"], (smallest * self._all_factors)[self.sections["curvature"]])
         self._least_cost = least_share(scaled.pop("cost"), COST_HEADROOM)
         self._least_value = least_share(np.concatenate(list(scaled.values())), VALUE_HEADROOM)
         self._factors = self._all_factors[varies]
@@ -140,7 +148,10 @@ class Family:
 
     def values(self, program: Program, outcomes: Floats) -> Floats:
         """A lane's values for each of the program's outcomes."""
-        return self._unscaled(program, outcomes) * self._factors
+        values = self._unscaled(program, outcomes) * self._factors
+        if self.is_quadratic and (self.section("curvature", values) < 0).any():
+            raise InputError("An outcome gives a quadratic term the wrong sign, so that its stage is not convex.")
+        return values
 
     def section(self, name: str, values: Floats) -> Floats:
         """One section of the scaled data of each lane. It is read-only."""
@@ -158,7 +169,8 @@ class Family:
         """The scaled LPs of a batch."""
         cost, lower, upper = (self.section(name, values) for name in VECTORS[:3])
         matrices = self.matrix("recourse", values), self.matrix("technology", values)
-        return Lane(cost, lower, upper, *self.sides(states, values), *matrices)
+        curved = self.section("curvature", values) if self.is_quadratic else None
+        return Lane(cost, lower, upper, *self.sides(states, values), *matrices, curved)
 
     def sides(self, states: Floats, values: Floats) -> tuple[Floats, Floats]:
         """The lower and upper side of each lane's rows, less the incoming state's part."""
@@ -224,7 +236,10 @@ class Family:
             self._keys[name] = np.unique(np.concatenate([self._key(program, name) for program in programs]))
             self.patterns[name] = ((rows, width), *np.divmod(self._keys[name], max(width, 1)))
         sizes = dict(zip(VECTORS, (columns, columns, columns, rows, rows)))
-        sizes |= {name: len(keys) for name, keys in self._keys.items()} | {"incoming_cost": incoming, "constant": 1}
+        sizes |= {name: len(keys) for name, keys in self._keys.items()}
+        if self.is_quadratic:
+            sizes["curvature"] = columns
+        sizes |= {"incoming_cost": incoming, "constant": 1}
         stops = np.cumsum(list(sizes.values())).tolist()
         self.sections = {name: slice(stop - size, stop) for (name, size), stop in zip(sizes.items(), stops)}
 
@@ -232,7 +247,7 @@ class Family:
         """A number for the position of each entry of one of the program's matrices."""
         entries: Entries = getattr(program, name)
         if name == "recourse":
-            return entries.rows.astype(np.int64) * self.shape.columns + self.column_of[entries.columns]
+            return entries.rows.astype(np.int64) * self.shape.columns + self._columns[entries.columns]
         return entries.rows.astype(np.int64) * self.shape.incoming + entries.columns
 
     def _flatten(self, program: Program) -> tuple[Floats, tuple[Ints, Ints, Floats]]:
@@ -242,9 +257,11 @@ class Family:
             if name in self._keys:
                 data: Affine = getattr(program, name).values
                 places = np.searchsorted(self._keys[name], self._key(program, name))
+            elif name == "curvature":
+                data, places = curvature(program), self._columns
             else:
                 data = getattr(program, name)
-                places = self.column_of if name in VECTORS[:3] else np.arange(len(data.base))
+                places = self._columns if name in VECTORS[:3] else np.arange(len(data.base))
             base[section] = -np.inf if name.endswith("lower") else np.inf if name.endswith("upper") else 0
             base[section][places] = data.base
             slopes.append(
@@ -275,6 +292,9 @@ class Family:
         sides = np.maximum(size["row_lower"], size["row_upper"])
         shifts = np.bincount(state_rows, size["technology"] * self.incoming_size[states], self.shape.rows)
         bounds = np.maximum(size["lower"], size["upper"])
+        curved = size.get("curvature", np.zeros(self.shape.columns))
+        lowest = np.divide(size["cost"], curved, out=np.zeros(len(curved)), where=curved > 0)  # of each parabola
+        bounds = np.where((lowest > 0) & ((bounds == 0) | (bounds > lowest)), lowest, bounds)
         hints = np.zeros(self.shape.columns)
         if outgoing_size is not None:
             hints[self.outgoing] = outgoing_size
@@ -286,14 +306,15 @@ class Family:
         np.minimum.at(expected, states[telling], 1 / (row[state_rows] * size["technology"])[telling])
         self.expected_size = _finite_size(expected)  # of the incoming state, by the rows that it enters
         state_costs = size["incoming_cost"] * np.where(self.incoming_size > 0, self.incoming_size, 1)
-        self.own_cost_unit = cost_unit(np.concatenate([size["cost"] * column, state_costs]))
+        self.own_cost_unit = cost_unit(np.concatenate([(size["cost"] + curved * column) * column, state_costs]))
         cost = unit or self.own_cost_unit or 1.0
         self.scaling = Scaling(row, column, cost)
         column[self.outgoing.stop :] = cost
         vectors = column / cost, 1 / column, 1 / column, row, row
-        return np.concatenate(
-            [*vectors, row[rows] * column[columns], row[state_rows], np.ones(self.shape.incoming + 1)]
-        )
+        factors = [*vectors, row[rows] * column[columns], row[state_rows]]
+        if self.is_quadratic:
+            factors.append(column**2 / cost)
+        return np.concatenate([*factors, np.ones(self.shape.incoming + 1)])
 
 
 def _finite_size(data: Floats) -> Floats:

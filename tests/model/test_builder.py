@@ -84,7 +84,9 @@ def test_a_large_sparse_stage():
 
 
 MISTAKES = {
-    r'"x \* v\[0\]".*two variables': lambda s, x, v, w: x * v,
+    r'"x \* v\[0\]".*two variables': lambda s, x, v, w: s.constraint(x * v <= 1),
+    "at most two variables": lambda s, x, v, w: x * x * x,
+    "other than its square": lambda s, x, v, w: x**3,
     "at most two random": lambda s, x, v, w: w * w * w,
     '"x".*not linear': lambda s, x, v, w: w / x,
     '"x" is divided by zero': lambda s, x, v, w: x / 0,

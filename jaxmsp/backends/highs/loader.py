@@ -37,6 +37,11 @@ OPTIONS = {
     "infinite_cost": np.inf,
     "ipm_iteration_limit": 500,
 }
+QP_OPTIONS = {
+    "solver": "choose",
+    "qp_regularization_value": 1e-11,  # a curvature that HiGHS adds to every column; its default shows in the duals
+    "qp_allow_hot_start": True,
+}
 
 
 class _Highs(highspy.Highs):
@@ -98,6 +103,15 @@ def set_vectors(highs: Any, cost: Floats, lower: Floats, upper: Floats) -> None:
     """Replace the cost and the bounds of every column."""
     _set_costs(highs, cost)
     _accepted(highs.changeColsBounds(len(cost), _all(len(cost)), lower, upper), "the bounds")
+
+
+def set_curvature(highs: Any, curvature: Floats) -> None:
+    """Add y'diag(curvature)y / 2 to the objective, in place of any such term before."""
+    curved, width = np.flatnonzero(curvature).astype(np.int32), len(curvature)
+    for option, value in (QP_OPTIONS | {"qp_iteration_limit": 1000 + 50 * (width + highs.getNumRow())}).items():
+        _accepted(highs.setOptionValue(option, value), f"the option {option}")
+    starts, shape = curved.searchsorted(np.arange(width + 1)).astype(np.int32), int(highspy.HessianFormat.kTriangular)
+    _accepted(highs.passHessian(width, len(curved), shape, starts, curved, curvature[curved]), "the quadratic costs")
 
 
 def optimum(highs: Any) -> tuple[Floats, Floats] | None:
@@ -207,6 +221,10 @@ class WarmHighs:
                 if change(len(where), where, *(part[lane] for part in data)) == ERROR:
                     self._forget()
                     _accepted(ERROR, "the bounds or the rows")
+            if lanes.curvature is not None and (
+                lane == 0 or (lanes.curvature[lane] != lanes.curvature[lane - 1]).any()
+            ):
+                set_curvature(highs, lanes.curvature[lane])
             if lane == 0:
                 ours, status = highs.first_run()
             else:
@@ -214,7 +232,7 @@ class WarmHighs:
             if status != ERROR and highs.getModelStatus() == Status.kOptimal:
                 solution = highs.getSolution()
                 points[lane], duals[lane] = solution.col_value, solution.row_dual
-                if deciding:
+                if deciding and lanes.curvature is None:
                     lower = np.concatenate([lanes.lower[lane], lanes.row_lower[lane], self._cuts[:, -1]])
                     upper = np.concatenate([lanes.upper[lane], lanes.row_upper[lane], np.full(len(self._cuts), np.inf)])
                     preference = self._family.preference

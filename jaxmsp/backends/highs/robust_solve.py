@@ -11,11 +11,11 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from jaxmsp.backends.highs.cones import Cone
-from jaxmsp.backends.highs.loader import ERROR, Status, candidates, new_highs, optimum
+from jaxmsp.backends.highs.loader import ERROR, Status, candidates, new_highs, optimum, set_curvature
 from jaxmsp.backends.highs.lp_certificate import LP
 from jaxmsp.backends.highs.robust_lp import solve_lp
 from jaxmsp.backends.highs.steep import in_each_unit_of_money
+from jaxmsp.backends.highs.tangents import held_still, solve_squares, with_squares
 from jaxmsp.backends.highs.ties import preferred_point
 from jaxmsp.model.program import Bools, Floats
 from jaxmsp_kernels.core.answers import Answer, Verdict
@@ -44,7 +44,7 @@ class Violation:
 
 def along_ray(lanes: Lane, ray: Candidate | Answer) -> Answer:
     """Each lane's checked bound on its violation, by one ray: the Lagrangian bound of the LP without costs."""
-    count, costless = len(lanes.cost), lanes._replace(cost=np.zeros(lanes.cost.shape))
+    count, costless = len(lanes.cost), lanes._replace(cost=np.zeros(lanes.cost.shape), curvature=None)
     repeated = (np.repeat(part, count, axis=0) for part in (ray.point, ray.duals, ray.cut))
     candidate = Candidate._make([*repeated, np.zeros(count), np.ones(count)])
     answer = Answer.of(costless, candidate, certify(costless, candidate, Accuracy(0.0, 0.0)))
@@ -58,7 +58,7 @@ class RobustSolve:
     states: int  # how many of the links are states
 
     def solve(self, accuracy: Accuracy, preference: Floats | None = None) -> Answer:
-        """With a `preference`, ties are broken by it."""
+        """With a `preference`, a linear lane's ties are broken by it."""
         violation = self.least_violation()
         if violation is None:  # a lower bound lies above its upper bound, whatever the state
             return self._blank(Verdict.INFEASIBLE)._replace(bound=np.ones(1))
@@ -69,7 +69,9 @@ class RobustSolve:
         answer = widened._optimise(self, accuracy)
         if answer.solved == Verdict.UNBOUNDED:
             return answer._replace(point=violation.point[None])
-        return answer if preference is None else widened._preferred(answer, preference, accuracy)
+        if preference is None or self.lane.curvature is not None:
+            return answer
+        return widened._preferred(answer, preference, accuracy)
 
     def feasibility_cuts(self) -> list[tuple[float, Floats]]:
         """The violation and its slope for each independent conflict of an infeasible lane.
@@ -111,7 +113,8 @@ class RobustSolve:
     def runaway_column(self) -> int | None:
         """The column that gains the most along a checked ray; None if no ray is found."""
         cost = self.lp[0]
-        ray = Cone(*self.lp[1:]).ray(cost)
+        curved = np.empty(0, int) if self.lane.curvature is None else np.flatnonzero(self.lane.curvature[0])
+        ray = held_still(LP(*self.lp), curved).ray(cost)
         return None if ray is None else int((cost * ray).argmin())
 
     @cached_property
@@ -132,7 +135,7 @@ class RobustSolve:
     def _optimise(self, original: RobustSolve, accuracy: Accuracy) -> Answer:
         """The first certified answer, else the best of the feasible ones. Its bound is for the `original` lane."""
         best = self._blank(Verdict.FAILED)
-        for solution in self._solutions():
+        for solution in self._solutions() if self.lane.curvature is None else self._quadratic_solutions():
             if solution is None:
                 return best if np.isfinite(best.bound[0]) else self._blank(Verdict.UNBOUNDED)
             candidate = candidates(solution[0][None], solution[1][None], self.cuts, np.ones(1))
@@ -158,6 +161,15 @@ class RobustSolve:
                 yield None if refined.verdict == "unbounded" else (refined.point, refined.duals)
             if highs.getModelStatus() == Status.kUnbounded:
                 yield None  # a box round the state will show whether it is
+
+    def _quadratic_solutions(self) -> Iterator[tuple[Floats, Floats] | None]:
+        """The same for a lane with a curvature."""
+        highs, curvature = new_highs(*self.lp), self.lane.curvature[0]
+        set_curvature(highs, curvature)
+        if solution := optimum(highs):
+            yield solution
+        proven = solve_squares(*with_squares(LP(*self.lp), curvature))
+        yield None if proven.verdict == "unbounded" else (proven.point[: len(curvature)], proven.duals)
 
     def _preferred(self, answer: Answer, preference: Floats, accuracy: Accuracy) -> Answer:
         """The answer with the preferred one of the optimal points, if that can be certified."""

@@ -69,7 +69,8 @@ def packed_matrix(shape: tuple[int, int], rows: Ints, columns: Ints, places: Int
 
 
 def _template(family: Family, *matrices: Any) -> Template:
-    return Template(*(data_at(places_of(family, name)) for name in VECTORS), *matrices)
+    template = Template(*(data_at(places_of(family, name)) for name in VECTORS), *matrices)
+    return template._replace(curvature=data_at(places_of(family, "curvature"))) if family.is_quadratic else template
 
 
 def places_of(family: Family, section: str) -> Ints:

@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
 from scipy import sparse
 
+from jaxmsp.errors import InputError
 from jaxmsp.formats.names import Names
 from jaxmsp.formats.sof.document import Flaw, unknown
 from jaxmsp.formats.sof.functions import Interval, Polynomial
-from jaxmsp.model.program import Affine, Entries, Floats, Ints, Program
+from jaxmsp.model.program import Affine, Entries, Floats, Ints, Program, Squares
+from jaxmsp.model.quadratic import sum_of_squares
 
 OBJECTIVE = -1  # the row that holds the cost
 _NONE = -1  # the slot of a term with no column or state in it, and the feature of a term with no random value
@@ -40,6 +43,7 @@ class Assembly:
         self._row_names = Names()
         self.integers: set[str] = set()  # the variables that are whole. Only the columns among them count
         self._terms: list[tuple[int, int, int, float]] = []
+        self._quadratic: dict[tuple[int, ...], float] = defaultdict(float)  # the cost of each product of two slots
         self._no_slopes: dict[int, sparse.csr_array] = {}  # by size: making a sparse array is slow
 
     def is_column(self, name: str) -> bool:
@@ -58,7 +62,27 @@ class Assembly:
     def add_terms(self, row: int, polynomial: Polynomial) -> None:
         self._terms += [(row, *self._locate(variables), value) for value, variables in polynomial if value]
 
-    def program(self) -> Program:
+    def add_cost(self, polynomial: Polynomial) -> None:
+        for term in polynomial:
+            if len(term.variables) == 2 and all(name in self._slots for name in term.variables):
+                self._quadratic[tuple(sorted(self._slots[name] for name in term.variables))] += term.coefficient
+            else:
+                self.add_terms(OBJECTIVE, [term])
+
+    def squares(self, sign: float) -> Squares | None:
+        """The quadratic part of the cost. `sign` is -1 if the file maximises its negative."""
+        products = {slots: value for slots, value in self._quadratic.items() if value}
+        if not products:
+            return None
+        slots, width, names = np.array(list(products)).T, len(self._columns), list(self._slots)
+        left, right = np.sort(np.where(slots < width, slots, ~(slots - width)), axis=0)
+        terms = Entries(left, right, Affine(np.array(list(products.values())), self._no_slope(len(products))))
+        try:
+            return sum_of_squares(terms, names[:width], names[width:], sign)
+        except InputError as error:
+            raise Flaw(f"t{str(error)[1:]}") from None
+
+    def program(self, squares: Squares | None = None) -> Program:
         terms, width = np.array(self._terms, _TERM), len(self._columns)
         in_cost, slots = terms["row"] == OBJECTIVE, terms["slot"]
         constant, on_state = slots == _NONE, slots >= width
@@ -87,6 +111,7 @@ class Assembly:
             technology=self._entries(terms[~in_cost & on_state]),
             products=tuple(self._products),
             integers=tuple(column for column, name in enumerate(self._columns) if name in self.integers),
+            squares=squares,
         )
 
     def _locate(self, variables: tuple[str, ...]) -> tuple[int, int]:
@@ -102,7 +127,7 @@ class Assembly:
         if len(slots) == 2:
             raise Flaw(
                 f'the quadratic term "{variables[0]}" times "{variables[1]}" is not supported: '
-                "one factor of a product must be a random variable."
+                "in a constraint, one factor of a product must be a random variable."
             )
         if len(features) == 2:
             pair = min(features), max(features)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 
+from jaxmsp.errors import InputError
 from jaxmsp.formats.names import Names
 from jaxmsp.formats.sof.document import Json
 from jaxmsp.formats.sof.functions import Polynomial, Term
@@ -50,6 +51,15 @@ def _cost(program: Program, columns: list[str], incoming: list[str], randoms: li
     for vector, variables in ((program.cost, columns), (program.incoming_cost, incoming)):
         for index, variable in enumerate(variables):
             cost += _datum(vector, index, randoms, variable)
+    if program.squares:
+        terms, places = program.squares.terms, columns + incoming[::-1]
+        for index, (left, right) in enumerate(zip(terms.rows, terms.columns)):
+            if _random_part(terms.values, index, randoms):
+                raise InputError(
+                    f'StochOptFormat cannot hold the cost of "{places[left]}" times "{places[right]}", '
+                    "because its coefficient is random."
+                )
+            cost += _datum(terms.values, index, randoms, places[left], places[right])
     return cost
 
 
@@ -101,11 +111,11 @@ def _variable(name: str) -> Json:
 
 
 def _function(polynomial: Polynomial) -> Json:
-    """A product here is of two different variables, so its coefficient is written as it is."""
+    """A quadratic term is written as an entry of Q in x'Qx / 2, so a square's coefficient is doubled."""
     constant = math.fsum(value for value, names in polynomial if not names)
     affine = [{"coefficient": value, "variable": names[0]} for value, names in polynomial if len(names) == 1]
     quadratic = [
-        {"coefficient": value, "variable_1": names[0], "variable_2": names[1]}
+        {"coefficient": 2 * value if names[0] == names[1] else value, "variable_1": names[0], "variable_2": names[1]}
         for value, names in polynomial
         if len(names) == 2
     ]

@@ -10,7 +10,7 @@ from collections import Counter
 from collections.abc import Collection, Sequence
 
 from jaxmsp.formats.names import Names
-from jaxmsp.formats.sof.assembly import OBJECTIVE, Assembly
+from jaxmsp.formats.sof.assembly import Assembly
 from jaxmsp.formats.sof.document import Flaw, Json, field, inside, items, number, only_keys, unknown
 from jaxmsp.formats.sof.functions import (
     INTEGER_SETS,
@@ -63,8 +63,9 @@ def read_program(
             assembly.integers.add(copy)
         assembly.add_row(f"{copy} == {original}", [Term(1.0, (copy,)), Term(-1.0, (original,))], (0.0, 0.0))
     with inside("objective"):
-        assembly.add_terms(OBJECTIVE, _cost(model["objective"], sense_of(subproblem)))
-    return assembly.program()
+        assembly.add_cost(_cost(model["objective"], sense_of(subproblem)))
+        squares = assembly.squares(-1.0 if sense_of(subproblem) == "max" else 1.0)
+    return assembly.program(squares)
 
 
 def _declare(subproblem: Json, states: tuple[str, ...], copied: Sequence[str]) -> tuple[Assembly, dict[str, str]]:

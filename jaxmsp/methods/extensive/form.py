@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from jaxmsp.backends.highs.lp_certificate import LP
 from jaxmsp.backends.highs.robust_lp import ProvenLP, solve_lp
+from jaxmsp.backends.highs.tangents import solve_squares
 from jaxmsp.errors import JaxmspError, NoOptimumError
 from jaxmsp.model.extensive import ExtensiveForm, extensive_form
 from jaxmsp.model.problem import Problem
@@ -37,7 +38,11 @@ def solve_extensive(form: ExtensiveForm) -> Solution:
 
 def bound_extensive(form: ExtensiveForm, check: Callable[[], None] = lambda: None) -> ProvenLP:
     """Bounds on the minimum. Raises NoOptimumError, or what `check` does, which is called while HiGHS works."""
-    proven = solve_lp(LP(form.cost, form.lower, form.upper, form.matrix.tocsr(), form.row_lower, form.row_upper), check)
+    lp = LP(form.cost, form.lower, form.upper, form.matrix.tocsr(), form.row_lower, form.row_upper)
+    if len(form.roots):
+        proven = solve_squares(lp, form.roots, form.squares, form.constant, check)
+    else:
+        proven = solve_lp(lp, check)
     if proven.verdict == "unbounded":
         raise NoOptimumError("unbounded", "The model is unbounded: its objective can be improved without limit.")
     if proven.verdict == "infeasible":

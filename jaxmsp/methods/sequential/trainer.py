@@ -59,6 +59,11 @@ class Sequential(Trainer):
             raise InputError(
                 f"The {name} method averages its observations, so it takes no risk measure. Use --method sddp."
             )
+        if task.given.is_quadratic:
+            raise InputError(
+                f"The {name} method reuses the duals of linear stages, so it takes no quadratic cost. "
+                "Use --method sddp."
+            )
         self.task, self.problem, self.rng = task, task.given, task.rng()
         self.stages = Stages(self.problem, task.context, given=task.given)
         self.in_sample = -np.inf  # the method's own estimate of its value

@@ -79,6 +79,8 @@ def _program(program: Program) -> str:
     bounds = program.lower, program.upper, program.row_lower, program.row_upper
     vectors = [_numbers(vector.base, *_slopes(vector, np.arange(len(vector.base)))) for vector in (*costs, *bounds)]
     matrices = _matrix(program.recourse), _matrix(program.technology)
+    if program.squares:
+        vectors.append(_matrix(program.squares.terms))
     continuous = digest(vectors, matrices, program.outgoing.tolist(), program.products)
     return digest(continuous, program.integers) if program.integers else continuous
 

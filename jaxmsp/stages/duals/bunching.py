@@ -30,7 +30,7 @@ class Bunching:
         self._solver, noise = stages.solver(number), self._node.noise
         family = self._solver.family
         fixed_duals = not (family.varies("cost") or family.varies("recourse") or self._node.program.products)
-        self._has_regions = fixed_duals and family.shape.rows * noise.size <= MOST_TERMS
+        self._has_regions = fixed_duals and not family.is_quadratic and family.shape.rows * noise.size <= MOST_TERMS
         self._box = feature_box(self._node)
         self._bases: list[regions.Basis] = []
         self.last_infeasible = np.zeros(noise.size)  # the outcome that `mean` last found infeasible

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from jaxmsp.model.program import Floats, Ints, Program
+from jaxmsp.model.quadratic import separable
 from jaxmsp.stages.solver import Solved
 from jaxmsp.subproblem.family import Family
 from jaxmsp_kernels.core.certificates import LAST_PLACES
@@ -21,12 +22,15 @@ class DualPool:
 
     def __init__(self, family: Family, program: Program) -> None:
         self._family, rng = family, np.random.default_rng(0)
+        program = separable(program)
         parts = {
             "cost": program.cost,
             "lower": program.lower,
             "upper": program.upper,
             "recourse": program.recourse.values,
         }
+        if program.squares:
+            parts["curvature"] = program.squares.weights
         sources = [family.source[family.sections[name]] for name, data in parts.items() if data.slope.nnz]
         self._telling = np.concatenate([np.empty(0, int), *(source[source >= 0] for source in sources)])
         self._salts = 2 * rng.integers(2**62, size=len(self._telling)) + 1

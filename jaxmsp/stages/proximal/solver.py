@@ -156,7 +156,7 @@ class Proximal:
 def _one(lanes: Lane, lane: int) -> Lane:
     """A batch of one."""
     own = slice(lane, lane + 1)
-    matrices = (replace(matrix, entries=matrix.entries[own]) for matrix in lanes[5:])
+    matrices = (replace(matrix, entries=matrix.entries[own]) for matrix in lanes[5:7])
     return Lane(*(vector[own] for vector in lanes[:5]), *matrices)
 
 

@@ -38,7 +38,7 @@ class Answer(NamedTuple):
 
     @staticmethod
     def of(lane: Lane, candidate: Candidate, proof: Certificate) -> "Answer":
-        cost = (lane.cost * proof.point)[..., :-1].sum(axis=-1) + proof.penalty
+        cost = lane.costs_at(proof.point)[..., :-1].sum(axis=-1) + proof.penalty
         slope = -lane.technology.transposed_times(proof.duals)
         return Answer(
             proof.solved, candidate.iterations, proof.bound, cost, slope, proof.point, proof.duals, candidate.cut

@@ -50,7 +50,7 @@ def certify(lane: Lane, candidate: Candidate, accuracy: Accuracy) -> Certificate
     allowed = FEASIBILITY * accuracy.gap * (accuracy.least_value + xp.abs(activity))
     allowed += 10 * ROUNDING * lane.matrix.magnitudes().times(xp.abs(point))
     penalty = (xp.abs(duals) * xp.maximum(violation, 0)).sum(axis=-1)
-    gap = xp.abs((lane.cost * point).sum(axis=-1) + penalty - bound) + xp.maximum(candidate.shortfall, 0)
+    gap = xp.abs(lane.costs_at(point).sum(axis=-1) + penalty - bound) + xp.maximum(candidate.shortfall, 0)
     closed = gap <= accuracy.gap * (accuracy.unit + xp.abs(bound)) + ROUNDING * size
     closed &= ROUNDING * size <= COARSEST * (1 + xp.abs(bound))
     feasible = (violation <= allowed).all(axis=-1) & (point >= lane.lower - ROUNDING * xp.abs(point)).all(axis=-1)
@@ -64,7 +64,8 @@ def lagrangian_bound(lane: Lane, candidate: Candidate, least_cost: Any = 1.0) ->
 
     The bound holds for any duals, and is affine in the incoming state. So a poor candidate gives a weak cut, never a
     wrong one. Every reduced cost is charged at the bound that it points to. Only where that bound is infinite, or as
-    good as that, and the reduced cost is noise beside its own terms, is it charged at the point.
+    good as that, and the reduced cost is noise beside its own terms, is it charged at the point. A curved
+    column is charged at the lowest point of its parabola within its bounds, which needs no tolerance.
     """
     xp = candidate.duals.__array_namespace__()
     side = xp.where(candidate.duals > 0, lane.row_lower, lane.row_upper)
@@ -81,6 +82,10 @@ def lagrangian_bound(lane: Lane, candidate: Candidate, least_cost: Any = 1.0) ->
     corner = xp.where(reduced > 0, lane.lower, lane.upper)
     near = xp.abs(corner) <= NEAR * (1 + xp.abs(candidate.point))
     column_terms = reduced * xp.where((xp.abs(reduced) <= noise) & ~near, candidate.point, corner)
+    if lane.curvature is not None:
+        curved = lane.curvature > 0
+        lowest = xp.minimum(xp.maximum(-reduced / xp.where(curved, lane.curvature, 1), lane.lower), lane.upper)
+        column_terms = xp.where(curved, (reduced + lane.curvature * lowest / 2) * lowest, column_terms)
 
     bound = row_terms.sum(axis=-1) + column_terms.sum(axis=-1) + height
     return bound, duals, xp.abs(row_terms).sum(axis=-1) + xp.abs(column_terms).sum(axis=-1) + xp.abs(height)

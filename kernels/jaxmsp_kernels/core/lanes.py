@@ -4,7 +4,8 @@ A lane's LP is
 
     min cost'y    subject to    row_lower <= matrix y <= row_upper,    lower <= y <= upper,    cuts on the links.
 
-The links are the last columns of y: the outgoing states, then the columns that stand for the cost-to-go.
+The links are the last columns of y: the outgoing states, then the columns that stand for the cost-to-go. A quadratic
+lane adds y'diag(curvature)y / 2 to the cost. A linear one has None there, so its programs hold no trace of the term.
 """
 
 from typing import Any, NamedTuple, TypeVar
@@ -49,6 +50,13 @@ class Lane(NamedTuple):
     row_upper: Any
     matrix: Any
     technology: Any  # (rows, incoming states)
+    curvature: Any = None  # (columns,), at least 0
+
+    def costs_at(self, point: Any) -> Any:
+        """What each column adds to the objective."""
+        if self.curvature is None:
+            return self.cost * point
+        return (self.cost + self.curvature * point / 2) * point
 
     @property
     def anchor(self) -> Any:
@@ -69,12 +77,13 @@ class Template(NamedTuple):
     row_upper: Varying
     matrix: Any
     technology: Any
+    curvature: Varying | None = None
 
     def lane(self, state: Array, values: Array) -> Lane:
         parts: tuple[Any, ...] = tuple(self)
-        cost, lower, upper, row_lower, row_upper, matrix, technology = at_values(parts, values)
+        cost, lower, upper, row_lower, row_upper, matrix, technology, curvature = at_values(parts, values)
         shift = technology.times(state)
-        return Lane(cost, lower, upper, row_lower - shift, row_upper - shift, matrix, technology)
+        return Lane(cost, lower, upper, row_lower - shift, row_upper - shift, matrix, technology, curvature)
 
 
 class Shared(NamedTuple):

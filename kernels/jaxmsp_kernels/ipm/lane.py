@@ -79,16 +79,14 @@ class Residuals(NamedTuple):
     inequalities: Array
 
 
-def solve(
-    lane: Lane, cuts: Array, accuracy: Accuracy, curvature: Array | None = None, single: bool = False
-) -> tuple[Candidate, Array, Array]:
-    """Minimise cost'y + y'diag(curvature)y / 2 under `cuts` (links + 1, cuts).
+def solve(lane: Lane, cuts: Array, accuracy: Accuracy, single: bool = False) -> tuple[Candidate, Array, Array]:
+    """Minimise the lane's cost under `cuts` (links + 1, cuts).
 
     Returns the best iterate, the multiplier of each cut, and the iterate's relative error. With `single`, the first
     iterations are in float32.
     """
     sizes = jnp.abs(cuts[:-1]).max(axis=0)
-    program, point = _program(lane, cuts / jnp.where(sizes > 0, sizes, 1)[None, :], curvature)
+    program, point = _program(lane, cuts / jnp.where(sizes > 0, sizes, 1)[None, :])
     rough_iterations = jnp.int32(0)
     if single:
         rough, _, rough_iterations = _iterate(*with_dtype((program, point), jnp.float32), SINGLE_ERROR, 1.0)
@@ -102,7 +100,7 @@ def solve(
     return candidate, multipliers, error
 
 
-def _program(lane: Lane, cuts: Array, curvature: Array | None) -> tuple[Program, Point]:
+def _program(lane: Lane, cuts: Array) -> tuple[Program, Point]:
     """The lane as the method sees it, and a start that is well centred and on the scale of the data."""
     rows = len(lane.row_lower)
     lower, upper = jnp.concatenate([lane.lower, lane.row_lower]), jnp.concatenate([lane.upper, lane.row_upper])
@@ -110,7 +108,7 @@ def _program(lane: Lane, cuts: Array, curvature: Array | None) -> tuple[Program,
     real = jnp.concatenate([free & (lower > -FAR), free & (upper < FAR), jnp.abs(cuts[:-1]).max(axis=0) > 0])
     sides = jnp.where(real, jnp.concatenate([lower, -upper, cuts[-1]]), 0)
     cost = jnp.pad(lane.cost, (0, rows))
-    curved = jnp.zeros_like(cost) if curvature is None else jnp.pad(curvature, (0, rows))
+    curved = jnp.zeros_like(cost) if lane.curvature is None else jnp.pad(lane.curvature, (0, rows))
     program = Program(cost, curved, lane.matrix, cuts[:-1], sides, real.astype(cost.dtype), free.astype(cost.dtype))
 
     inset = jnp.minimum((upper - lower) / 2, 1)

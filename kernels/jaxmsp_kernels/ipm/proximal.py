@@ -17,8 +17,8 @@ def jaxmsp_proximal(
     Returns the point, the row duals, the multiplier of each cut, and the relative error.
     """
     cost, lower, upper, row_lower, row_upper = vectors
-    lane = Lane(cost, lower, upper, row_lower, row_upper, Dense(matrix), None)
-    candidate, multipliers, error = ipm.solve(lane, cuts, accuracy, curvature)
+    lane = Lane(cost, lower, upper, row_lower, row_upper, Dense(matrix), None, curvature)
+    candidate, multipliers, error = ipm.solve(lane, cuts, accuracy)
     return candidate.point, candidate.duals, multipliers, error
 
 

@@ -1,0 +1,121 @@
+"""An LP in which some columns are the squares of others, solved as a sequence of LPs over tangents.
+
+It is slower than HiGHS's QP solver, but each LP is certified at any scale, and a square may stand in a row.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+
+from jaxmsp.backends.highs.cones import Cone
+from jaxmsp.backends.highs.lp_certificate import LP, ROUNDING
+from jaxmsp.backends.highs.robust_lp import ProvenLP, solve_lp
+from jaxmsp.model.program import Floats, Ints
+
+GAP = 1e-10  # relative; bounds that are closer prove the optimum
+MOST_ROUNDS = 100  # each divides the gap by about 16
+WIDENING = 2.0**10  # of the outermost tangents, while the LP is unbounded
+RESOLUTION = 1e-7  # of a value; its square is what float64 can tell of the distance between a parabola and a tangent
+NEIGHBOURHOOD = 64  # distances to the nearest tangent, beyond which an idle tangent is dropped
+
+
+def with_squares(lp: LP, curvature: Floats) -> tuple[LP, Ints, Ints]:
+    """The arguments of `solve_squares` for the objective cost'y + y'diag(curvature)y / 2."""
+    roots = np.flatnonzero(curvature)
+    zeros, nothing = np.zeros(len(roots)), sparse.csr_array((len(lp.row_lower), len(roots)))
+    wider = lp._replace(
+        cost=np.append(lp.cost, curvature[roots] / 2),
+        lower=np.append(lp.lower, zeros),
+        upper=np.append(lp.upper, zeros + np.inf),
+        matrix=sparse.hstack([lp.matrix, nothing], format="csr"),
+    )
+    return wider, roots, len(lp.cost) + np.arange(len(roots))
+
+
+def held_still(lp: LP, columns: Ints) -> Cone:
+    """The directions that move none of these columns. Only along those can a quadratic cost fall without limit."""
+    lower, upper = lp.lower.copy(), lp.upper.copy()
+    lower[columns] = upper[columns] = 0
+    return Cone(lower, upper, *lp[3:])
+
+
+def solve_squares(
+    lp: LP, roots: Ints, squares: Ints, constant: float = 0.0, check: Callable[[], None] | None = None
+) -> ProvenLP:
+    """Minimise with each of the columns `squares` at least the square of its column among `roots`.
+
+    Raising a square must never lower the objective or make the LP infeasible. The gap is relative to the objective
+    plus `constant`, which the bounds leave out.
+    """
+    height, count = len(lp.row_lower), len(roots)
+    owners, touching, reach = np.empty(0, np.int64), np.empty(0), 1 / WIDENING
+    best = ProvenLP("inexact", -np.inf, np.inf, 0.0, np.clip(0, lp.lower, lp.upper), np.zeros(height))
+    for _ in range(MOST_ROUNDS):
+        outer = solve_lp(_under_tangents(lp, roots[owners], squares[owners], touching), check)
+        if outer.verdict == "infeasible":
+            return outer._replace(duals=outer.duals[:height])
+        if outer.verdict == "unbounded":
+            if len(owners) == 0 and held_still(lp, roots).ray(lp.cost) is not None:
+                return outer
+            reach *= WIDENING
+            owners = np.append(owners, np.tile(np.arange(count), 2))
+            touching = np.append(touching, np.repeat([-reach, reach], count))
+            continue
+        if outer.lower > best.lower:
+            best = best._replace(lower=outer.lower, duals=outer.duals[:height], rounding=outer.rounding)
+        if outer.upper == np.inf:
+            break
+        upper, point = _feasible_value(lp, roots, squares, outer, check)
+        if upper < best.upper:
+            best = best._replace(upper=upper, point=point)
+        rounding = best.rounding + 10 * ROUNDING * float(np.abs(lp.cost) @ np.abs(best.point))
+        if best.upper - best.lower <= GAP * abs(best.lower + constant) + rounding < np.inf:
+            return best._replace(verdict="optimal", lower=min(best.lower, best.upper), rounding=rounding)
+
+        values = outer.point[roots]
+        distances = np.sqrt(np.maximum(values**2 - outer.point[squares], 0))  # to the nearest tangent
+        wrong = np.flatnonzero(distances > RESOLUTION * np.abs(values))
+        if len(wrong) == 0:
+            break
+        kept = (outer.duals[height:] != 0) | (np.abs(touching - values[owners]) <= NEIGHBOURHOOD * distances[owners])
+        kept |= _are_outermost(owners, touching, count)
+        owners = np.append(owners[kept], np.tile(wrong, 3))
+        touching = np.append(touching[kept], values[wrong] + np.outer([-0.5, 0, 0.5], distances[wrong]))
+    return best
+
+
+def _under_tangents(lp: LP, roots: Ints, squares: Ints, touching: Floats) -> LP:
+    """With a row `square >= 2 touching root - touching^2` for each entry of the arguments."""
+    rows = np.tile(np.arange(len(roots)), 2)
+    entries = np.append(np.ones(len(roots)), -2 * touching), (rows, np.append(squares, roots))
+    return lp._replace(
+        matrix=sparse.vstack([lp.matrix, sparse.csr_array(entries, (len(roots), len(lp.cost)))], format="csr"),
+        row_lower=np.append(lp.row_lower, -(touching**2)),
+        row_upper=np.append(lp.row_upper, np.full(len(roots), np.inf)),
+    )
+
+
+def _feasible_value(
+    lp: LP, roots: Ints, squares: Ints, outer: ProvenLP, check: Callable[[], None] | None
+) -> tuple[float, Floats]:
+    """An upper bound and its point, from a point whose squares may be too small."""
+    point = outer.point.copy()
+    if lp.matrix[:, squares].nnz == 0:
+        point[squares] = point[roots] ** 2
+        return outer.upper + float(lp.cost[squares] @ (point - outer.point)[squares]), point
+    lower, upper, sizes = lp.lower.copy(), lp.upper.copy(), np.abs(point[roots]) * (1 + ROUNDING)
+    lower[roots], upper[roots] = np.maximum(lower[roots], -sizes), np.minimum(upper[roots], sizes)
+    lower[squares] = upper[squares] = sizes**2
+    inner = solve_lp(lp._replace(lower=lower, upper=upper), check)
+    return inner.upper, inner.point
+
+
+def _are_outermost(owners: Ints, touching: Floats, count: int) -> np.ndarray:
+    """The tangents that keep the LP bounded."""
+    lowest, highest = np.full(count, np.inf), np.full(count, -np.inf)
+    np.minimum.at(lowest, owners, touching)
+    np.maximum.at(highest, owners, touching)
+    return (touching == lowest[owners]) | (touching == highest[owners])
