@@ -1,6 +1,7 @@
 """Compiling for an NVIDIA H100 on a machine without one, and counting what the program would do there.
 
-This needs the `cuda` extra. Nothing runs, so it shows launches, round trips and memory, and never speed.
+This needs the `cuda` extra, and without a GPU also JAX_SKIP_CUDA_CONSTRAINTS_CHECK=1 and JAX_PLATFORMS=cpu in the
+environment. Nothing runs, so it shows launches, round trips and memory, and never speed.
 """
 
 from __future__ import annotations
@@ -10,6 +11,19 @@ from typing import Any, NamedTuple
 
 import jax
 from jax.experimental import topologies
+
+from jaxmsp.backends.choice import Backend
+from jaxmsp.cost_to_go.risk import measures_by_node
+from jaxmsp.errors import InputError
+from jaxmsp.methods.cutting_plane.doasa import SDDP
+from jaxmsp.methods.cutting_plane.on_device import DevicePasses
+from jaxmsp.model.builder import Model
+from jaxmsp.passes.passes import Passes
+from jaxmsp.runtime.placement import Placement
+from jaxmsp.solving import solve
+from jaxmsp.stages.cases import Cases
+from jaxmsp.stages.context import Context
+from jaxmsp.stages.stages import Stages
 
 _H100 = {
     "core_count": 132,
@@ -39,7 +53,21 @@ class Cost(NamedTuple):
     round_trips: int  # times that the host must wait for a predicate
 
 
+def lock_step_passes(model: Model, backend: str, paths: int, precision: str = "float64") -> DevicePasses:
+    """The passes of a lattice as a GPU runs them, on this machine's first device, after one iteration in HiGHS."""
+    policy = solve(model, SDDP(), backend="highs", iterations=1).policy
+    assert policy is not None
+    context = Context(Backend(backend, precision=precision), Placement(jax.devices()[:1], lock_step=True))
+    stages = Stages(policy._stages.problem, context, policy._stages.costs_to_go)
+    passes = Passes(Cases(stages, averaged=False), measures_by_node(stages.problem, None))
+    if (found := DevicePasses.if_possible(passes, paths)) is None or not found.lattice.is_ready:
+        raise InputError("Only a chain or Markov lattice whose stages have one shape runs as one program.")
+    return found
+
+
 class Program:
+    """A jitted function, compiled for the H100."""
+
     def __init__(self, jitted: Any, arguments: tuple) -> None:
         facts = " ".join(f"{name}: {value}" for name, value in _H100.items())
         facts += " cuda_compute_capability { major: 9 }"

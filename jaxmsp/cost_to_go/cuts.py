@@ -9,10 +9,8 @@ import numpy as np
 from jaxmsp.cost_to_go.affine import highest_of
 from jaxmsp.cost_to_go.growing import Growing
 from jaxmsp.model.program import Bools, Floats, Ints
+from jaxmsp_kernels.core.cut_rules import BLUR, IMPROVEMENT, lowered
 
-IMPROVEMENT = 1e-11  # a cut that rises by less than this share above the others at its own state is rounding noise
-LAST_PLACES = 4e-16
-BLUR = 1e-14  # of its intercept: a cut is sure of no more than its height less this, which matters if it is steep
 MOST_AT_ONCE = 64  # new cuts, which are compared with each other
 FIXED = -1  # the owner of a row that selection never drops
 
@@ -76,7 +74,7 @@ class Cuts:
             for start in range(0, len(points), MOST_AT_ONCE):
                 self.add(*(part[start : start + MOST_AT_ONCE] for part in (points, heights, slopes)))
             return
-        heights, margins = _lowered(points, heights, slopes)
+        heights, margins = lowered(points, heights, slopes)
         offered = self._as_rows(points, heights, slopes, np.zeros(len(points), int))
         known, highest = self._highest_at(points)
         crossed = _heights_at(points, offered)
@@ -98,7 +96,7 @@ class Cuts:
         if weights.tobytes() not in self._mixtures:
             self._mixtures.add(weights.tobytes())
             self._append(np.concatenate([np.zeros(self.states), -weights, [1, 0]])[None], FIXED)
-        heights, margins = _lowered(point, heights, slopes)
+        heights, margins = lowered(point, heights, slopes)
         known, highest = self._highest_of_parts(point)
         better = np.flatnonzero(heights - margins > known)
         if len(better):
@@ -129,6 +127,17 @@ class Cuts:
             np.maximum.at(parts, owners[owners != FIXED], heights.T[owners != FIXED])
             heights -= parts.T @ rows[:, self.states : -2].T
         return heights[:, rows[:, -2] > 0].max(axis=1)
+
+    def table(self) -> tuple[Floats, Ints, Floats, Floats, Ints]:
+        """The rows and their owners, and the points with the height and the row of each function's highest cut."""
+        return self.rows.array, self.owners.array, self.points.array, self._heights.array, self._highest.array
+
+    def adopt(self, rows: Floats, points: Floats, heights: Floats, highest: Ints) -> None:
+        """Catch up with a copy of the `table` that has gained cuts of the total elsewhere."""
+        if (known := len(self.points)) < len(points):
+            self._append(rows[len(self.rows) :], 0)
+            self._heights.array[:, 0], self._highest.array[:, 0] = heights[:known], highest[:known]
+            self._record(points[known:], heights[known:, None], highest[known:, None])
 
     def arrays(self) -> dict[str, np.ndarray]:
         """The approximation, free of this class's layout. An affine function is its value at 0, then its slope.
@@ -253,12 +262,6 @@ def _heights_at(points: Floats, rows: Floats) -> Floats:
 def _sure_intercepts(rows: Floats) -> Floats:
     """Else the rounding of a steep cut, at the foot of its slope, would outbid every flat one."""
     return rows[:, -1] - BLUR * np.abs(rows[:, -1])
-
-
-def _lowered(points: Floats, heights: Floats, slopes: Floats) -> tuple[Floats, Floats]:
-    """The heights less the rounding error of their intercepts, and by how much each must beat the known cuts."""
-    terms = np.abs(slopes * points).sum(axis=1)
-    return heights - LAST_PLACES * terms, IMPROVEMENT * np.abs(heights) + (BLUR + 10 * LAST_PLACES) * terms
 
 
 def _rising(heights: Floats, known: Floats, crossed: Floats) -> list[int]:

@@ -15,6 +15,7 @@ from jaxmsp.model.program import Floats, Ints
 from jaxmsp.policy.hull_rule import HullRule
 from jaxmsp.policy.paths import Batch, Step, groups
 from jaxmsp.stages.diagnosis import InfeasibleLane
+from jaxmsp.stages.lattice import DeviceLattice, lattice_levels
 from jaxmsp.stages.solver import Aim, Solved, StageSolver
 from jaxmsp.stages.stages import Stages
 
@@ -53,10 +54,7 @@ def move(
     lanes = np.empty(len(order), int)
     lanes[order] = np.cumsum(new) - 1
     nodes, states, outcomes = nodes[order[new]], states[order[new]], outcomes[order[new]]
-    values = [
-        stages.values(node, outcomes[own, : len(stages.problem.nodes[node].program.randoms)])
-        for node, own in groups(nodes)
-    ]
+    values = [_values(stages, node, outcomes[own]) for node, own in groups(nodes)]
     solver = stages.solver(nodes[0])
     solved = solver.solve(stages.member_of[nodes], states, np.concatenate(values), Aim(details, deciding=True))
     decisions = solver.decisions(solved) if details else np.empty((len(nodes), 0))
@@ -71,6 +69,9 @@ class Follower:
     def __init__(self, stages: Stages, hulls: HullRule | None = None) -> None:
         self._stages, self._problem, self._hulls = stages, stages.problem, hulls
         self._visited = np.zeros(len(self._problem.nodes), bool)
+        levels = lattice_levels(stages) if hulls is None else []
+        decides = levels and levels[0].offer.finds_vertices
+        self._lattice = DeviceLattice(levels, self._problem.initial) if decides else None
         self._widest = max(len(node.program.states) for node in self._problem.nodes)
 
     def moves(self, batch: Batch, details: bool) -> Iterator[tuple[int, Step, Move]]:
@@ -90,6 +91,30 @@ class Follower:
 
     def totals(self, batch: Batch) -> Floats:
         """The discounted cost of each path, for a minimum."""
+        if self._lattice and self._lattice.is_ready:
+            return self._totals_on_device(self._lattice, list(batch.steps))
+        return self._totals_by_stage(batch)
+
+    def _totals_on_device(self, lattice: DeviceLattice, steps: list[Step]) -> Floats:
+        """The paths on which a lane fails are followed again, stage by stage."""
+        nodes = np.column_stack([step.nodes for step in steps])
+        values = np.empty((*nodes.shape, lattice.levels[0].family.value_count))
+        for stage, step in enumerate(steps):
+            for node, own in groups(step.nodes):
+                values[own, stage] = _values(self._stages, node, step.outcomes[own])
+        costs, solved = lattice.simulate(self._stages.member_of[nodes].astype(np.int32), values)
+        totals, failed = (
+            (costs * np.column_stack([step.discounts for step in steps])).sum(axis=1),
+            np.flatnonzero(~solved),
+        )
+        again = (
+            Step(np.arange(len(failed)), step.nodes[failed], step.outcomes[failed], step.discounts[failed])
+            for step in steps
+        )
+        totals[failed], self._visited[nodes] = self._totals_by_stage(Batch(len(failed), again)), True
+        return totals
+
+    def _totals_by_stage(self, batch: Batch) -> Floats:
         totals = np.zeros(batch.size)
         for _, step, made in self.moves(batch, details=False):
             totals[step.paths] += discounted(made.costs, step.discounts)
@@ -117,6 +142,10 @@ def warn_if_untrained(stages: Stages, nodes: Iterable[int]) -> None:
             JaxmspWarning,
             stacklevel=2,
         )
+
+
+def _values(stages: Stages, node: int, outcomes: Floats) -> Floats:
+    return stages.values(node, outcomes[:, : len(stages.problem.nodes[node].program.randoms)])
 
 
 def _position(rows: Floats) -> Floats:

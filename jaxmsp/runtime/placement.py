@@ -9,11 +9,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxmsp.model.program import Floats
 from jaxmsp.runtime import hosts
 from jaxmsp.runtime.compiler import COMPILER
-from jaxmsp_kernels.core.lanes import Shared
-from jaxmsp_kernels.core.plan import Plan, solve_batch
 
 LANES = "lanes"  # the name of the mesh's one axis
 CPU_MEMORY = 2**30  # what a kernel may use where the device does not say
@@ -44,8 +41,11 @@ class Placement:
         """An argument that changes from call to call. One CPU reads it in place, which saves most of a small call."""
         return array if self.in_place else self._put(array, self._split if split else self._copied)
 
-    def fetch(self, array: Any) -> Floats:
-        return np.asarray(array) if self.in_place else jax.device_get(array.addressable_data(0) if self.mesh else array)
+    def fetch(self, tree: Any) -> Any:
+        """Arrays that are the same on all devices, in NumPy."""
+        if self.in_place and isinstance(tree, jax.Array):
+            return np.asarray(tree)
+        return jax.device_get(jax.tree.map(lambda part: part.addressable_data(0), tree) if self.mesh else tree)
 
     def call(self, function: Callable[..., Any], *arrays: Any) -> Any:
         """Run a small kernel on this host's first device, from NumPy arrays to one."""
@@ -58,10 +58,15 @@ class Placement:
             program = COMPILER.compiled((function, self._local), lambda: jax.jit(jaxmsp_call), arguments, self.platform)
             return jax.device_get(program(*arguments))
 
-    def jitted(self, plan: Plan) -> Any:
-        def jaxmsp_step(shared: Shared, memory: Any, batch: Any) -> tuple[Any, Any]:
-            answers, memory = solve_batch(plan, shared, memory, batch)
-            return jax.lax.all_gather(answers, LANES, tiled=True) if self.mesh else answers, memory
+    def jitted(self, program: Callable[..., Any], plans: tuple) -> Any:
+        """`program(*plans, exchange, shared, memory, own)` for all devices. It returns a result, which must be the same
+        on each, and its new memory. `exchange` joins the arrays of all devices along their first axis."""
+
+        def exchange(tree: Any) -> Any:
+            return jax.lax.all_gather(tree, LANES, tiled=True) if self.mesh else tree
+
+        def jaxmsp_step(shared: Any, memory: Any, own: Any) -> tuple[Any, Any]:
+            return program(*plans, exchange, shared, memory, own)
 
         if not self.mesh:
             return jax.jit(jaxmsp_step, donate_argnums=1)
@@ -70,6 +75,14 @@ class Placement:
             jaxmsp_step, mesh=self.mesh, in_specs=(same, own, own), out_specs=(same, own), check_vma=False
         )
         return jax.jit(sharded, donate_argnums=1)
+
+    def compiled(self, program: Callable[..., Any], plans: tuple, *arguments: Any) -> Any:
+        key = program, plans, self.devices
+        return COMPILER.compiled(key, lambda: self.jitted(program, plans), arguments, self.platform)
+
+    def run(self, program: Callable[..., Any], plans: tuple, *arguments: Any) -> Any:
+        with jax.enable_x64():
+            return self.compiled(program, plans, *arguments)(*arguments)
 
     def _put(self, tree: Any, sharding: Any) -> Any:
         with jax.enable_x64():

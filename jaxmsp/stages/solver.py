@@ -100,6 +100,11 @@ class StageSolver:
         """To which the lanes are solved."""
         return EXACT if self.offer.is_exact else self.context.gap
 
+    @property
+    def counts_its_pool(self) -> bool:
+        """Whether a lane that a stored basis settles counts as the pool's. A backend that the user names gets all."""
+        return self.offer.reuses_bases and self.context.backend.name == "auto"
+
     @cached_property
     def backend(self) -> BatchSolver:
         single = self.context.backend.precision == "float32"
@@ -194,7 +199,7 @@ class StageSolver:
             packed = self.backend.solve(members, states, values, accuracy, aim.deciding, aim.effort)
             failed = np.flatnonzero(~has_bound(packed[:, 0]))
             pooled = bounded = int(np.count_nonzero(packed[:, 0] == Verdict.BOUNDED))
-            if self.offer.reuses_bases and self.context.backend.name == "auto":
+            if self.counts_its_pool:
                 pooled += int(np.count_nonzero((packed[:, 0] == Verdict.SOLVED) & (packed[:, 1] == 0)))
             counts.update({"pool": pooled, "bounded": bounded, self.backend_name: len(members) - len(failed) - pooled})
             if len(failed):

@@ -83,6 +83,7 @@ class Family:
         for side in ("lower", "upper"):  # a box may confine the outgoing state
             varies[self.sections[side]][self.outgoing] = True
         self.source = np.where(varies, np.cumsum(varies) - 1, -1)
+        self.value_count = int(varies.sum())
         self._maps = {program: self._value_map(program, varies, *flat[program]) for program in typical}
 
         largest, smallest = np.zeros(len(varies)), np.full(len(varies), np.inf)

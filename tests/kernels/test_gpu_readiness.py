@@ -67,7 +67,7 @@ def test_batches_are_chunked_to_the_device_memory():
     solver, (states, outcomes) = stage.solver("simplex", lock_step=True), stage.draw(40)
     solver.context.placement.memory = 200_000
     lanes = np.zeros(40, int), states, stage.stages.values(1, outcomes)
-    assert 1 < solver.backend.in_waves(solver.backend.plan(1, 40), 40).width < 40
+    assert 1 < solver.backend.plan_for(1, 40).width < 40
     assert solver.solve(*lanes).bound == pytest.approx(stage.true_values(states, outcomes), rel=1e-6, abs=1e-6)
 
 

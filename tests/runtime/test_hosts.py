@@ -131,3 +131,17 @@ def test_wrong_options_are_refused_before_anything_connects(options, complaint, 
         monkeypatch.delenv(variable, raising=False)
     assert main(["solve", "example:newsvendor", *options.split()]) == 2
     assert complaint in capfd.readouterr().err
+
+
+def test_devices_that_exchange_only_cuts_find_the_bound_of_one(start):
+    def build(stage, t):
+        stock, bought = stage.state("stock", initial=3, lower=0, upper=8), stage.variable("bought", lower=0)
+        stage.constraint(stock.outgoing == stock.incoming + bought - stage.random("use", msp.Discrete([1, 2, 4, 6])))
+        stage.cost((2 + t % 3) * bought + 0.3 * stock.outgoing)
+
+    model = msp.Model(msp.LinearGraph(12), build)  # its tree is too large for whole passes
+    msp.write(model, "stock.sof.json")
+    code, sharded, err = ended(start("stock.sof.json", "--backend=simplex", "--paths=8", "--iterations=30", devices=2))
+    assert code == 0, err
+    assert (sharded["device"], sharded["fallbacks"]) == ("cpu x2", 0)
+    assert sharded["lower_bound"] == pytest.approx(msp.solve(model, backend="highs", iterations=40).lower_bound)

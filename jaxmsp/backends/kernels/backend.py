@@ -13,14 +13,13 @@ from jaxmsp.backends.kernels.cut_blocks import CutBlocks, aligned_zeros
 from jaxmsp.backends.protocol import Resources
 from jaxmsp.errors import InputError
 from jaxmsp.model.program import Floats, Ints
-from jaxmsp.runtime.compiler import COMPILER
 from jaxmsp.runtime.placement import power_above
 from jaxmsp.runtime.threads import cores, on_all_cores
 from jaxmsp.subproblem.level import Level
 from jaxmsp_kernels.core.certificates import Accuracy
 from jaxmsp_kernels.core.cuts import BLOCK
 from jaxmsp_kernels.core.lanes import Shared, Template
-from jaxmsp_kernels.core.plan import Plan
+from jaxmsp_kernels.core.plan import Plan, solve_batch
 
 CPU_BATCH = 256  # one size for all batches, so one compilation; padding is skipped, not solved
 CPU_BATCH_BYTES = 2**17  # wide lanes get a smaller batch, since padding is still cleared and copied
@@ -37,7 +36,7 @@ class KernelBackend(ABC):
     def __init__(self, level: Level, resources: Resources) -> None:
         self.family, self._placement, self._single = level.family, resources.placement, resources.single
         self.lock_step = self._placement.lock_step
-        self._budget = resources.memory // (cores() if self._placement.in_place else 1)
+        self.budget = resources.memory // (cores() if self._placement.in_place else 1)
         if 8 * self.lane_numbers() > LARGEST_LANE:
             rows = self.family.shape.rows
             raise InputError(f"A stage of {rows:,} rows is too large for this backend. Use pdhg or highs.")
@@ -91,7 +90,11 @@ class KernelBackend(ABC):
     def program(self, members: Ints, states: Floats, values: Floats, accuracy: Accuracy) -> tuple[Any, tuple]:
         """The jitted step and its arguments for the first chunk of these lanes, for inspection and export."""
         plan, rows, requests = self._prepare(members, states, values, accuracy, False, np.inf)
-        return self._placement.jitted(plan), (self._shared, self._memory(plan), self._batch(rows, requests[:rows])[0])
+        return self._placement.jitted(_gathered, (plan,)), (
+            self._shared,
+            self._memory(plan),
+            self._batch(rows, requests[:rows])[0],
+        )
 
     def lay_out(self) -> None:
         """Put the family's data on the device, and start with no warm starts."""
@@ -142,18 +145,18 @@ class KernelBackend(ABC):
             )
             self._shared = self._shared._replace(accuracy=on_device)
         self._shared = self._shared._replace(deciding=self._flags[deciding])
-        plan = self.plan(int(self._cuts.counts[present].max()), len(members))._replace(single=self._single)
+        share = power_above(-(-len(members) // len(self._placement.devices)), 4)
+        plan = self.plan_for(int(self._cuts.counts[present].max()), share)
         row_bytes = 8 * max(values.shape[1], plan.shape.answer_size)
         rows = min(max(power_above(CPU_BATCH_BYTES // row_bytes, 2), 16 * (plan.width or 1)), CPU_BATCH)
         if self._placement.lock_step:
-            rows = power_above(-(-len(members) // len(self._placement.devices)), 4)
-            plan = self.in_waves(plan, rows)
-            rows = min(rows, WAVES_IN_A_BATCH * (plan.width or 1))
+            rows = min(share, WAVES_IN_A_BATCH * (plan.width or 1))
         efforts = np.full((len(members), 1), effort)
         return plan, rows, np.concatenate([self._cuts.heads[owners], efforts, states, values], axis=1)
 
-    def in_waves(self, plan: Plan, lanes: int) -> Plan:
+    def plan_for(self, cuts: int, lanes: int) -> Plan:
         """The plan for so many lanes on one device, with waves as wide as fill the device and fit its memory."""
+        plan = self.plan(cuts, lanes)._replace(single=self._single)
         if not self.lock_step:
             return plan
         fitting = power_above(self._placement.memory // self._lane_bytes(plan) + 1, 2) // 2
@@ -174,17 +177,14 @@ class KernelBackend(ABC):
         key, placement = (plan, rows, len(self._cuts.blocks)), self._placement
         if key not in self._programs:
             arguments = self._shared, self._memory(plan), self._batch(rows, requests[:1])[0]
-            identity = plan, placement.devices
-            self._programs[key] = COMPILER.compiled(
-                identity, lambda: placement.jitted(plan), arguments, placement.platform
-            )
+            self._programs[key] = placement.compiled(_gathered, (plan,), *arguments)
         return self._programs[key]
 
     def _memory(self, plan: Plan, thread: int = 0) -> Any:
         """What the kernel remembers between calls. Each device and each thread has its own."""
         key = thread, *self.memory_key(plan)
         if key not in self._memories:
-            empty = self.empty_memory(plan, self._budget)
+            empty = self.empty_memory(plan, self.budget)
             if self._placement.mesh:
                 empty = jax.tree.map(lambda part: np.concatenate([part] * len(self._placement.devices)), empty)
             self._memories[key] = self._placement.split(empty)
@@ -193,6 +193,11 @@ class KernelBackend(ABC):
     def _lane_bytes(self, plan: Plan) -> int:
         vectors = 40 * (plan.shape.rows + plan.shape.columns) + 4 * len(self.family.base)
         return 8 * (vectors + self.lane_numbers() + (40 + 4 * plan.shape.links) * plan.window)
+
+
+def _gathered(plan: Plan, exchange: Any, shared: Shared, memory: Any, batch: Any) -> tuple[Any, Any]:
+    answers, memory = solve_batch(plan, shared, memory, batch)
+    return exchange(answers), memory
 
 
 def window_for(cuts: int) -> int:

@@ -63,6 +63,11 @@ def packed_template(family: Family, lock_step: bool) -> Template:
     return _template(family, *matrices)
 
 
+def side_cost(family: Family) -> Varying:
+    """The cost of each incoming state, then the constant."""
+    return data_at(np.append(places_of(family, "incoming_cost"), places_of(family, "constant")))
+
+
 def packed_matrix(shape: tuple[int, int], rows: Ints, columns: Ints, places: Ints, lock_step: bool) -> Packed:
     padded = np.append(places, ZERO)
     return Packed.of(shape, rows, columns, lambda entries: data_at(padded[entries]), lock_step)

@@ -9,6 +9,7 @@ from typing import ClassVar
 import numpy as np
 
 from jaxmsp.methods.cutting_plane import tuning
+from jaxmsp.methods.cutting_plane.on_device import DevicePasses
 from jaxmsp.methods.cutting_plane.sampled import SampledMethod
 from jaxmsp.model.program import Ints
 from jaxmsp.passes.cut_generators import CutGenerator, InexactCuts, Sample
@@ -27,6 +28,9 @@ class SDDP(SampledMethod):
 
     def forward(self, passes: Passes, rng: np.random.Generator) -> Trace:
         return follow(passes, self.paths or tuning.useful_paths(passes), rng)
+
+    def device_passes(self, passes: Passes) -> DevicePasses | None:
+        return DevicePasses.if_possible(passes, self.paths)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -14,6 +14,7 @@ from jaxmsp.errors import InputError
 from jaxmsp.methods.cutting_plane import tuning
 from jaxmsp.methods.cutting_plane.l_shaped import TrustRegion
 from jaxmsp.methods.cutting_plane.nested_benders import NestedBenders
+from jaxmsp.methods.cutting_plane.on_device import DevicePasses
 from jaxmsp.methods.cutting_plane.trainer import open_passes
 from jaxmsp.model.extensive import tree_size
 from jaxmsp.model.program import Floats
@@ -23,6 +24,7 @@ from jaxmsp.passes.horizon import Horizon
 from jaxmsp.passes.passes import Passes
 from jaxmsp.passes.whole_tree import is_small
 from jaxmsp.policy.estimate import Estimate
+from jaxmsp.policy.policy import Policy
 from jaxmsp.training.result import Progress
 from jaxmsp.training.stopping import STALLED, STUCK, Stop
 from jaxmsp.training.task import Method, Task
@@ -58,6 +60,10 @@ class SampledMethod(Method):
     def cut_generator(self, exact: CutGenerator, passes: Passes, rng: np.random.Generator) -> CutGenerator:
         return exact
 
+    def device_passes(self, passes: Passes) -> DevicePasses | None:
+        """The same passes as one program on the device, where the method and the model allow it."""
+        return None
+
     def thorough(self) -> SampledMethod:
         """The settings to go on with if the bound stalls under inexact cuts."""
         return self
@@ -84,6 +90,7 @@ class SampledPasses(NestedBenders):
         self.cuts = settings.cut_generator(cuts, passes, self.rng)
         self._size = tree_size(self.problem) if is_small(self.problem) else np.inf
         self._horizon = Horizon(passes) if self.problem.cycles and settings.can_converge else None
+        self._device = settings.device_passes(passes) if self._size == np.inf and type(cuts) is CutGenerator else None
         self._costs = Growing()  # of the forward paths
         self._evaluated_at = 0  # the LPs solved by the last whole pass
         self._was_inexact = False  # whether the last sampled pass left an outcome unsolved
@@ -92,6 +99,9 @@ class SampledPasses(NestedBenders):
     def iterate(self) -> None:
         if self.tree and self._settings.learns_from_whole_tree:
             self.backward_pass()
+        elif self._device and self._device.lattice.is_ready:
+            self._was_inexact = False
+            self._estimate_from(self._device.iterate(self.rng))
         else:
             self._sampled_passes()
         self.solve_root()
@@ -141,6 +151,11 @@ class SampledPasses(NestedBenders):
             return bool(np.isinf(self._costs.array[-FEWEST_PATHS:]).any())
         least = self.problem.sign * self.estimate.mean - self.estimate.half_width
         return least > self.lower + DISAGREEMENT * abs(self.lower)
+
+    def policy(self) -> Policy:
+        if self._device:
+            self._device.lattice.pull()
+        return super().policy()
 
     def finish(self, hurried: bool) -> None:
         if self._size < np.inf:

@@ -1,0 +1,13 @@
+"""When a new cut counts as better than the known ones. It is one rule on the host and on the device."""
+
+from typing import Any
+
+LAST_PLACES = 4e-16  # of its terms, by which an intercept is lowered, since they may cancel
+IMPROVEMENT = 1e-11  # a cut that rises by less than this share above the others at its own state is rounding noise
+BLUR = 1e-14  # of its intercept: a cut is sure of no more than its height less this, which matters if it is steep
+
+
+def lowered(points: Any, heights: Any, slopes: Any) -> tuple[Any, Any]:
+    """The heights less the rounding error of their intercepts, and by how much each must beat the known cuts."""
+    terms = abs(slopes * points).sum(axis=1)
+    return heights - LAST_PLACES * terms, IMPROVEMENT * abs(heights) + (BLUR + 10 * LAST_PLACES) * terms
