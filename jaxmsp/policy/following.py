@@ -90,8 +90,8 @@ class Follower:
                 yield stage, part, made
 
     def totals(self, batch: Batch) -> Floats:
-        """The discounted cost of each path, for a minimum."""
-        if self._lattice and self._lattice.is_ready:
+        """The discounted cost of each whole path from the root, for a minimum."""
+        if self._lattice and self._lattice.is_ready and self._lattice.has_room_for(batch.size):
             return self._totals_on_device(self._lattice, list(batch.steps))
         return self._totals_by_stage(batch)
 
@@ -103,15 +103,13 @@ class Follower:
             for node, own in groups(step.nodes):
                 values[own, stage] = _values(self._stages, node, step.outcomes[own])
         costs, solved = lattice.simulate(self._stages.member_of[nodes].astype(np.int32), values)
-        totals, failed = (
-            (costs * np.column_stack([step.discounts for step in steps])).sum(axis=1),
-            np.flatnonzero(~solved),
-        )
+        totals = (costs * np.column_stack([step.discounts for step in steps])).sum(axis=1)
+        failed, self._visited[nodes] = np.flatnonzero(~solved), True
         again = (
             Step(np.arange(len(failed)), step.nodes[failed], step.outcomes[failed], step.discounts[failed])
             for step in steps
         )
-        totals[failed], self._visited[nodes] = self._totals_by_stage(Batch(len(failed), again)), True
+        totals[failed] = self._totals_by_stage(Batch(len(failed), again, self._problem.initial))
         return totals
 
     def _totals_by_stage(self, batch: Batch) -> Floats:

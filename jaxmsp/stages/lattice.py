@@ -34,7 +34,7 @@ def lattice_levels(stages: Stages) -> list[StageSolver]:
     problem, solvers, context = stages.problem, stages.solvers, stages.context
     if context.placement.in_place or context.verifier or problem.cycles or len(solvers) < 2:
         return []
-    if not problem.nodes[0].program.states:
+    if problem.has_integers or not problem.nodes[0].program.states:
         return []
     for depth, solver in enumerate(solvers):
         numbers = np.flatnonzero(stages.solver_of == depth)
@@ -123,6 +123,10 @@ class DeviceLattice:
         solver, (at_once, iterated) = self.levels[0], counts.tolist()
         pooled = at_once if solver.counts_its_pool else 0
         self.context.counts.update({"pool": pooled, solver.backend_name: at_once + iterated - pooled})
+
+    def has_room_for(self, paths: int) -> bool:
+        """Whether the data of so many whole paths fit the device at once."""
+        return 8 * paths * len(self.levels) * self.levels[0].family.value_count <= self.placement.memory // 4
 
     def simulate(self, members: Ints, values: Floats) -> tuple[Floats, Bools]:
         """The stage costs of the policy on paths, as (paths, stages), and the paths on which no lane failed."""

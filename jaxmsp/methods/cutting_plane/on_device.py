@@ -85,8 +85,8 @@ class DevicePasses:
         cases, nodes = self._passes.cases, np.full(self._paths, self._passes.cases.root)
         taken, masses = [], []
         for levels in rng.random((len(self._cases), self._paths)):
-            masses.append(cases.mass(nodes))
-            taken.append(cases.case_at(nodes, levels))
+            masses.append(cases.choices.mass[nodes])
+            taken.append(cases.choices.at(nodes, levels))
             nodes = cases.nodes[taken[-1]]
         return np.column_stack(taken), np.column_stack(masses).cumprod(axis=1)
 
