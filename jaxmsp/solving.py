@@ -137,7 +137,7 @@ def method_named(name: str, **settings: Any) -> Method:
     module, kind = METHODS[name].rsplit(".", 1)
     method = getattr(import_module(f"jaxmsp.methods.{module}"), kind)
     for setting in settings.keys() - {field.name for field in fields(method)}:
-        raise InputError(f"--{setting} does not apply to the method {method.name}.")
+        raise InputError(f"--{setting.replace('_', '-')} does not apply to the method {method.name}.")
     return method(**settings)
 
 

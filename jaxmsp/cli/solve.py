@@ -25,7 +25,8 @@ if TYPE_CHECKING:
     from jaxmsp.training.result import Result
 
 BACKENDS = ("auto", *OFFERS)
-_METHOD_SETTINGS = ("paths", "cuts", "lipschitz", "replications")
+_INTEGER_CUTS = ("auto", "relaxed", "strengthened", "lagrangian")
+_METHOD_SETTINGS = ("paths", "cuts", "lipschitz", "replications", "integer_cuts")
 _KNOWN_ONLY_FROM_A_RESULT = (
     *("objective", "lower_bound", "upper_bound", "estimate", "first_stage"),
     *("lp_solves", "lanes_bounded", "fallbacks", "verify", "iterations", "replications"),
@@ -48,6 +49,7 @@ def add_to(commands: _SubParsersAction) -> ArgumentParser:
     add("--method", choices=METHODS, default="auto", metavar="NAME", help=f"{', '.join(METHODS)} (default: auto)")
     add("--paths", metavar="N", type=values.whole(1), help="forward paths per iteration")
     add("--cuts", choices=("single", "multi"), help="one averaged cut, or one per outcome")
+    add("--integer-cuts", choices=_INTEGER_CUTS, help="the cuts of a model with integers")
     add("--lipschitz", metavar="V", type=values.positive, help="for `bounds`: a limit on the cost-to-go's slope")
     add("--future-bound", metavar="V", type=values.number, help="a bound on every cost-to-go, if none can be derived")
     add("--replications", metavar="N", type=values.whole(1), help="independent runs of a sequential method")

@@ -2,17 +2,25 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxmsp.cost_to_go.affine import highest_of
+from jaxmsp.cost_to_go.expansion import Expansion
 from jaxmsp.cost_to_go.growing import Growing
 from jaxmsp.model.program import Bools, Floats, Ints
 from jaxmsp_kernels.core.cut_rules import BLUR, IMPROVEMENT, lowered
 
 MOST_AT_ONCE = 64  # new cuts, which are compared with each other
 FIXED = -1  # the owner of a row that selection never drops
+
+
+class Expanded(NamedTuple):
+    """Further cuts of a cost-to-go, in the binary digits of its integer states. Only a MILP can hold them."""
+
+    expansion: Expansion
+    cuts: Cuts
 
 
 class Cuts:
@@ -30,6 +38,7 @@ class Cuts:
         self.version = 0  # changes with the active rows
         self.epoch = 0  # changes when a row stops being valid, which outdates every copy of one
         self.box: tuple[Floats, Floats] | None = None  # in which a finished policy keeps the outgoing state
+        self.expanded: Expanded | None = None
         self.clear()
 
     def clear(self) -> None:
@@ -138,6 +147,17 @@ class Cuts:
             self._append(rows[len(self.rows) :], 0)
             self._heights.array[:, 0], self._highest.array[:, 0] = heights[:known], highest[:known]
             self._record(points[known:], heights[known:, None], highest[known:, None])
+
+    def all_values(self, points: Floats) -> Floats:
+        """The same with the expanded cuts."""
+        if self.expanded is None:
+            return self.values(points)
+        return np.maximum(self.values(points), self.expanded.cuts.values(self.expanded.expansion.coordinates(points)))
+
+    @property
+    def revision(self) -> tuple[int, int]:
+        """It changes with the active rows, the expanded ones included."""
+        return self.version, self.expanded.cuts.version if self.expanded else 0
 
     def arrays(self) -> dict[str, np.ndarray]:
         """The approximation, free of this class's layout. An affine function is its value at 0, then its slope.

@@ -33,6 +33,10 @@ class CutGenerator:
         branches = passes.cases.branches(trial.nodes)
         return passes.cut(trial, branches, self.minorants(passes, trial, branches, taken))
 
+    def why_apart(self) -> str | None:
+        """Why the bounds may stay apart however many cuts are made; None if these cuts close the gap."""
+        return None
+
     def minorants(self, passes: Passes, trial: TrialPoints, branches: Branches, taken: Ints | None) -> Lanes:
         """For each branch, the bound and slope of an affine function that lies below its value."""
         return passes.solve_branches(trial, branches)

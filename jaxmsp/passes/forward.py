@@ -52,6 +52,8 @@ def follow(
     """
     cases, endless = passes.cases, bool(passes.stages.problem.cycles)
     aim = Aim(deciding=not exploring and all(solver.offer.finds_vertices for solver in passes.stages.solvers))
+    if passes.stages.problem.has_integers:  # any other lane is a relaxation, whose point is no decision
+        aim = Aim(deciding=True)
     steps, costs = list[ForwardStep](), np.zeros(paths)
     fronts = [((start or passes.root).only(np.zeros(paths, int)), np.arange(paths), np.ones(paths), 0)]
     for trial, path, discount, depth in fronts:

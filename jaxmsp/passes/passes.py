@@ -97,7 +97,9 @@ class Passes:
     def solve_branches(self, trial: TrialPoints, branches: Branches, aim: Aim = VALUES) -> Lanes:
         lanes = self.solve(branches.cases, trial.states[branches.parents], aim)
         if self._future_bound is not None and not lanes.onward and lanes.feasible.all():
-            self.check_future_bound(trial, self.average(trial, branches, lanes.cost))
+            is_achieved = aim.deciding or not self.stages.problem.has_integers  # no policy has a relaxation's cost
+            if is_achieved:
+                self.check_future_bound(trial, self.average(trial, branches, lanes.cost))
         return lanes
 
     def solve_root(self, box: tuple[Floats, Floats] | None = None) -> tuple[Branches, Lanes, dict[str, float] | None]:

@@ -8,9 +8,12 @@ from dataclasses import replace
 import numpy as np
 
 from jaxmsp.backends.choice import Backend
+from jaxmsp.backends.highs.lp_certificate import LP
+from jaxmsp.backends.highs.robust_milp import solve_whole
 from jaxmsp.cost_to_go.risk import CVaR, Expectation, RiskMeasure
 from jaxmsp.errors import InputError, JaxmspError, NoOptimumError
 from jaxmsp.model.derived import without_costs
+from jaxmsp.model.extensive import extensive_form, tree_size
 from jaxmsp.model.problem import Problem
 from jaxmsp.passes.passes import Passes, TrialPoints
 from jaxmsp.passes.recession import Recession
@@ -20,6 +23,7 @@ from jaxmsp.stages.stages import Stages, open_context
 from jaxmsp.training.task import Method, Task
 
 RAY_COLUMNS = 200_000  # of the LP that seeks a ray from the root
+MOST_MILP_VERTICES = 2_000  # of an integer model whose feasibility is settled by its extensive form
 FEASIBILITY_SWEEPS = 200
 SWEEP_LANES = 5_000  # in one sweep of a tree that is too large to follow whole
 CLEAN_SWEEPS = 3  # of such a tree in a row, after which the search for an infeasible path ends
@@ -29,7 +33,7 @@ def verdict(task: Task, method: Method, met: NoOptimumError) -> JaxmspError:
     """The error for the user, when a run has `met` an infeasible first stage or a lane with a ray."""
     if met.status == "unbounded" and method.gives_policy:
         try:
-            is_feasible = _proves_feasible(task.finite)
+            is_feasible = (_has_whole_solution if task.finite.has_integers else _proves_feasible)(task.finite)
         except NoOptimumError as infeasible:
             return _said_of_sample(task, infeasible)
         decisive = all(map(_weighs_every_outcome, task.risk))
@@ -61,6 +65,20 @@ def _said_of_sample(task: Task, error: NoOptimumError) -> NoOptimumError:
     else:
         meaning = "The model as given may have an optimum, if the sample misses a rare outcome. Try a larger one."
     return NoOptimumError(error.status, f"{error}\nThis verdict is on a sample of the outcomes (--samples). {meaning}")
+
+
+def _has_whole_solution(problem: Problem) -> bool:
+    """Whether an integer model is known to be feasible. Raises NoOptimumError if it is known not to be."""
+    if tree_size(problem) > MOST_MILP_VERTICES:
+        return False
+    form = extensive_form(problem)
+    lp = LP(np.zeros(len(form.cost)), form.lower, form.upper, form.matrix.tocsr(), form.row_lower, form.row_upper)
+    found = solve_whole(lp, form.integers, lambda: None)
+    if found.verdict == "infeasible":
+        raise NoOptimumError(
+            "infeasible", "The model is infeasible: no whole values meet the constraints on every path."
+        )
+    return found.upper < np.inf
 
 
 def _proves_feasible(problem: Problem) -> bool:

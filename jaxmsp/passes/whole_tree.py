@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from jaxmsp.model.domains import distinct_lanes
 from jaxmsp.model.extensive import tree_size
 from jaxmsp.model.problem import Problem
 from jaxmsp.model.program import Floats, Ints
@@ -15,13 +16,20 @@ from jaxmsp.stages.cases import Branches
 from jaxmsp.stages.solver import STATES
 
 LARGEST_TREE = 150_000  # vertices
+MOST_MILPS = 30_000  # in one pass over an integer model's tree
 CUTS_PER_NODE = 64  # in one sweep; more would mostly repeat one another
 
 
 def is_small(problem: Problem) -> bool:
     """Whether the tree can be evaluated whole. One that is no larger than its outcome lists always can."""
     listed = sum(node.noise.count for node, depth in zip(problem.nodes, problem.depths) if depth >= 0)
-    return tree_size(problem) <= max(LARGEST_TREE, listed) < np.inf
+    return pass_size(problem) <= max(MOST_MILPS if problem.has_integers else LARGEST_TREE, listed) < np.inf
+
+
+def pass_size(problem: Problem) -> float:
+    """The most lanes that a pass over all paths solves. With integer states, many paths meet in each one."""
+    size = tree_size(problem)
+    return distinct_lanes(problem) if problem.has_integers and size != np.inf else size
 
 
 @dataclass

@@ -77,6 +77,10 @@ class Deadline:
             if any(hosts.gather(abandoned, "polled deadline")):
                 raise DeadlinePassed
 
+    def is_due(self) -> bool:
+        """Whether the next `check` will raise. It asks no other host, so any thread may call it."""
+        return not self._postponed and self._passed_here(patience=0.0)
+
     def overdue(self) -> bool:
         return self._passed(PATIENCE)
 

@@ -42,7 +42,7 @@ class Cases:
             solver = stages.solver(number)
             if problem.depths[number] < 0:
                 outcomes, probabilities = np.empty((0, node.noise.size)), np.empty(0)
-            elif averaged and node.noise.count > MOST_LISTED and problem.is_last(number):
+            elif averaged and node.noise.count > MOST_LISTED and problem.is_last(number) and not node.program.integers:
                 self.bunchings[number] = Bunching(stages, number)
                 outcomes, probabilities = node.noise.outcomes(0, 1)[0], np.ones(1)
             else:

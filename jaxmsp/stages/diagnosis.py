@@ -42,6 +42,8 @@ def explain(stages: Stages, infeasible: InfeasibleLane, verdict: str) -> str:
             stages.costs_to_go[infeasible.node],
             robust_solve(stages, infeasible),
         )
+        if stages.problem.nodes[infeasible.node].program.integers and _violation(lane) <= BARELY_INFEASIBLE:
+            return f"{_lead(stages, infeasible, verdict)}\n{_why_not_whole(stages, infeasible.node)}"
         alone = _with_feasibility_cuts(lane, [])
         if _violation(alone) > BARELY_INFEASIBLE and (
             step == 0 or is_always_infeasible(stages.problem, infeasible.node, infeasible.outcome)
@@ -58,15 +60,27 @@ def explain(stages: Stages, infeasible: InfeasibleLane, verdict: str) -> str:
         if origin is None or step == last_step:
             break
         infeasible = origin
+    return (
+        f"{_lead(stages, infeasible, verdict)}\n"
+        f"Conflicting constraints: {listing(_conflict(stages, infeasible.node, lane, duals))}. "
+        f"{write_lp(stages.problem.nodes[infeasible.node], family, lane)}"
+    )
+
+
+def _why_not_whole(stages: Stages, number: int) -> str:
+    program, cost_to_go = stages.problem.nodes[number].program, stages.costs_to_go[number]
+    names = listing([program.variables[column] for column in program.integers])
+    excludes = cost_to_go.origins or (cost_to_go.expanded and cost_to_go.expanded.cuts.origins)
+    later = " and leave the later nodes feasible" if excludes else ""
+    return f"Its relaxation is feasible, but no whole values of {names} meet its constraints{later}."
+
+
+def _lead(stages: Stages, infeasible: InfeasibleLane, verdict: str) -> str:
     node = stages.problem.nodes[infeasible.node]
     where = situation(" at ", node.program.incoming, infeasible.state) + situation(
         " when ", node.program.randoms, infeasible.outcome
     )
-    return (
-        f"Node {node.name} is infeasible{where}, {verdict}.\n"
-        f"Conflicting constraints: {listing(_conflict(stages, infeasible.node, lane, duals))}. "
-        f"{write_lp(node, family, lane)}"
-    )
+    return f"Node {node.name} is infeasible{where}, {verdict}."
 
 
 def _with_feasibility_cuts(lane: RobustSolve, kept: list[int]) -> RobustSolve:

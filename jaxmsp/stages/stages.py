@@ -17,6 +17,7 @@ from jaxmsp.model.sampling import DEFAULT_SAMPLES
 from jaxmsp.runtime.compiler import find_devices
 from jaxmsp.runtime.placement import Placement
 from jaxmsp.stages.context import Context
+from jaxmsp.stages.integers.solver import IntegerStageSolver, check_expansions
 from jaxmsp.stages.kinks import STEEP
 from jaxmsp.stages.solver import VALUES, WARM_START_BYTES, Aim, Solved, StageSolver
 from jaxmsp.subproblem.family import Family, family_key
@@ -67,6 +68,7 @@ class Stages:
         """If `problem` is a sample, the units are those of the `given` one, so that a loaded policy has the same."""
         self.problem, self.context = problem, context
         self.costs_to_go = first_cuts(problem) if costs_to_go is None else costs_to_go
+        check_expansions(problem, self.costs_to_go)
         self.solvers: list[StageSolver] = []
         self.solver_of, self.member_of = np.empty((2, len(problem.nodes)), int)
 
@@ -90,8 +92,9 @@ class Stages:
                     [problem.nodes[number] for number in level],
                     [self.costs_to_go[number] for number in level],
                 )
+                kind = IntegerStageSolver if nodes[0].program.integers else StageSolver
                 self.solvers.append(
-                    StageSolver(family.at_level(nodes[0].program), nodes, costs_to_go, context, memory, workload, steep)
+                    kind(family.at_level(nodes[0].program), nodes, costs_to_go, context, memory, workload, steep)
                 )
 
     def _families(self, grouped: list[list[list[int]]], given: Problem) -> list[Family]:

@@ -37,7 +37,7 @@ def family_key(program: Program, parts: int) -> tuple:
     """Programs with equal keys can form a family."""
     sizes = len(program.variables), len(program.constraints), len(program.incoming)
     curved = program.squares and len(separable(program).variables)
-    return *sizes, program.outgoing.tobytes(), parts, curved
+    return *sizes, program.outgoing.tobytes(), parts, curved, program.integers
 
 
 class Family:

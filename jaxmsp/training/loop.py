@@ -246,6 +246,8 @@ class Training:
                 f"{chosen:,} LPs went to HiGHS by design: their stage was too large for a kernel or had too few LPs to "
                 "pay for compiling one, or they were decisions, for which ipm and pdhg do not break ties."
             )
+        if counts["milp"]:
+            yield f"HiGHS also solved {counts['milp']:,} MILPs, for decisions and for cuts."
         if counts["inexact"]:
             yield f"{counts['inexact']:,} LPs could not be solved to full accuracy. Their cuts are valid, but weaker."
 

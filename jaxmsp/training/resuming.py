@@ -8,7 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxmsp.cost_to_go.cuts import Cuts
 from jaxmsp.errors import InputError
+from jaxmsp.model.domains import state_domains
 from jaxmsp.model.problem import Problem
 from jaxmsp.policy.files import fingerprint, saving
 from jaxmsp.policy.files.archive import FilePath, refusing_damage
@@ -60,6 +62,11 @@ def hand_over(earlier: Earlier, task: Task, method: Method, trainer: Trainer) ->
             f"{source}: the initial state has changed, and what {method.name} has learned belongs to the old one. "
             "Train afresh, or use a method with valid cuts, such as sddp, which can go on from any initial state."
         )
+    if before is not trained and trained.has_integers and not _reaches_the_same(before, trained):
+        raise InputError(
+            f"{source}: an integer model's cuts hold where its states can go, and from the new initial state they go "
+            "elsewhere. Train afresh, or give every state tight bounds."
+        )
     _restore_cuts(earlier, task, trainer, 0.0 if before is trained else _fall_of_lower_bounds(task, before, trained))
     if origin.method == method.name and before is trained:
         with refusing_damage(source):
@@ -83,6 +90,11 @@ def _starting_at(problem: Problem, initial: list[float]) -> Problem:
     """`problem` itself if it starts there."""
     state = np.array(initial, float).reshape(problem.initial.shape)
     return problem if np.allclose(state, problem.initial, rtol=1e-12, atol=0) else replace(problem, initial=state)
+
+
+def _reaches_the_same(before: Problem, now: Problem) -> bool:
+    domains = zip(state_domains(before).values(), state_domains(now).values())
+    return all(np.array_equal(old.lower, new.lower) and np.array_equal(old.upper, new.upper) for old, new in domains)
 
 
 def _fall_of_lower_bounds(task: Task, before: Problem, now: Problem) -> float:
@@ -114,3 +126,8 @@ def _restore_cuts(earlier: Earlier, task: Task, trainer: Trainer, fall: float) -
             arrays["cuts"][:, 0] -= fall
             arrays["floors"][:, 0] -= fall
         cost_to_go.restore(arrays)
+        if old.expanded is not None:
+            cuts, arrays = Cuts(old.expanded.cuts.states, select=old.select), old.expanded.cuts.arrays()
+            arrays["cuts"][:, 0] -= fall
+            cuts.restore(arrays)
+            cost_to_go.expanded = old.expanded._replace(cuts=cuts)

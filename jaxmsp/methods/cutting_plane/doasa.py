@@ -46,10 +46,12 @@ class Automatic(SDDP):
         return follow(passes, self.paths or tuning.useful_paths(passes), rng, exploring=tuning.explores(passes))
 
     def cut_generator(self, exact: CutGenerator, passes: Passes, rng: np.random.Generator) -> CutGenerator:
+        if passes.stages.problem.has_integers:  # beside the MILPs, the relaxations cost too little to save on
+            return exact
         return InexactCuts(exact, partial(tuning.early_sample, passes, rng))
 
     def thorough(self) -> SDDP:
-        return SDDP(cuts=self.cuts, regularise=self.regularise, paths=self.paths)
+        return SDDP(cuts=self.cuts, regularise=self.regularise, paths=self.paths, integer_cuts=self.integer_cuts)
 
 
 @dataclass(frozen=True, kw_only=True)

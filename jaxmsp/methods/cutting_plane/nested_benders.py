@@ -9,7 +9,7 @@ import numpy as np
 from jaxmsp.methods.cutting_plane.trainer import CuttingPlanes
 from jaxmsp.passes.whole_tree import WholeTree
 from jaxmsp.training.result import Progress
-from jaxmsp.training.stopping import STUCK, UNPROVEN, Stop
+from jaxmsp.training.stopping import STALLED, STUCK, UNPROVEN, Stop
 
 ROUNDING_GAP = 1e-3  # the most that steep penalties can make of rounding errors
 
@@ -44,7 +44,8 @@ class NestedBenders(CuttingPlanes):
         super().abandon()
 
     def own_stop(self, history: Sequence[Progress], patient: bool) -> Stop | None:
-        if self.exhausted and np.isfinite([self.lower, self.upper]).all() and not self.apart(ROUNDING_GAP):
+        is_near = np.isfinite([self.lower, self.upper]).all() and not self.apart(ROUNDING_GAP)
+        if self.exhausted and is_near and not self.cuts.why_apart():
             return Stop("converged", "The cuts are exact on every path of the policy: the gap left is rounding error.")
         if self.exhausted:
             return Stop("stopped", f"Further cuts would change nothing, yet the gap is open. {UNPROVEN}")
@@ -55,14 +56,16 @@ class NestedBenders(CuttingPlanes):
         return self.stalled(history)
 
     def stalled(self, history: Sequence[Progress]) -> Stop | None:
-        return STUCK(history)
+        return STALLED(history) if self.cuts.why_apart() else STUCK(history)
 
     def upper_is_outdated(self) -> bool:
         return self.tree is None
 
     def notes(self) -> list[str]:
         notes = super().notes()
-        if self.exhausted and not self.within(self.task.gap):
+        if (reason := self.cuts.why_apart()) and not self.within(self.task.gap):
+            notes.append(reason)
+        elif self.exhausted and not self.within(self.task.gap):
             notes.append(
                 "The bounds hold, and are as close as float64 lets the cuts bring them. Tighter limits on the largest "
                 "variables, and smaller penalties, may bring them closer."

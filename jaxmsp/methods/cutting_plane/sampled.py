@@ -16,13 +16,14 @@ from jaxmsp.methods.cutting_plane.l_shaped import TrustRegion
 from jaxmsp.methods.cutting_plane.nested_benders import NestedBenders
 from jaxmsp.methods.cutting_plane.on_device import DevicePasses
 from jaxmsp.methods.cutting_plane.trainer import open_passes
-from jaxmsp.model.extensive import tree_size
+from jaxmsp.model.problem import Problem
 from jaxmsp.model.program import Floats
 from jaxmsp.passes.cut_generators import CutGenerator, MultiCuts
 from jaxmsp.passes.forward import Trace, follow
 from jaxmsp.passes.horizon import Horizon
+from jaxmsp.passes.integers.cuts import KINDS, IntegerCuts
 from jaxmsp.passes.passes import Passes
-from jaxmsp.passes.whole_tree import is_small
+from jaxmsp.passes.whole_tree import is_small, pass_size
 from jaxmsp.policy.estimate import Estimate
 from jaxmsp.policy.policy import Policy
 from jaxmsp.training.result import Progress
@@ -38,13 +39,17 @@ LONG_PATHS = 3  # of a long pass
 class SampledMethod(Method):
     """A member of the class makes two choices: the paths of its forward pass, and its cut generator."""
 
+    needs_convexity: ClassVar[bool] = False
     learns_from_whole_tree: ClassVar[bool] = False  # whether evaluating a small tree also adds cuts
     cuts: str = "auto"  # "single", or "multi" for one cut for each outcome
     regularise: bool | None = None  # hold a two-stage model's first decision in a trust region
+    integer_cuts: str = "auto"  # "relaxed", "strengthened" or "lagrangian"; "auto" uses each until it stalls
 
     def __post_init__(self) -> None:
         if self.cuts not in ("auto", "single", "multi"):
             raise InputError(f'cuts must be "auto", "single" or "multi", not {self.cuts!r}.')
+        if self.integer_cuts not in KINDS:
+            raise InputError(f"integer_cuts must be one of {', '.join(KINDS)}, not {self.integer_cuts!r}.")
         for name in ("paths", "outcomes", "states", "scenarios"):
             if getattr(self, name, None) is not None:
                 self._require_count(name, 1)
@@ -64,6 +69,10 @@ class SampledMethod(Method):
         """The same passes as one program on the device, where the method and the model allow it."""
         return None
 
+    def for_integers(self, relaxed: CutGenerator, problem: Problem) -> CutGenerator:
+        """These cuts, tightened if the problem has integers."""
+        return IntegerCuts(relaxed, self.integer_cuts, problem) if problem.has_integers else relaxed
+
     def thorough(self) -> SampledMethod:
         """The settings to go on with if the bound stalls under inexact cuts."""
         return self
@@ -75,8 +84,12 @@ class SampledMethod(Method):
         whole = self.learns_from_whole_tree and tuning.is_shallow(passes)
         if self.regularise and not (whole and task.finite.is_two_stage):
             raise InputError("regularise=True needs SDDP and a two-stage model whose first stage is not random.")
+        if self.regularise and task.finite.has_integers:
+            raise InputError("regularise=True needs a convex cost-to-go, and this model has integer variables.")
         if not whole:
             return SampledPasses(task, passes, cuts, self)
+        if task.finite.has_integers:
+            return NestedBenders(task, passes, self.for_integers(cuts, task.finite))
         regularise = tuning.is_wide(task.finite) if self.regularise is None else self.regularise
         return TrustRegion(task, passes, cuts) if regularise else NestedBenders(task, passes, cuts)
 
@@ -86,9 +99,10 @@ class SampledPasses(NestedBenders):
 
     def __init__(self, task: Task, passes: Passes, cuts: CutGenerator, settings: SampledMethod) -> None:
         super().__init__(task, passes, cuts)
-        self._settings, self._exact_cuts = settings, cuts
-        self.cuts = settings.cut_generator(cuts, passes, self.rng)
-        self._size = tree_size(self.problem) if is_small(self.problem) else np.inf
+        self._settings, self._exact_cuts = settings, settings.for_integers(cuts, self.problem)
+        sampling = settings.cut_generator(cuts, passes, self.rng)
+        self.cuts = self._exact_cuts if sampling is cuts else settings.for_integers(sampling, self.problem)
+        self._size = pass_size(self.problem) if is_small(self.problem) else np.inf
         self._horizon = Horizon(passes) if self.problem.cycles and settings.can_converge else None
         self._device = settings.device_passes(passes) if self._size == np.inf and type(cuts) is CutGenerator else None
         self._costs = Growing()  # of the forward paths
@@ -141,8 +155,8 @@ class SampledPasses(NestedBenders):
             reason = "Others are never visited, so it may be far from the optimum."
             return STALLED(history) and Stop("stopped", f"The bound stalled on the fixed scenarios. {reason}")
         if self._size < np.inf:
-            return STUCK(history)
-        stall = STUCK(history) or (None if self._cost_disagrees() else STALLED(history))
+            return super().stalled(history)
+        stall = STUCK(history) or (None if self._cost_disagrees() and not self.cuts.why_apart() else STALLED(history))
         return self._horizon.judge(stall) if self._horizon else stall
 
     def _cost_disagrees(self) -> bool:

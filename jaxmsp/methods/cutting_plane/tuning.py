@@ -7,12 +7,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from jaxmsp.model.extensive import tree_size
 from jaxmsp.model.problem import Problem
 from jaxmsp.model.program import Ints
 from jaxmsp.passes.cut_generators import Sample
 from jaxmsp.passes.passes import Passes, TrialPoints
-from jaxmsp.passes.whole_tree import is_small
+from jaxmsp.passes.whole_tree import is_small, pass_size
 from jaxmsp.stages.cases import Branches
 from jaxmsp.stages.solver import StageSolver
 from jaxmsp.training.task import Task
@@ -27,13 +26,14 @@ FIRST_EFFORT, ROWS_FOR_A_PIVOT = 30, 6  # a lane's pivots at first: this many, o
 EFFORT_DOUBLES = 200  # cuts
 CUTS_PER_PATH = 6  # early cuts are crude, and many from one pass mostly repeat each other
 FIRST_PATHS, MOST_PATHS, DEAR_PATHS = 3, 128, 8  # the last holds on a CPU where lanes cost more than calls
+MILP_PATHS = 4  # no batch makes a MILP cheaper
 GPU_LANES, SIMPLEX_LANES, OTHER_LANES = 50_000, 1_500, 80  # a batch that hides the cost of the call
 
 
 def is_shallow(passes: Passes) -> bool:
     """Whether a sampled pass would solve much of the tree anyway."""
     problem = passes.stages.problem
-    return problem.is_two_stage or (is_small(problem) and tree_size(problem) <= 4 * passes.cases.first_case[-1])
+    return problem.is_two_stage or (is_small(problem) and pass_size(problem) <= 4 * passes.cases.first_case[-1])
 
 
 def is_wide(problem: Problem) -> bool:
@@ -41,13 +41,15 @@ def is_wide(problem: Problem) -> bool:
 
 
 def prefers_multi_cuts(task: Task) -> bool:
-    if not task.context.takes_many_parts:
+    if not task.context.takes_many_parts or task.finite.has_integers:
         return False
     return is_wide(task.finite) and task.finite.branch_count(task.finite.first_nodes[0]) <= AUTOMATIC_PARTS
 
 
 def useful_paths(passes: Passes) -> int:
     """More paths as the cuts grow, until a node's batch is wide enough to hide the cost of calling a kernel."""
+    if passes.stages.problem.has_integers:
+        return MILP_PATHS
     stages, paths = passes.stages, FIRST_PATHS + _most_cuts(passes) // CUTS_PER_PATH
     if stages.context.placement.platform != "cpu":
         most, lanes = MOST_PATHS, GPU_LANES

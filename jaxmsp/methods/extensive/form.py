@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from jaxmsp.backends.highs.lp_certificate import LP
 from jaxmsp.backends.highs.robust_lp import ProvenLP, solve_lp
+from jaxmsp.backends.highs.robust_milp import solve_whole
 from jaxmsp.backends.highs.tangents import solve_squares
 from jaxmsp.errors import JaxmspError, NoOptimumError
 from jaxmsp.model.extensive import ExtensiveForm, extensive_form
@@ -41,6 +42,8 @@ def bound_extensive(form: ExtensiveForm, check: Callable[[], None] = lambda: Non
     lp = LP(form.cost, form.lower, form.upper, form.matrix.tocsr(), form.row_lower, form.row_upper)
     if len(form.roots):
         proven = solve_squares(lp, form.roots, form.squares, form.constant, check)
+    elif len(form.integers):
+        proven = solve_whole(lp, form.integers, check)
     else:
         proven = solve_lp(lp, check)
     if proven.verdict == "unbounded":

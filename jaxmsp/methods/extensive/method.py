@@ -20,6 +20,7 @@ from jaxmsp.training.task import Method, Task, Trainer
 class Extensive(Method):
     name: ClassVar[str] = "extensive"
     gives_policy: ClassVar[bool] = False
+    needs_convexity: ClassVar[bool] = False
 
     def start(self, task: Task) -> Trainer:
         return _OneSolve(task)
@@ -36,13 +37,14 @@ class _OneSolve(Trainer):
     def iterate(self) -> None:
         with self._task.context.deadline.polled() as check:
             proven = bound_extensive(self._form, check)
+            # A MILP that the deadline ends still has bounds, which are kept before the block raises.
+            self.lower, self.upper, self.rounding = proven.lower, proven.upper, proven.rounding
+            if self._form.first_stage is not None and self.upper < math.inf:
+                self.first_stage = {name: float(proven.point[at]) + 0.0 for name, at in self._form.first_stage.items()}
         self._task.context.counts["highs"] += 1
-        self.lower, self.upper, self.rounding = proven.lower, proven.upper, proven.rounding
         self._inexact = proven.verdict != "optimal"
         if not self._inexact:
             self.rounding = max(self.rounding, self.upper - self.lower)
-        if self._form.first_stage is not None and self.upper < math.inf:
-            self.first_stage = {name: float(proven.point[column]) for name, column in self._form.first_stage.items()}
 
     def own_stop(self, history: Sequence[Progress], patient: bool) -> Stop:
         return Stop("stopped", "No algorithm could bring the bounds closer. They hold, but prove no optimum.")

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmsp import __version__
-from jaxmsp.cost_to_go.cuts import Cuts
+from jaxmsp.cost_to_go.cuts import Cuts, Expanded
+from jaxmsp.cost_to_go.expansion import MOST_DIGITS, Expansion
 from jaxmsp.cost_to_go.hull import UpperFunctions
 from jaxmsp.cost_to_go.risk import CVaR, Expectation, RiskMeasure, WorstCase
 from jaxmsp.errors import InputError
@@ -22,7 +23,7 @@ from jaxmsp.stages.stages import Stages
 MOST_PARTS = 10_000  # of a cost-to-go that is read; in memory each of its cuts has an entry for every part
 _COLUMNS = ("states", "parts", "select", "cuts", "floors", "feasibility", "mixtures", "points", "box")
 NEEDS = "A policy needs the sense, graph, states, variables and number of constraints that it was trained with."
-_MEMORY = "memory/"
+_MEMORY, _EXPANDED = "memory/", "expanded/"
 _MEASURES: dict[str, Callable[..., RiskMeasure]] = {kind.__name__: kind for kind in (Expectation, WorstCase, CVaR)}
 
 
@@ -50,15 +51,16 @@ def save(
     path: FilePath, problem: Problem, stages: Stages, origin: Origin | None = None, upper: UpperFunctions | None = None
 ) -> None:
     """`problem` is the model as given; `stages` may have been trained on a sample of it."""
+    expanded = _packed_expansions(stages.costs_to_go)
     header: dict[str, Any] = {
-        "version": 1 if upper is None else 2,
+        "version": 1 if upper is None and not expanded else 2,
         "writer": f"jaxmsp {__version__}",
         "model": {"name": problem.name, "sense": problem.sense, "nodes": len(problem.nodes)},
         "structure": fingerprint.of_structure(problem),
         "columns": _COLUMNS,
         "training": None,
     }
-    arrays = _packed(stages.costs_to_go)
+    arrays = _packed(stages.costs_to_go) | expanded
     if upper is not None:
         header["upper"] = {"lipschitz": upper.lipschitz}
         arrays["hull_sizes"] = np.array([len(table) for table in upper.tables])
@@ -81,8 +83,12 @@ def read(path: FilePath, problem: Problem) -> Saved:
                 + NEEDS
             )
         origin = header["training"] and _origin(header["training"], arrays, fitting)
-        upper = _upper_functions(header["upper"], arrays, fitting) if header["version"] >= 2 else None
-        return Saved(_unpacked(arrays, fitting), origin, upper, fitting)
+        costs_to_go = _unpacked(arrays, [len(node.program.states) for node in fitting.nodes])
+        expanded = {name.removeprefix(_EXPANDED): array for name, array in arrays.items() if name.startswith(_EXPANDED)}
+        if expanded:
+            _unpack_expansions(expanded, costs_to_go, fitting)
+        upper = _upper_functions(header["upper"], arrays, fitting) if header["version"] >= 2 and not expanded else None
+        return Saved(costs_to_go, origin, upper, fitting)
 
 
 def restored(states: int, parts: int, select: bool, arrays: Arrays) -> Cuts:
@@ -115,11 +121,37 @@ def _packed(costs_to_go: Sequence[Cuts]) -> Arrays:
     }
 
 
-def _unpacked(arrays: Arrays, problem: Problem) -> list[Cuts]:
+def _packed_expansions(costs_to_go: Sequence[Cuts]) -> Arrays:
+    """The cuts in binary digits, packed like the others, with their nodes and each state's origin and digits."""
+    expanded = {number: cost_to_go.expanded for number, cost_to_go in enumerate(costs_to_go) if cost_to_go.expanded}
+    if not expanded:
+        return {}
+    arrays = _packed([cuts for _, cuts in expanded.values()])
+    arrays["of"] = np.array(list(expanded))
+    arrays["origins"] = np.concatenate([expansion.origins for expansion, _ in expanded.values()])
+    arrays["digits"] = np.concatenate([expansion.digits for expansion, _ in expanded.values()])
+    return {_EXPANDED + name: array for name, array in arrays.items()}
+
+
+def _unpack_expansions(arrays: Arrays, costs_to_go: list[Cuts], problem: Problem) -> None:
+    numbers, origins, digits = arrays["of"].tolist(), arrays["origins"].astype(float), arrays["digits"]
+    require(all(type(number) is int and 0 <= number < len(costs_to_go) for number in numbers), "digits have no node")
+    require(not any(map(problem.is_last, numbers)), "a last node has digits")
+    ends = np.cumsum([costs_to_go[number].states for number in numbers])
+    require(origins.shape == digits.shape == (ends[-1],), "the digits are not those of the model's states")
+    require(digits.dtype.kind == "i" and ((digits >= 0) & (digits <= MOST_DIGITS)).all(), "a count is impossible")
+    require(np.isfinite(origins).all() and not origins[digits == 0].any(), "an origin is impossible")
+    expansions = list(map(Expansion, np.split(origins, ends[:-1]), np.split(digits, ends[:-1])))
+    stores = _unpacked(arrays, [len(expansion.owners) for expansion in expansions])
+    require(not any(cuts.parts for cuts in stores), "cuts in digits have parts")
+    for number, expansion, cuts in zip(numbers, expansions, stores):
+        costs_to_go[number].expanded = Expanded(expansion, cuts)
+
+
+def _unpacked(arrays: Arrays, states_wanted: list[int]) -> list[Cuts]:
     table, numbers = arrays["futures"], arrays["nodes"]
     require(all(arrays[name].dtype.kind == "i" for name in ("futures", "nodes", "owners")), "a count is not whole")
     require(len(table) <= len(numbers) and min(table.min(), numbers.min()) >= 0, "a count is impossible")
-    states_wanted = [len(node.program.states) for node in problem.nodes]
     require(np.array_equal(table[numbers, 0], states_wanted), "its states are not the model's")
     require(len(np.unique(numbers)) == len(table), "a cost-to-go belongs to no node")
     left, costs_to_go = dict(arrays), []

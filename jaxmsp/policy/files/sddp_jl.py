@@ -46,6 +46,8 @@ def write_cuts(path: FilePath, stages: Stages, from_one: bool = False) -> None:
         "from which a later node is infeasible.": [bool(cost_to_go.origins) for cost_to_go in stages.costs_to_go],
         "The policy holds the states of {} at the best decision found, which the file cannot say. The cuts alone "
         "may lead to a worse decision.": [cost_to_go.box is not None for cost_to_go in stages.costs_to_go],
+        "The cuts of {} in the binary digits of integer states are left out. The other cuts hold, but may lead to "
+        "worse decisions.": [cost_to_go.expanded is not None for cost_to_go in stages.costs_to_go],
         "The realizations of {} may be numbered otherwise than in SDDP.jl. Simulate with these cuts there, or add "
         "single cuts, but do not add multi cuts to them.": [cost_to_go.parts > 0 for cost_to_go in stages.costs_to_go],
     }

@@ -1,0 +1,187 @@
+"""One MILP in HiGHS: a dual bound, and a point that is exactly whole and has been checked against the rows.
+
+HiGHS calls a value whole if it is near enough, and beside a "big M" that lets a closed plant produce. So the point is
+rounded and its other columns are solved afresh. If that costs more than the bound, the search branches here, exactly.
+Each MILP gets a new HiGHS, so that its answer depends on its data alone.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
+
+import highspy
+import numpy as np
+from scipy import sparse
+
+from jaxmsp.backends.highs.loader import ERROR, Status, new_highs, set_vectors
+from jaxmsp.backends.highs.lp_certificate import LP
+from jaxmsp.backends.highs.robust_solve import BARELY_INFEASIBLE
+from jaxmsp.errors import JaxmspError
+from jaxmsp.model.program import Bools, Floats
+
+GAP = 1e-9  # relative, and absolute in the MILP's own units, in which a typical cost is near 1
+SLIP = 1e-7  # likewise: what HiGHS's tolerances may put between its bound and the cost of the rounded point
+ROW_ROUNDING = 1e-10  # of a row's terms
+BOUND_ROUNDING = 1e-9  # a bound this near a whole number allows it
+MOST_BRANCHES = 200
+SMALLEST_ENTRY = 1e-12  # that HiGHS can keep
+OPTIONS: dict[str, Any] = {
+    "solver": "choose",
+    "mip_rel_gap": GAP,
+    "mip_abs_gap": GAP,
+    "mip_heuristic_run_feasibility_jump": False,  # it takes longer than a small stage's whole search
+    "infinite_bound": 1e20,
+}
+
+
+class Attempt(NamedTuple):
+    presolve: str
+    tolerance: float  # on rows and on whole values
+
+
+# The second is also a second opinion on infeasibility. It forgives what a stage's LP forgives of an incoming state.
+ATTEMPTS = Attempt("off", 1e-8), Attempt("on", BARELY_INFEASIBLE)
+
+
+class BoundedMILP(NamedTuple):
+    """The bounds hold whatever the verdict. "unbounded" is said of the relaxation."""
+
+    verdict: Literal["solved", "unfinished", "infeasible", "unbounded"]
+    lower: float  # a dual bound
+    upper: float = np.inf  # the cost of the point, if there is one
+    point: Floats = np.empty(0)
+    duals: Floats = np.empty(0)  # of the rows, in the LP that has the whole columns fixed
+
+
+INFEASIBLE, UNFINISHED = BoundedMILP("infeasible", np.inf), BoundedMILP("unfinished", -np.inf)
+
+
+def solve_milp(lp: LP, whole: Bools, must_stop: Callable[[], bool]) -> BoundedMILP:
+    """The minimum of `lp` with its `whole` columns at whole values. Its data should be scaled already."""
+    lower = np.where(whole, np.ceil(lp.lower - BOUND_ROUNDING), lp.lower)
+    upper = np.where(whole, np.floor(lp.upper + BOUND_ROUNDING), lp.upper)
+    if (lower > upper).any() or (lp.row_lower > lp.row_upper).any():
+        return INFEASIBLE
+    factors = _row_factors(lp.matrix)
+    matrix = lp.matrix.copy()
+    matrix.data *= np.repeat(factors, np.diff(matrix.indptr))
+    lp = LP(lp.cost, lower, upper, matrix, lp.row_lower * factors, lp.row_upper * factors)
+
+    best = INFEASIBLE
+    for attempt in ATTEMPTS:
+        found = _Search(lp, whole, attempt, must_stop).run()
+        if found.verdict == "solved" or found.upper <= best.upper:
+            best = found
+        if found.verdict in ("solved", "unbounded") or must_stop():
+            break
+    return best._replace(duals=best.duals * factors) if len(best.duals) else best
+
+
+def _row_factors(matrix: sparse.csr_array) -> Floats:
+    """Powers of two that lift each row's largest entry to 1, so that the tolerance cannot hide a whole step."""
+    largest = np.zeros(matrix.shape[0])
+    np.maximum.at(largest, np.repeat(np.arange(len(largest)), np.diff(matrix.indptr)), np.abs(matrix.data))
+    return np.exp2(-np.round(np.log2(np.where((largest > 0) & (largest < 1), largest, 1.0))))
+
+
+class _Search:
+    def __init__(self, lp: LP, whole: Bools, attempt: Attempt, must_stop: Callable[[], bool]) -> None:
+        self._lp, self._whole, self._attempt, self._must_stop = lp, whole, attempt, must_stop
+        self._columns, self._branches = np.flatnonzero(whole).astype(np.int32), 0
+        sizes = np.abs(lp.matrix.data)
+        smallest = sizes[sizes > SMALLEST_ENTRY].min(initial=1.0)
+        # HiGHS's search also takes this for the size of its rounding errors, so it is no smaller than it must be.
+        negligible = float(np.clip(smallest / 2, SMALLEST_ENTRY, 1e-9))
+        self._highs = new_highs(
+            *lp,
+            **OPTIONS,
+            presolve=attempt.presolve,
+            mip_feasibility_tolerance=attempt.tolerance,
+            primal_feasibility_tolerance=attempt.tolerance,
+            small_matrix_value=negligible,
+        )
+        self._presolve = self._highs.getOptionValue("presolve")[1]  # the loader may have forbidden it
+
+    def run(self) -> BoundedMILP:
+        must_stop = self._must_stop
+
+        def interrupt(event: Any) -> None:
+            event.interrupt(must_stop())
+
+        self._highs.cbMipInterrupt.subscribe(interrupt)
+        try:
+            return self._within(self._lp.lower, self._lp.upper)
+        finally:
+            self._highs.cbMipInterrupt.unsubscribe(interrupt)
+
+    def _within(self, lower: Floats, upper: Floats) -> BoundedMILP:
+        highs, whole = self._highs, self._whole
+        status, bound, point = self._solve(lower, upper, as_milp=False), -np.inf, None
+        if status == Status.kUnbounded:
+            return BoundedMILP("unbounded", -np.inf)
+        if status == Status.kOptimal:
+            bound, point = highs.getInfo().objective_function_value, np.array(highs.getSolution().col_value)
+        if status != Status.kInfeasible and (point is None or (point != np.round(point))[whole].any()):
+            status = self._solve(lower, upper, as_milp=True)
+            if status not in (Status.kOptimal, Status.kInterrupt, Status.kInfeasible):
+                return UNFINISHED._replace(lower=bound)
+            bound, solution = max(bound, highs.getInfo().mip_dual_bound), highs.getSolution()
+            point = np.array(solution.col_value) if solution.value_valid else None
+        if status == Status.kInfeasible:
+            return INFEASIBLE
+        if point is None:
+            return UNFINISHED._replace(lower=bound)
+
+        point = np.clip(point, lower, upper)
+        found = self._rounded(point)
+        found = found._replace(lower=min(bound, found.upper))
+        if status != Status.kOptimal:
+            return found._replace(verdict="unfinished")
+        if found.upper - bound <= SLIP * (1 + abs(bound)) or (point == np.round(point))[whole].all():
+            return found
+        return self._branch(lower, upper, point, found)
+
+    def _branch(self, lower: Floats, upper: Floats, point: Floats, found: BoundedMILP) -> BoundedMILP:
+        """Split at the column whose distance from a whole value does the most to the rows."""
+        self._branches += 1
+        if self._branches > MOST_BRANCHES or self._must_stop():
+            return found._replace(verdict="unfinished")
+        leverage = abs(self._lp.matrix).sum(axis=0) + np.abs(self._lp.cost)
+        column = np.where(self._whole, np.abs(point - np.round(point)) * leverage, -1).argmax()
+        below, above = upper.copy(), lower.copy()
+        below[column], above[column] = np.floor(point[column]), np.ceil(point[column])
+        sides = self._within(lower, below), self._within(above, upper)
+        if all(side.verdict == "infeasible" for side in sides) and found.upper == np.inf:
+            return INFEASIBLE
+        best = min(*sides, found, key=lambda side: side.upper)
+        finished = all(side.verdict in ("solved", "infeasible") for side in sides)
+        bound = min(best.upper, *(max(side.lower, found.lower) for side in sides))
+        return best._replace(verdict="solved" if finished else "unfinished", lower=bound)
+
+    def _rounded(self, point: Floats) -> BoundedMILP:
+        """The best point with these whole values, rounded, if it meets the rows."""
+        lp, fixed = self._lp, np.round(point)
+        lower, upper = np.where(self._whole, fixed, lp.lower), np.where(self._whole, fixed, lp.upper)
+        if self._solve(lower, upper, as_milp=False) != Status.kOptimal:
+            return UNFINISHED
+        solution = self._highs.getSolution()
+        point = np.clip(solution.col_value, lower, upper)
+        activity = lp.matrix @ point
+        room = 10 * self._attempt.tolerance + ROW_ROUNDING * (abs(lp.matrix) @ np.abs(point))
+        if not ((lp.row_lower - room <= activity) & (activity <= lp.row_upper + room)).all():
+            return UNFINISHED
+        return BoundedMILP("solved", -np.inf, float(lp.cost @ point), point, np.array(solution.row_dual))
+
+    def _solve(self, lower: Floats, upper: Floats, as_milp: bool) -> Any:
+        """From no basis, so that a fixed column stays exactly at its value."""
+        highs, kind = self._highs, highspy.HighsVarType.kInteger if as_milp else highspy.HighsVarType.kContinuous
+        set_vectors(highs, self._lp.cost, lower, upper)
+        statuses = (
+            highs.changeColsIntegrality(len(self._columns), self._columns, np.full(len(self._columns), kind, np.uint8)),
+            highs.setOptionValue("presolve", self._presolve if as_milp else "off"),
+            highs.clearSolver(),
+        )
+        if ERROR in statuses:
+            raise JaxmspError("HiGHS cannot take the integer columns of a MILP.")
+        return Status.kSolveError if highs.run() == ERROR else highs.getModelStatus()

@@ -1,0 +1,235 @@
+"""Relaxed, strengthened and Lagrangian cuts. Each kind starts from the one before, and costs more.
+
+The relaxations are batched like any LPs. The other two kinds take MILPs, and a case's lanes share a thread.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxmsp.backends.highs.robust_solve import BARELY_INFEASIBLE
+from jaxmsp.cost_to_go.cuts import Cuts, Expanded
+from jaxmsp.cost_to_go.expansion import MOST_DIGITS, Expansion
+from jaxmsp.errors import InputError, listing
+from jaxmsp.model.domains import state_domains
+from jaxmsp.model.problem import Problem
+from jaxmsp.model.program import Bools, Floats, Ints
+from jaxmsp.passes.cut_generators import CutGenerator
+from jaxmsp.passes.integers.lagrangian import TOLERANCE, Lagrangian, Minorant, Space
+from jaxmsp.passes.passes import Lanes, Passes, TrialPoints
+from jaxmsp.stages.cases import Branches, ranges
+from jaxmsp.stages.describe import situation
+from jaxmsp.stages.diagnosis import InfeasibleLane
+from jaxmsp.stages.integers.solver import IntegerStageSolver, on_each
+from jaxmsp.stages.solver import STATES
+
+KINDS = ("auto", "relaxed", "strengthened", "lagrangian")
+STALL = 1e-3  # a cut that gains less than this share of its height has stalled, and `auto` tries the next kind
+EXACT = 1e-10  # relative: cuts that lie this near the MILPs' own bounds leave nothing to gain
+
+
+class IntegerCuts(CutGenerator):
+    """`relaxed` gives the minorants of the relaxations, and `kind` is one of KINDS."""
+
+    reuses_decisions = False  # a MILP has no duals
+
+    def __init__(self, relaxed: CutGenerator, kind: str, problem: Problem) -> None:
+        self._relaxed, self._kind, self._problem = relaxed, kind, problem
+        self._domains = state_domains(problem)
+        self._expansions = {node: Expansion.of(domain) for node, domain in self._domains.items()}
+        self._lagrangians: dict[tuple[int, int], Lagrangian] = {}  # by node and following case
+        self._precedes_integers = np.array(
+            [any(problem.nodes[after].program.integers for after in node.successors) for node in problem.nodes]
+        )
+
+    def parts(self, problem: Problem) -> list[int] | None:
+        return self._relaxed.parts(problem)
+
+    def add_cuts(self, passes: Passes, trial: TrialPoints, taken: Ints | None = None) -> bool:
+        branches = passes.cases.branches(trial.nodes)
+        lanes = self._relaxed.minorants(passes, trial, branches, taken)
+        self.shortcuts = self._relaxed.shortcuts
+        changed, gained = _cut(passes, trial, branches, lanes)
+        has_cut = np.logical_and.reduceat(lanes.feasible & np.isfinite(lanes.bound), branches.starts[:-1])
+        wanted = has_cut & self._precedes_integers[trial.nodes] & (~gained | (self._kind != "auto"))
+        if not wanted.any() or (self._kind == "relaxed" and not passes.stages.context.counts["milp infeasible"]):
+            return changed
+        return self._tighten(passes, *_only(passes, trial, branches, lanes, wanted)) or changed
+
+    def why_apart(self) -> str | None:
+        if self._kind in ("relaxed", "strengthened"):
+            return (
+                f"The bounds hold, but {self._kind} cuts may stay below the cost-to-go of an integer model, so the gap "
+                "need not close. Lagrangian cuts (--integer-cuts auto) are tighter."
+            )
+        names: dict[str, None] = {}
+        for number, domain in self._domains.items():
+            if self._precedes_integers[number]:
+                widths = domain.upper - domain.lower
+                exact = (widths <= 0) | (domain.whole & (widths < 2**MOST_DIGITS))
+                names |= dict.fromkeys(
+                    f'"{self._problem.nodes[number].program.states[k]}"' for k in np.flatnonzero(~exact)
+                )
+        if not names:
+            return None
+        return (
+            f"The bounds hold, but may stay apart. Cuts are convex in the state {listing(list(names), 5)}, and with "
+            "integer variables the cost-to-go need not be. The gap closes where every state is an integer with at "
+            f"most {2**MOST_DIGITS:,} values, or with --method extensive."
+        )
+
+    def _tighten(self, passes: Passes, trial: TrialPoints, branches: Branches, lanes: Lanes) -> bool:
+        """Go on from the relaxations' minorants, where the MILPs' own bounds show that something is left to gain."""
+        exact = passes.solve_branches(trial, branches, STATES)
+        changed = self._exclude_infeasible(passes, trial, branches, exact.feasible)
+        bounds = np.where(exact.feasible, np.maximum(exact.bound, lanes.bound), -np.inf)
+        heights = passes.average(trial, branches, bounds)
+        wanted = np.isfinite(heights) & _rises(passes, trial, heights, EXACT)
+        if self._kind == "relaxed" or not wanted.any():
+            return changed
+        bounds = bounds[wanted[branches.parents]]
+        trial, branches, lanes = _only(passes, trial, branches, lanes, wanted)
+
+        strengthened = self._minorants(
+            passes, trial, branches, lanes, lambda dual, point, known, _: dual.at_slope(point, known)
+        )
+        lanes = lanes._replace(bound=np.array([minorant.height for minorant in strengthened]))
+        raised, gained = _cut(passes, trial, branches, lanes)
+        wanted = _rises(passes, trial, heights[wanted], EXACT) & (~gained | (self._kind == "lagrangian"))
+        if self._kind == "strengthened" or not wanted.any():
+            return changed or raised
+        bounds = bounds[wanted[branches.parents]]
+        trial, branches, lanes = _only(passes, trial, branches, lanes, wanted)
+
+        def maximised(dual: Lagrangian, point: Floats, known: Minorant, lane: int) -> Minorant:
+            return dual.maximised(point, known, bounds[lane])
+
+        minorants = self._minorants(passes, trial, branches, lanes, maximised)
+        for entry in range(len(trial.nodes)):
+            own = minorants[slice(*branches.starts[entry : entry + 2])]
+            changed |= self._add_lagrangian_cut(passes, trial.only([entry]), own)
+        return changed or raised
+
+    def _minorants(
+        self,
+        passes: Passes,
+        trial: TrialPoints,
+        branches: Branches,
+        lanes: Lanes,
+        improve: Callable[[Lagrangian, Floats, Minorant, int], Minorant],
+    ) -> list[Minorant]:
+        """Each lane's minorant in the coordinates of its trial state, improved if its node has integers."""
+        minorants, nodes, jobs = [], trial.nodes[branches.parents].tolist(), defaultdict(list)
+        for lane, (node, case) in enumerate(zip(nodes, branches.cases.tolist())):
+            minorants.append(Minorant(lanes.bound[lane], self._expansions[node].slopes(lanes.slope[lane])))
+            if self._problem.nodes[passes.cases.nodes[case]].program.integers:
+                if (node, case) not in self._lagrangians:
+                    self._lagrangians[node, case] = self._lagrangian(passes, node, case, costless=False)
+                jobs[self._lagrangians[node, case]].append(lane)
+
+        def work(dual: Lagrangian) -> int:
+            before = dual.solves
+            for lane in jobs[dual]:
+                point = self._expansions[nodes[lane]].coordinates(trial.states[branches.parents[lane]][None])[0]
+                minorants[lane] = improve(dual, point, minorants[lane], lane)
+            return dual.solves - before
+
+        passes.stages.context.counts["milp"] += sum(on_each(passes.stages.context, work, list(jobs)))
+        return minorants
+
+    def _add_lagrangian_cut(self, passes: Passes, trial: TrialPoints, minorants: list[Minorant]) -> bool:
+        """For one trial point. Did its cost-to-go change?"""
+        node, branches = int(trial.nodes[0]), passes.cases.branches(trial.nodes)
+        bounds, slopes = map(np.array, zip(*minorants))
+        height = passes.average(trial, branches, bounds)
+        if not _rises(passes, trial, height, EXACT if self._space(passes, node).is_cube else TOLERANCE)[0]:
+            return False
+        if not self._expansions[node].digits.any():
+            unknown = np.empty(0)
+            return passes.cut(trial, branches, Lanes(np.ones(len(bounds), bool), bounds, slopes, unknown, unknown, []))
+        cuts, slope = self._store(passes, node), passes.weights(trial, branches, bounds) @ slopes
+        version = cuts.version
+        cuts.add(self._expansions[node].coordinates(trial.states), height, slope[None])
+        return cuts.version != version
+
+    def _exclude_infeasible(self, passes: Passes, trial: TrialPoints, branches: Branches, feasible: Bools) -> bool:
+        """Cut off each trial state after which a case has a relaxed solution, but no whole one. Was any cut new?"""
+        changed, failed = False, np.flatnonzero(~feasible)
+        for lane in failed[np.unique(branches.parents[failed], return_index=True)[1]]:
+            node, case = int(trial.nodes[branches.parents[lane]]), int(branches.cases[lane])
+            state, space = trial.states[branches.parents[lane]], self._space(passes, node)
+            infeasible = InfeasibleLane(passes.cases.nodes[case], state, passes.cases.outcome(case))
+            if not self._problem.nodes[infeasible.node].program.integers:
+                continue  # the relaxed cuts have passed over this outcome, and will meet it
+            point, dual = (
+                space.expansion.coordinates(state[None])[0],
+                self._lagrangian(passes, node, case, costless=True),
+            )
+            violation, slope = dual.maximised(point, Minorant(0.0, np.zeros(len(point))), 1.0)
+            passes.stages.context.counts["milp"] += dual.solves
+            passes.stages.context.deadline.check()
+            if violation <= BARELY_INFEASIBLE / 2:
+                raise self._inseparable(infeasible)
+            cuts = self._store(passes, node)
+            version = cuts.version
+            cuts.exclude(point, violation, slope, infeasible)
+            changed |= cuts.version != version
+        return changed
+
+    def _inseparable(self, infeasible: InfeasibleLane) -> InputError:
+        node = self._problem.nodes[infeasible.node]
+        where = situation(" at ", node.program.incoming, infeasible.state)
+        when = situation(" when ", node.program.randoms, infeasible.outcome)
+        return InputError(
+            f"Node {node.name} has no recourse{where}{when}: no whole values of its integer variables are feasible. "
+            "No cut parts that state from the feasible ones around it. Add a slack variable with a penalty, "
+            "make every state a bounded integer, or use --method extensive."
+        )
+
+    def _store(self, passes: Passes, node: int) -> Cuts:
+        """Where the node keeps cuts in the coordinates of its expansion."""
+        cost_to_go, expansion = passes.stages.costs_to_go[node], self._expansions[node]
+        if not expansion.digits.any():
+            return cost_to_go
+        if cost_to_go.expanded is None:
+            cost_to_go.expanded = Expanded(expansion, Cuts(len(expansion.owners), select=cost_to_go.select))
+        return cost_to_go.expanded.cuts
+
+    def _space(self, passes: Passes, node: int) -> Space:
+        family = passes.stages.solver(node).family
+        return Space(self._domains[node], self._expansions[node], family.scaling.columns[family.outgoing])
+
+    def _lagrangian(self, passes: Passes, node: int, case: int, costless: bool) -> Lagrangian:
+        after = passes.cases.nodes[case]
+        solver = passes.stages.solver(after)
+        assert isinstance(solver, IntegerStageSolver)
+        values = passes.cases.values(solver, case)
+        return Lagrangian(solver, passes.stages.member_of[after], values, self._space(passes, node), costless)
+
+
+def _cut(passes: Passes, trial: TrialPoints, branches: Branches, lanes: Lanes) -> tuple[bool, Bools]:
+    """Add the lanes' cuts. Did any cost-to-go change, and at which trial points have such cuts not stalled yet?"""
+    heights = passes.average(trial, branches, np.where(lanes.feasible, lanes.bound, -np.inf))
+    gained = _rises(passes, trial, heights, STALL)
+    return passes.cut(trial, branches, lanes), gained
+
+
+def _rises(passes: Passes, trial: TrialPoints, heights: Floats, share: float) -> Bools:
+    """Whether each height lies above the cuts at its trial point, by more than this share of itself."""
+    known = np.empty(len(heights))
+    for node, entries in trial.by_node().items():
+        known[entries] = passes.stages.costs_to_go[node].all_values(trial.states[entries])
+    with np.errstate(invalid="ignore"):
+        return heights - known > share * np.abs(heights) + EXACT * passes.stages.cost_unit / 100
+
+
+def _only(
+    passes: Passes, trial: TrialPoints, branches: Branches, lanes: Lanes, wanted: Bools
+) -> tuple[TrialPoints, Branches, Lanes]:
+    """The wanted trial points, with their branches and minorants."""
+    trial, own = trial.only(wanted), ranges(branches.starts[:-1][wanted], np.diff(branches.starts)[wanted])
+    kept = lanes._replace(feasible=lanes.feasible[own], bound=lanes.bound[own], slope=lanes.slope[own])
+    return trial, passes.cases.branches(trial.nodes), kept

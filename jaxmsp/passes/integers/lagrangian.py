@@ -1,0 +1,153 @@
+"""The Lagrangian dual of one case: its incoming state becomes a decision z, and leaving the trial state x has a price.
+
+    L(slope) = min over z in the domain of  value(z) - slope'(z - x).
+
+For any slope, L(slope) + slope'(z - x) lies below the case's value on the whole domain. L comes from a MILP's dual
+bound. The points that the MILPs find only guide the search for a good slope, and are kept for later trial states.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmsp.backends.highs.milp import BoundedMILP, solve_milp
+from jaxmsp.cost_to_go.expansion import Expansion
+from jaxmsp.model.domains import Domain
+from jaxmsp.model.program import Floats
+from jaxmsp.passes.integers.multipliers import highest_level, nearest_slope
+from jaxmsp.stages.integers.lane import LaneMILP, with_free_state
+from jaxmsp.stages.integers.solver import IntegerStageSolver
+
+MOST_STEPS, MOST_STEPS_AT_A_CORNER = 40, 8  # MILPs for one cut; at a corner a formula finishes the work
+MOST_POINTS = 300
+TOLERANCE = 1e-7  # on the dual's value, relative and in the family's unit of cost
+FAR = 1e3  # sizes of a state, within which a point is sought if a slope has no bound
+
+
+class Minorant(NamedTuple):
+    height: float  # at the trial state
+    slope: Floats  # in the coordinates of the expansion
+
+
+class Space(NamedTuple):
+    """The states that can enter a case from one node."""
+
+    domain: Domain
+    expansion: Expansion
+    sizes: Floats  # of each state
+
+    @property
+    def is_cube(self) -> bool:
+        """Whether each coordinate takes at most two values, so that every state is a corner."""
+        widths = self.domain.upper - self.domain.lower
+        return bool(((self.expansion.digits > 0) | (widths <= np.where(self.domain.whole, 1, 0))).all())
+
+    @property
+    def units(self) -> Floats:
+        """The size of each coordinate."""
+        sizes = np.where(self.domain.whole, 1.0, self.sizes)
+        return sizes[self.expansion.owners]
+
+    def outward(self, corner: Floats) -> Floats:
+        """The slope with which each step from this corner to another loses 1."""
+        lowest = self.expansion.coordinates(self.domain.lower[None])[0]
+        return np.where(self.domain.whole[self.expansion.owners], np.where(corner > lowest, 1.0, -1.0), 0.0)
+
+
+class Lagrangian:
+    """It works in the units of the MILP. One that is `costless` values every feasible state at 0."""
+
+    def __init__(
+        self, solver: IntegerStageSolver, member: int, values: Floats, space: Space, costless: bool = False
+    ) -> None:
+        self._solver, self._values, self._space, self._costless = solver, values, space, costless
+        self._cost_to_go, self._units = solver.costs_to_go[member], space.units
+        self._money = 1.0 if costless else solver.family.scaling.cost
+        self._constant = 0.0 if costless else float(solver.family.section("constant", values[None])[0, 0])
+        self._found: list[tuple[Floats, float, Floats]] = []  # coordinates, stage cost and outgoing state
+        self._exclusions = 0  # the feasibility cuts that those points are known to meet
+        self.solves = 0
+
+    def at_slope(self, point: Floats, known: Minorant) -> Minorant:
+        """The `known` minorant, raised as far as its slope allows. `point` has the trial state's coordinates."""
+        start = self._scaled(known)
+        height = self._evaluate(self._milp(), point / self._units, start.slope)
+        return self._unscaled(Minorant(height, start.slope)) if start.height < height < np.inf else known
+
+    def maximised(self, point: Floats, known: Minorant, value: float) -> Minorant:
+        """The highest minorant that is found from a `known` one. `value` is a dual bound on the case's at the point."""
+        milp, best, is_corner = self._milp(), self._scaled(known), self._space.is_cube
+        target, centre = (value - self._constant) / self._money, point / self._units
+        for _ in range(MOST_STEPS_AT_A_CORNER if is_corner else MOST_STEPS):
+            offsets, values = self._points(centre)
+            limit = 1.0 if self._costless else np.inf
+            ceiling = target if is_corner else highest_level(offsets, values, target, limit)
+            tolerance = TOLERANCE * (1 + abs(ceiling))
+            if ceiling - best.height <= tolerance:
+                break
+            level = ceiling if is_corner else ceiling - tolerance / 2
+            slope = nearest_slope(offsets, values, level, best.slope, limit)
+            if slope is None:
+                break
+            height = self._evaluate(milp, centre, slope)
+            if height == np.inf and self._costless:  # no state is feasible
+                return Minorant(1.0, np.zeros(len(point)))
+            if best.height < height < np.inf:
+                best = Minorant(height, slope)
+            if height == np.inf or self._solver.context.deadline.is_due():
+                break
+        if is_corner and -np.inf < best.height < target:
+            # As in Laporte and Louveaux's cut: it rises to the value at this corner, and at no other.
+            best = Minorant(target, best.slope + (target - best.height) * self._space.outward(point))
+        return self._unscaled(best)
+
+    def _scaled(self, minorant: Minorant) -> Minorant:
+        return Minorant((minorant.height - self._constant) / self._money, minorant.slope * self._units / self._money)
+
+    def _unscaled(self, minorant: Minorant) -> Minorant:
+        return Minorant(minorant.height * self._money + self._constant, minorant.slope * self._money / self._units)
+
+    def _milp(self) -> LaneMILP:
+        solver, cost_to_go = self._solver, self._cost_to_go
+        exclusions = len(cost_to_go.origins) + (len(cost_to_go.expanded.cuts.origins) if cost_to_go.expanded else 0)
+        self._found = self._found[-MOST_POINTS:] if exclusions == self._exclusions else []
+        self._exclusions = exclusions
+        milp = with_free_state(solver.family, solver.integers, cost_to_go, self._values, *self._space)
+        if self._costless:
+            milp.lp.cost[:] = 0
+        return milp
+
+    def _points(self, centre: Floats) -> tuple[Floats, Floats]:
+        """The points found so far, from `centre`, and what each costs under today's cuts."""
+        if not self._found:
+            return np.empty((0, len(centre))), np.empty(0)
+        coordinates, costs, outgoing = map(np.array, zip(*self._found))
+        if not self._costless:
+            costs = costs + self._cost_to_go.all_values(outgoing) / self._money
+        return coordinates - centre, costs
+
+    def _evaluate(self, milp: LaneMILP, centre: Floats, slope: Floats) -> float:
+        """A proven bound below L(slope)."""
+        cost = milp.lp.cost.copy()
+        cost[milp.coordinates] -= slope
+        lp = milp.lp._replace(cost=cost)
+        found = self._search(milp._replace(lp=lp))
+        if found.verdict == "unbounded":
+            lower, upper = lp.lower.copy(), lp.upper.copy()
+            reach = FAR * (1 + np.abs(centre))
+            for bound in (lower, upper):
+                bound[milp.coordinates] = np.clip(bound[milp.coordinates], centre - reach, centre + reach)
+            found = self._search(milp._replace(lp=lp._replace(lower=lower, upper=upper)))._replace(lower=-np.inf)
+        if found.upper < np.inf:
+            family = self._solver.family
+            stage_cost = np.delete(milp.lp.cost * found.point, family.shape.columns - 1).sum()  # without the cost-to-go
+            self._found.append((found.point[milp.coordinates], stage_cost, (found.point * milp.units)[family.outgoing]))
+        offsets, values = self._points(centre)
+        attained = float((values - offsets @ slope).min(initial=np.inf))  # which no true bound can exceed
+        return min(found.lower + float(slope @ centre), attained)
+
+    def _search(self, milp: LaneMILP) -> BoundedMILP:
+        self.solves += 1
+        return solve_milp(milp.lp, milp.whole, self._solver.context.deadline.is_due)

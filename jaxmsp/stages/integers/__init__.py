@@ -1,0 +1,1 @@
+"""Stages with integer variables: their decisions, and their lanes as MILPs."""

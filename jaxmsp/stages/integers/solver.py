@@ -1,0 +1,150 @@
+"""A level whose nodes have integer variables. Its decisions are MILPs, and every other lane is the relaxation."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property
+from itertools import count
+from typing import TypeVar
+
+import numpy as np
+
+from jaxmsp.backends.highs.lp_certificate import LP
+from jaxmsp.backends.highs.milp import BoundedMILP, solve_milp
+from jaxmsp.cost_to_go.cuts import Cuts, Expanded
+from jaxmsp.errors import InputError, JaxmspError
+from jaxmsp.model.problem import Problem
+from jaxmsp.model.program import Bools, Floats, Ints
+from jaxmsp.runtime.threads import cores, on_all_cores
+from jaxmsp.stages.context import Context
+from jaxmsp.stages.integers.lane import LaneMILP, at_state
+from jaxmsp.stages.solver import FIRST_RADIUS, VALUES, Aim, Solved, StageSolver
+from jaxmsp_kernels.core.answers import Verdict
+
+REMEMBERED_NUMBERS = 200_000  # of a level's recent decisions; with integer states the same lanes keep coming back
+Job = TypeVar("Job")
+Done = TypeVar("Done")
+
+
+def on_each(context: Context, work: Callable[[Job], Done], jobs: Sequence[Job]) -> list[Done]:
+    """Do independent jobs on all cores. MILPs differ widely in effort, so each thread takes the next that is left."""
+    done, numbers = dict[int, Done](), count()
+
+    def take_jobs(thread: int, share: slice) -> None:
+        while (number := next(numbers)) < len(jobs) and not context.deadline.is_due():
+            done[number] = work(jobs[number])
+
+    on_all_cores(take_jobs, len(jobs), cores())
+    context.deadline.check()
+    return [done[number] for number in range(len(jobs))]
+
+
+def check_expansions(problem: Problem, costs_to_go: Sequence[Cuts]) -> None:
+    """Refuse a policy that has cuts in the digits of a state which this model does not make an integer."""
+    for node, cost_to_go in zip(problem.nodes, costs_to_go):
+        for state in np.flatnonzero(cost_to_go.expanded.expansion.digits) if cost_to_go.expanded else ():
+            if node.program.outgoing[state] not in node.program.integers:
+                raise InputError(
+                    f'The policy was trained with "{node.program.states[state]}" as an integer at node {node.name}, '
+                    "and its cuts hold only for whole values. Give it the model with its integers, not the relaxation."
+                )
+
+
+class IntegerStageSolver(StageSolver):
+    """A deciding lane's bound is its MILP's dual bound. That makes no cut, so its slope is NaN.
+
+    Its duals are those of the LP in which the integer variables are fixed.
+    """
+
+    @cached_property
+    def integers(self) -> Ints:
+        """The family's integer columns."""
+        return self.family.column_of[list(self.nodes[0].program.integers)]
+
+    @cached_property
+    def _remembered(self) -> dict[Hashable, Floats]:
+        return {}
+
+    def solve(self, members: Ints, states: Floats, values: Floats, aim: Aim = VALUES) -> Solved:
+        if not aim.deciding:
+            return super().solve(members, states, values, aim)
+        proves = np.array([self.costs_to_go[member].bounded for member in members.tolist()], bool)
+        packed = self._decided(members, states, values)
+        boxed = packed[:, 0] == Verdict.UNBOUNDED
+        for lane in np.flatnonzero(boxed):
+            packed[lane] = self._within_box(members[lane], states[lane], values[lane], aim)
+        for lane in np.flatnonzero((packed[:, 0] == Verdict.FAILED) | (packed[:, 0] == Verdict.UNBOUNDED)):
+            raise JaxmspError(
+                f"HiGHS could not solve a MILP of node {self.nodes[members[lane]].name}. Its data may span too many "
+                'orders of magnitude: make each "big M" and each penalty as small as it can be.'
+            )
+        solved = self._in_model_units(packed, states, values, aim.details, boxed)
+        solved.bound[solved.feasible & (boxed | ~proves)] = -np.inf
+        solved.slope[:] = np.nan
+        self.context.counts["milp infeasible"] += int(np.count_nonzero(~solved.feasible))
+        return solved
+
+    def _decided(self, members: Ints, states: Floats, values: Floats) -> Floats:
+        """The packed answer of each lane."""
+        known, size = self._remembered, self.family.shape.answer_size
+        if len(known) * size > REMEMBERED_NUMBERS:
+            known.clear()
+        keys = [
+            (member, self.costs_to_go[member].revision, state.tobytes(), own.tobytes())
+            for member, state, own in zip(members.tolist(), states, values)
+        ]
+        new = {key: lane for lane, key in enumerate(keys) if key not in known}
+
+        def decide(lane: int) -> Floats:
+            return self._decide(members[lane], states[lane], values[lane])
+
+        known.update(zip(new, on_each(self.context, decide, list(new.values()))))
+        self.context.counts["milp"] += len(new)
+        return np.array([known[key] for key in keys]).reshape(len(keys), size)
+
+    def _decide(self, member: int, state: Floats, values: Floats) -> Floats:
+        """The digits hold the outgoing state within the range that training could reach. Only a state or data that
+        training did not know can force it out of there, and then the other cuts decide alone."""
+        expanded = self.costs_to_go[member].expanded
+        milp = self._milp(member, state, values, expanded)
+        found = self._search(milp.lp, milp.whole)
+        if found.verdict == "infeasible" and expanded is not None:
+            free = self._milp(member, state, values, None)
+            beyond = self._search(free.lp, free.whole)
+            outgoing = self.family.outgoing
+            if beyond.verdict == "solved" and not expanded.expansion.covers((beyond.point * free.units)[outgoing]):
+                return self._packed(free, beyond)
+        return self._packed(milp, found)
+
+    def _within_box(self, member: int, state: Floats, values: Floats, aim: Aim) -> Floats:
+        """Decide in a lane that is unbounded under today's cuts, with its outgoing state near a feasible one."""
+        milp, outgoing = self._milp(member, state, values, self.costs_to_go[member].expanded), self.family.outgoing
+        feasible = self._search(milp.lp._replace(cost=np.zeros(len(milp.whole))), milp.whole)
+        if feasible.verdict != "solved":
+            return self._packed(milp, feasible)
+        super().solve(np.array([member]), state[None], values[None], Aim(radii=aim.radii))  # raises if it has a ray
+        radius = aim.radii.get(self.nodes[member].name, FIRST_RADIUS)
+        reach = radius * self.family.scaling.columns[outgoing] / milp.units[outgoing]
+        for bound in (milp.lp.lower, milp.lp.upper):
+            bound[outgoing] = np.clip(
+                bound[outgoing], feasible.point[outgoing] - reach, feasible.point[outgoing] + reach
+            )
+        return self._packed(milp, self._search(milp.lp, milp.whole))
+
+    def _milp(self, member: int, state: Floats, values: Floats, expanded: Expanded | None) -> LaneMILP:
+        return at_state(self.family, self.integers, self.costs_to_go[member], expanded, state, values)
+
+    def _search(self, lp: LP, whole: Bools) -> BoundedMILP:
+        return solve_milp(lp, whole, self.context.deadline.is_due)
+
+    def _packed(self, milp: LaneMILP, found: BoundedMILP) -> Floats:
+        shape, packed = self.family.shape, np.zeros(self.family.shape.answer_size)
+        if found.upper == np.inf:
+            verdicts = {"infeasible": Verdict.INFEASIBLE, "unbounded": Verdict.UNBOUNDED}
+            packed[0] = verdicts.get(found.verdict, Verdict.FAILED)
+            return packed
+        answer, own = shape.unpack(packed), slice(shape.columns - 1)  # the last column is the cost-to-go
+        packed[:4] = Verdict.SOLVED, 1, found.lower, milp.lp.cost[own] @ found.point[own]
+        answer.point[:] = (found.point * milp.units)[: shape.columns] / self.family.scaling.columns
+        answer.duals[:] = found.duals[: shape.rows]
+        return packed
