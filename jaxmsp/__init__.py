@@ -29,6 +29,7 @@ _HOMES = {
     "backends.choice": ["Backend"],
     "runtime.cache": ["enable_cache"],
     "cost_to_go.risk": ["CVaR", "Expectation", "WorstCase"],
+    "cost_to_go.robust": ["Entropic", "ModifiedChiSquared", "Wasserstein"],
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
 
@@ -36,6 +37,7 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers, which run no
     from jaxmsp.analysis.information import evaluate, value_of_information
     from jaxmsp.backends.choice import Backend
     from jaxmsp.cost_to_go.risk import CVaR, Expectation, WorstCase
+    from jaxmsp.cost_to_go.robust import Entropic, ModifiedChiSquared, Wasserstein
     from jaxmsp.errors import InputError, JaxmspError, JaxmspWarning, NoOptimumError
     from jaxmsp.formats import read, write
     from jaxmsp.methods.bounds.inner import inner_bound
@@ -79,6 +81,7 @@ __all__ = [
     "Bounds",
     "CVaR",
     "Discrete",
+    "Entropic",
     "Expectation",
     "Extensive",
     "Graph",
@@ -88,6 +91,7 @@ __all__ = [
     "LinearGraph",
     "MarkovGraph",
     "Model",
+    "ModifiedChiSquared",
     "NoOptimumError",
     "Policy",
     "ReSa",
@@ -97,6 +101,7 @@ __all__ = [
     "Stage",
     "Stalling",
     "StatisticalGap",
+    "Wasserstein",
     "WorstCase",
     "enable_cache",
     "evaluate",

@@ -1,14 +1,19 @@
 """Risk measures.
 
 A measure is any function `(costs, probabilities) -> weights` that returns the distribution under which the mean of
-the costs is their risk. It must be coherent: the weights maximise that mean over a fixed set of distributions.
+the costs is their risk. It must be coherent: the weights maximise that mean over a fixed set of distributions. Only
+a `Measure` of ours may be merely convex. Then the risk is that mean less a penalty, which depends on the weights alone,
+so the same weights and penalty give a value below the risk of any other costs. That is what a cut needs.
 """
 
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Mapping
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -20,11 +25,55 @@ from jaxmsp.model.program import Floats
 RiskMeasure = Callable[[Floats, Floats], Floats]
 Risk = RiskMeasure | Mapping[Any, RiskMeasure] | Callable[[Any], RiskMeasure]  # one for all nodes, or one for each
 ROOT = "root"
+SHARE_ROUNDING = 1e-9
 INCOHERENCE = 1e-6  # of the spread of the costs; a measure that solves an LP for its weights errs by less
 
 
+class Measure(ABC):
+    """One of our own measures. They mix by arithmetic, as in `0.5 * Expectation() + 0.5 * WorstCase()`."""
+
+    @abstractmethod
+    def __call__(self, costs: Floats, probabilities: Floats) -> Floats: ...
+
+    @property
+    def is_coherent(self) -> bool:
+        return True
+
+    def penalty(self, costs: Floats, probabilities: Floats) -> float:
+        """By how much the risk lies below the mean under the measure's weights."""
+        return 0.0
+
+    def among(self, outcomes: Sequence[Floats]) -> RiskMeasure:
+        """The measure for costs that belong to these outcomes of each successor, in this order."""
+        return self
+
+    def along_rays(self) -> RiskMeasure:
+        """A coherent measure of a change in the costs, which the change in this one's value never exceeds."""
+        return self
+
+    def simplified(self) -> RiskMeasure:
+        """The plainest measure that is the same, since more methods know it."""
+        return self
+
+    def __mul__(self, share: float) -> Mixture:
+        if not (isinstance(share, Real) and 0 <= share < math.inf):
+            raise InputError(f"The share of {self!r} in a mixture must be a number of at least 0, not {share!r}.")
+        return Mixture(tuple((float(share) * own, part) for own, part in _parts(self)))
+
+    __rmul__ = __mul__
+
+    def __add__(self, other: Measure | int) -> Mixture:
+        if isinstance(other, Measure):
+            return Mixture(_parts(self) + _parts(other))
+        if not isinstance(other, int) or other != 0:  # `sum` starts from 0
+            raise InputError(f"Only a measure such as 0.5 * CVaR(0.1) can be added to {self!r}, not {other!r:.80}.")
+        return Mixture(_parts(self))
+
+    __radd__ = __add__
+
+
 @dataclass(frozen=True)
-class Expectation:
+class Expectation(Measure):
     """The risk measure that is the mean, and the default of `solve(risk=...)`."""
 
     def __call__(self, costs: Floats, probabilities: Floats) -> Floats:
@@ -32,7 +81,7 @@ class Expectation:
 
 
 @dataclass(frozen=True)
-class WorstCase:
+class WorstCase(Measure):
     """The risk measure that is the worst outcome of positive probability, for `solve(risk=...)`."""
 
     def __call__(self, costs: Floats, probabilities: Floats) -> Floats:
@@ -40,7 +89,7 @@ class WorstCase:
 
 
 @dataclass(frozen=True)
-class CVaR:
+class CVaR(Measure):
     """A risk measure for `solve(risk=...)`: a mixture of the mean, and the mean of the worst outcomes.
 
     Args:
@@ -64,6 +113,70 @@ class CVaR:
         in_tail[order] = np.diff(np.minimum(np.cumsum(probabilities[order]), self.tail), prepend=0)
         return (1 - self.weight) * probabilities + self.weight * in_tail / self.tail
 
+    def simplified(self) -> RiskMeasure:
+        return Expectation() if self.weight == 0 or self.tail == 1 else self
+
+
+@dataclass(frozen=True)
+class Mixture(Measure):
+    """A weighted sum of measures. Their shares must sum to 1 by the time that it is used."""
+
+    parts: tuple[tuple[float, RiskMeasure], ...]
+
+    def __call__(self, costs: Floats, probabilities: Floats) -> Floats:
+        return np.sum([share * risk_weights(part, costs, probabilities) for share, part in self.parts], axis=0)
+
+    def __repr__(self) -> str:
+        return " + ".join(f"{share:g} * {part!r}" for share, part in self.parts)
+
+    @property
+    def is_coherent(self) -> bool:
+        return all(is_coherent(part) for _, part in self.parts)
+
+    def penalty(self, costs: Floats, probabilities: Floats) -> float:
+        return sum(share * risk_penalty(part, costs, probabilities) for share, part in self.parts)
+
+    def among(self, outcomes: Sequence[Floats]) -> RiskMeasure:
+        return Mixture(tuple((share, among(part, outcomes)) for share, part in self.parts))
+
+    def along_rays(self) -> RiskMeasure:
+        return Mixture(tuple((share, along_rays(part)) for share, part in self.parts))
+
+    def simplified(self) -> RiskMeasure:
+        total = math.fsum(share for share, _ in self.parts)
+        if not abs(total - 1) <= SHARE_ROUNDING or min(share for share, _ in self.parts) < 0:
+            raise InputError(f"The shares of the risk measure {self!r} must sum to 1, not {total:.10g}.")
+        parts = [(share / total, _checked(part)) for share, part in self.parts if share > 0]
+        averse = [(share, part) for share, part in parts if type(part) is not Expectation]
+        if len(parts) == 1 or not averse:
+            return parts[0][1]
+        if len(averse) == 1 and type(tail := averse[0][1]) is CVaR:
+            return CVaR(tail.tail, averse[0][0] * tail.weight)
+        return Mixture(tuple(parts))
+
+
+def is_ours(measure: RiskMeasure) -> bool:
+    """Whether it is known by its settings alone, which a user's function or subclass is not."""
+    if type(measure) is Mixture:
+        return all(is_ours(part) for _, part in measure.parts)
+    return type(measure) in Measure.__subclasses__()
+
+
+def is_coherent(measure: RiskMeasure) -> bool:
+    return not isinstance(measure, Measure) or measure.is_coherent
+
+
+def among(measure: RiskMeasure, outcomes: Sequence[Floats]) -> RiskMeasure:
+    return measure.among(outcomes) if isinstance(measure, Measure) else measure
+
+
+def along_rays(measure: RiskMeasure) -> RiskMeasure:
+    return measure.along_rays() if isinstance(measure, Measure) else measure
+
+
+def _parts(measure: Measure) -> tuple[tuple[float, RiskMeasure], ...]:
+    return measure.parts if isinstance(measure, Mixture) else ((1.0, measure),)
+
 
 def measures_by_node(problem: Problem, risk: Risk | None) -> list[RiskMeasure]:
     """The measure of the branching after each node, then that of the root's."""
@@ -86,9 +199,15 @@ def risk_weights(measure: RiskMeasure, costs: Floats, weights: Floats) -> Floats
     mass = weights.sum()
     probabilities = weights / mass
     changed = _distribution(measure, costs, probabilities)
-    if type(measure) not in (Expectation, WorstCase, CVaR):
+    if not is_ours(measure) and type(measure) is not Mixture:  # a mixture has checked its parts
         _check_coherence(measure, costs, probabilities, changed)
     return mass * changed
+
+
+def risk_penalty(measure: RiskMeasure, costs: Floats, weights: Floats) -> float:
+    """What to take off the sum of the costs times their `risk_weights`."""
+    mass = float(weights.sum())
+    return mass * measure.penalty(costs, weights / mass) if isinstance(measure, Measure) else 0.0
 
 
 def _distribution(measure: RiskMeasure, costs: Floats, probabilities: Floats) -> Floats:
@@ -111,7 +230,7 @@ def _check_coherence(measure: RiskMeasure, costs: Floats, probabilities: Floats,
                     f"The risk measure {measure!r} is not coherent, so its cuts would prove nothing: it values some "
                     f"costs at {best @ own:.10g}, and its weights for other costs value them at {rival @ own:.10g}. "
                     "The weights must give the highest mean among a fixed set of distributions, as those of CVaR do. "
-                    "Those of the entropic measure and of a quantile do not."
+                    "Those of a quantile do not. For the entropic measure, use Entropic."
                 )
 
 
@@ -123,7 +242,7 @@ def _checked(measure: Any) -> RiskMeasure:
             f"The risk measure {measure!r} must take costs and probabilities. For a measure that differs by node, "
             "give a dict from nodes to measures, or a function of the node that returns one."
         )
-    return Expectation() if isinstance(measure, CVaR) and (measure.weight == 0 or measure.tail == 1) else measure
+    return measure.simplified() if isinstance(measure, Measure) else measure
 
 
 def _takes(function: Callable[..., object], arguments: int) -> bool:

@@ -15,6 +15,7 @@ _DESCRIPTIONS = {
     "hydrothermal": "Four reservoirs and twelve thermal plants over a year of uncertain inflows",
     "newsvendor": "How many papers to buy before the demand is known",
     "autoregressive": "A reservoir whose inflow depends on the one before",
+    "fuel": "Three reservoirs on a river, and thermal plants with quadratic fuel costs",
     "battery": "A battery that trades at prices from a Markov chain",
     "portfolio": "A risk-averse investor with three assets",
     "inventory": "A shop that restocks for ever: a discounted infinite horizon",

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmsp.cost_to_go.cuts import Cuts
-from jaxmsp.cost_to_go.risk import Expectation, RiskMeasure, risk_weights
+from jaxmsp.cost_to_go.risk import Expectation, RiskMeasure, among, is_coherent, risk_penalty, risk_weights
 from jaxmsp.errors import NoOptimumError
 from jaxmsp.model.program import Bools, Floats, Ints
 from jaxmsp.passes.boxes import Boxes
@@ -58,8 +58,11 @@ class Lanes(NamedTuple):
 
 class Passes:
     def __init__(self, cases: Cases, risk: Sequence[RiskMeasure], future_bound: float | None = None) -> None:
-        self.cases, self.stages, self.risk, self._future_bound = cases, cases.stages, risk, future_bound
+        self.cases, self.stages, self.risk, self._future_bound = cases, cases.stages, list(risk), future_bound
         self._averse = np.array([not isinstance(measure, Expectation) for measure in risk])
+        self._penalised = not all(map(is_coherent, risk))
+        for node in np.flatnonzero(self._averse & (cases.degrees > 0)).tolist():
+            self.risk[node] = among(risk[node], cases.outcomes_after(node))
         self.root = TrialPoints(np.array([cases.root]), self.stages.problem.initial[None])
         self.boxes = Boxes(self.stages.problem)
 
@@ -128,7 +131,16 @@ class Passes:
 
     def average(self, trial: TrialPoints, branches: Branches, costs: Floats) -> Floats:
         """The risk-adjusted mean of the costs that follow each trial point."""
-        return np.add.reduceat(self.weights(trial, branches, costs) * costs, branches.starts[:-1])
+        return self._risk_of(trial, branches, costs, self.weights(trial, branches, costs))
+
+    def _risk_of(self, trial: TrialPoints, branches: Branches, costs: Floats, weights: Floats) -> Floats:
+        """The mean under the measures' `weights`, less the penalty of those that are not coherent."""
+        means = np.add.reduceat(weights * costs, branches.starts[:-1])
+        if self._penalised:
+            for entry in np.flatnonzero(np.isfinite(means)):
+                own = slice(*branches.starts[entry : entry + 2])
+                means[entry] -= risk_penalty(self.risk[trial.nodes[entry]], costs[own], branches.weights[own])
+        return means
 
     def check_future_bound(self, trial: TrialPoints, values: Floats) -> None:
         """Refuse the user's future bound if it lies above these values, which a policy achieves from these points."""
@@ -139,7 +151,7 @@ class Passes:
         """Give each node of the trial points the cut that its successors' lanes make. Did any cost-to-go change?"""
         bounds, starts = np.where(lanes.feasible, lanes.bound, -np.inf), branches.starts[:-1]
         weights = self.weights(trial, branches, bounds)
-        heights = np.add.reduceat(weights * bounds, starts)
+        heights = self._risk_of(trial, branches, bounds, weights)
         slopes = np.add.reduceat(weights[:, None] * lanes.slope, starts)
         changed = False
         for node, entries in trial.by_node().items():

@@ -20,7 +20,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxmsp.backends.highs.cones import LEAST_GAIN, Cone
-from jaxmsp.cost_to_go.risk import Expectation, RiskMeasure, risk_weights
+from jaxmsp.cost_to_go.risk import Expectation, RiskMeasure, along_rays, risk_weights
 from jaxmsp.model.problem import Node, Problem
 from jaxmsp.model.program import Floats, Ints
 from jaxmsp.model.quadratic import without_curved_directions
@@ -129,7 +129,7 @@ class Recession:
                         if child == len(waiting):
                             waiting.append(key)
                     branches.append(Branch(parent, node, features, child))
-            measure = Expectation() if parent == 0 and lane is not None else self._risk[source]
+            measure = Expectation() if parent == 0 and lane is not None else along_rays(self._risk[source])
             forks.append(Fork(np.concatenate(taken), np.concatenate(weights), measure))
         return Tree(branches, forks, sum(branch.child != NO_VERTEX for branch in branches) > len(vertices))
 

@@ -10,7 +10,7 @@ import numpy as np
 from jaxmsp.backends.choice import Backend
 from jaxmsp.backends.highs.lp_certificate import LP
 from jaxmsp.backends.highs.robust_milp import solve_whole
-from jaxmsp.cost_to_go.risk import CVaR, Expectation, RiskMeasure
+from jaxmsp.cost_to_go.risk import CVaR, Expectation, Mixture, RiskMeasure
 from jaxmsp.errors import InputError, JaxmspError, NoOptimumError
 from jaxmsp.model.derived import without_costs
 from jaxmsp.model.extensive import extensive_form, tree_size
@@ -54,6 +54,8 @@ def verdict(task: Task, method: Method, met: NoOptimumError) -> JaxmspError:
 
 
 def _weighs_every_outcome(measure: RiskMeasure) -> bool:
+    if isinstance(measure, Mixture):
+        return any(_weighs_every_outcome(part) for _, part in measure.parts)
     return isinstance(measure, Expectation) or (isinstance(measure, CVaR) and measure.weight < 1)
 
 

@@ -77,6 +77,11 @@ class Cases:
             return self.bunchings[node].last_infeasible
         return self._outcomes[node][case - self.first_case[node]]
 
+    def outcomes_after(self, node: int) -> list[Floats]:
+        """The outcomes of each successor, in the order of the node's branches."""
+        edges = self.stages.problem.weights
+        return [self._outcomes[after] for after in edges.indices[edges.indptr[node] : edges.indptr[node + 1]].tolist()]
+
     def values(self, solver: StageSolver, cases: Any) -> Floats:
         return self._tables[solver][self._rows[cases]]
 

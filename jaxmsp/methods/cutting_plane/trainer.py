@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxmsp.cost_to_go.risk import is_coherent
+from jaxmsp.errors import InputError
 from jaxmsp.model.program import Floats
 from jaxmsp.passes.cut_generators import CutGenerator
 from jaxmsp.passes.passes import Passes
@@ -23,6 +25,8 @@ LOOSEST_LOWER_BOUND = 1e10  # typical costs; beside a lower one the costs of a s
 def open_passes(task: Task, cuts: CutGenerator) -> Passes:
     """Stages without cuts yet, for cuts of this kind."""
     problem, parts = task.finite, cuts.parts(task.finite)
+    if parts is not None and not all(map(is_coherent, task.risk)):
+        raise InputError("Multi cuts cannot carry the penalty of the entropic measure. Use --cuts single.")
     stages = Stages(problem, task.context, first_cuts(problem, parts), task.given)
     return Passes(Cases(stages, averaged=task.risk_neutral and parts is None), task.risk, task.future_bound)
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
-from jaxmsp.cost_to_go.risk import CVaR, Expectation, RiskMeasure, WorstCase
+from jaxmsp.cost_to_go.risk import CVaR, Expectation, Mixture, RiskMeasure, WorstCase
 from jaxmsp.errors import InputError
 from jaxmsp.methods.extensive.form import UNPROVEN, bound_extensive
 from jaxmsp.model.extensive import extensive_form
@@ -64,4 +64,8 @@ def _weight_and_tail(measure: RiskMeasure) -> tuple[float, float]:
             return 1, 0
         case CVaR(tail, weight):
             return weight, tail
-    raise InputError(f"The extensive form takes only Expectation, CVaR and WorstCase, not {measure!r}. Use SDDP.")
+        case Mixture(((_, Expectation()), (weight, WorstCase())) | ((weight, WorstCase()), (_, Expectation()))):
+            return weight, 0
+    raise InputError(
+        f"The extensive form takes only the mean, alone or mixed with one CVaR or WorstCase, not {measure!r}. Use SDDP."
+    )

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxmsp.cost_to_go.risk import CVaR, Expectation, RiskMeasure, WorstCase
+from jaxmsp.cost_to_go.risk import CVaR, Expectation, Mixture, RiskMeasure, WorstCase, is_ours
 from jaxmsp.model.noise import Block, Continuous, Noise, Table
 from jaxmsp.model.problem import Problem
 from jaxmsp.model.program import Affine, Entries, Floats, Ints, Program
@@ -115,6 +115,10 @@ def _measure(measure: RiskMeasure, problem: Problem, edges: list[tuple[int, floa
         return "mean" if type(measure) is Expectation else "worst"
     if type(measure) is CVaR:
         return "cvar", _numbers(measure.tail, measure.weight)
+    if type(measure) is Mixture:
+        return "mixture", [(_numbers(share), _measure(part, problem, edges)) for share, part in measure.parts]
+    if is_ours(measure):
+        return type(measure).__name__, _numbers(*vars(measure).values())
     masses = np.concatenate([weight * problem.nodes[number].noise.outcomes()[1] for number, weight in edges])
     costs = np.random.default_rng(0).random((8, len(masses))) * 10.0 ** np.arange(8)[:, None]
     return "own", _numbers(*(measure(row, masses / masses.sum()) for row in costs))

@@ -13,7 +13,8 @@ from jaxmsp import __version__
 from jaxmsp.cost_to_go.cuts import Cuts, Expanded
 from jaxmsp.cost_to_go.expansion import MOST_DIGITS, Expansion
 from jaxmsp.cost_to_go.hull import UpperFunctions
-from jaxmsp.cost_to_go.risk import CVaR, Expectation, RiskMeasure, WorstCase
+from jaxmsp.cost_to_go.risk import CVaR, Expectation, Mixture, RiskMeasure, WorstCase, is_ours
+from jaxmsp.cost_to_go.robust import Entropic, ModifiedChiSquared, Wasserstein
 from jaxmsp.errors import InputError
 from jaxmsp.model.problem import Problem
 from jaxmsp.policy.files import archive, fingerprint
@@ -24,7 +25,9 @@ MOST_PARTS = 10_000  # of a cost-to-go that is read; in memory each of its cuts 
 _COLUMNS = ("states", "parts", "select", "cuts", "floors", "feasibility", "mixtures", "points", "box")
 NEEDS = "A policy needs the sense, graph, states, variables and number of constraints that it was trained with."
 _MEMORY, _EXPANDED = "memory/", "expanded/"
-_MEASURES: dict[str, Callable[..., RiskMeasure]] = {kind.__name__: kind for kind in (Expectation, WorstCase, CVaR)}
+_MEASURES: dict[str, Callable[..., RiskMeasure]] = {
+    kind.__name__: kind for kind in (Expectation, WorstCase, CVaR, Entropic, ModifiedChiSquared, Wasserstein)
+}
 
 
 @dataclass(frozen=True)
@@ -212,15 +215,29 @@ def _upper_functions(entry: dict[str, Any], arrays: Arrays, problem: Problem) ->
 
 def _described(risk: Sequence[RiskMeasure] | None) -> list[dict[str, Any]] | None:
     """One entry if all measures are the same. A file holds no code, so a user's own function leaves them unknown."""
-    if risk is None or any(type(measure) not in _MEASURES.values() for measure in risk):
+    if risk is None or not all(map(is_ours, risk)):
         return None
-    return [{"name": type(measure).__name__, **vars(measure)} for measure in (risk if len(set(risk)) > 1 else risk[:1])]
+    return list(map(_entry, risk if len(set(risk)) > 1 else risk[:1]))
+
+
+def _entry(measure: RiskMeasure) -> dict[str, Any]:
+    if isinstance(measure, Mixture):
+        return {"name": "Mixture", "parts": [[share, _entry(part)] for share, part in measure.parts]}
+    settings = {name: float(value) if value < np.inf else None for name, value in vars(measure).items()}
+    return {"name": type(measure).__name__, **settings}
+
+
+def _measure(entry: dict[str, Any]) -> RiskMeasure:
+    if entry["name"] == "Mixture":
+        return Mixture(tuple((float(share), _measure(part)) for share, part in entry["parts"])).simplified()
+    settings = {name: np.inf if value is None else value for name, value in entry.items() if name != "name"}
+    return _MEASURES[entry["name"]](**settings)
 
 
 def _measures(entries: list[dict[str, Any]], count: int) -> list[RiskMeasure]:
     require(len(entries) in (1, count), "the risk measures are not the model's")
     try:
-        measures = [_MEASURES[entry["name"]](**{k: v for k, v in entry.items() if k != "name"}) for entry in entries]
+        measures = list(map(_measure, entries))
     except InputError as error:
         raise ValueError(error) from None
     return measures * (count // len(measures))

@@ -1,0 +1,172 @@
+"""Each measure against a formulation of its own: for one set of costs, and nested over a small tree."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+from scipy.optimize import linprog, minimize, minimize_scalar
+from scipy.special import logsumexp
+
+import jaxmsp as msp
+from jaxmsp.cost_to_go.risk import among, risk_penalty, risk_weights
+
+DEMANDS, CHANCES = np.array([6.0, 1.0, 3.0]), np.array([0.2, 0.3, 0.5])
+PRICES, SHORTAGE, DISCOUNT = [2.0, 4.0], 9.0, 0.9
+
+
+def entropic(aversion):
+    return lambda costs, chances, _: logsumexp(aversion * costs, b=chances) / aversion
+
+
+def chi_squared(radius):
+    """By its dual: the least, over s >= 0, of p'(c + s) + radius |c + s - mean(c + s)|."""
+
+    def value(costs, chances, _):
+        def dual(raised):
+            centred = raised - raised.mean()
+            length = np.sqrt(centred @ centred + 1e-22)
+            return chances @ raised + radius * length, chances + radius * centred / length
+
+        bounds, options = [(cost, None) for cost in costs], {"ftol": 1e-16, "gtol": 1e-12}
+        return min(minimize(dual, costs, jac=True, bounds=bounds, options=options).fun, costs.max())
+
+    return value
+
+
+def wasserstein(radius, norm=2):
+    """As an LP over transport plans."""
+
+    def value(costs, chances, points):
+        count, points = len(costs), points.reshape(len(costs), -1)
+        distances = np.linalg.norm(points[:, None] - points, norm, axis=2).reshape(1, -1)
+        return -linprog(-np.tile(costs, count), distances, [radius], np.eye(count).repeat(count, axis=1), chances).fun
+
+    return value
+
+
+def mean(costs, chances, _):
+    return chances @ costs
+
+
+def worst(costs, chances, _):
+    return costs.max()
+
+
+def mixed(*parts):
+    return lambda *arguments: sum(share * part(*arguments) for share, part in parts)
+
+
+MEASURES = [
+    (msp.Entropic(0.15), entropic(0.15)),
+    (msp.Entropic(40), entropic(40)),
+    (msp.ModifiedChiSquared(0.15), chi_squared(0.15)),
+    (msp.ModifiedChiSquared(0.7), chi_squared(0.7)),
+    (msp.Wasserstein(0.8), wasserstein(0.8)),
+    (msp.Wasserstein(0.4, norm=np.inf), wasserstein(0.4, np.inf)),
+    (0.5 * msp.Expectation() + 0.5 * msp.WorstCase(), mixed((0.5, mean), (0.5, worst))),
+    (
+        sum([0.3 * msp.Entropic(0.3), msp.Wasserstein(1) * 0.6, 0.1 * msp.WorstCase()]),
+        mixed((0.3, entropic(0.3)), (0.6, wasserstein(1)), (0.1, worst)),
+    ),
+]
+
+
+def build(stage, t):
+    """Stock is bought at stages 0 and 1, and demand comes at stages 1 and 2."""
+    stock = stage.state("stock", initial=0, lower=0, upper=12)
+    bought, short = stage.variable("bought", lower=0, upper=12 * (t < 2)), stage.variable("short", lower=0)
+    demand = stage.random("demand", msp.Discrete(DEMANDS, CHANCES)) if t else 0
+    stage.constraint(stock.outgoing <= stock.incoming + bought + short - demand)
+    stage.cost([*PRICES, 0][t] * bought + SHORTAGE * short)
+
+
+def shop():
+    return msp.Model(msp.LinearGraph(3, discount=DISCOUNT), build)
+
+
+def by_scalar_searches(risk):
+    """At stage 1 the shop buys up to one level, whatever it has, so two searches give the optimum."""
+
+    def least(function):
+        return minimize_scalar(function, bounds=(0, 12), options={"xatol": 1e-8})
+
+    @cache
+    def last(stock):
+        return DISCOUNT * risk(SHORTAGE * np.maximum(DEMANDS - stock, 0), CHANCES, DEMANDS)
+
+    level = least(lambda stock: PRICES[1] * stock + last(stock)).x
+
+    def first(stock):
+        costs = [PRICES[1] * max(level - left, 0) + last(max(level, left)) for left in stock - DEMANDS]
+        return PRICES[0] * stock + DISCOUNT * risk(np.array(costs), CHANCES, DEMANDS)
+
+    return least(first).fun
+
+
+@pytest.mark.parametrize(("measure", "reference"), MEASURES)
+def test_a_value_is_right_and_its_weights_bound_every_other(measure, reference):
+    rng = np.random.default_rng(0)
+    for count in (1, 2, 3, 5, 9, 14):
+        chances, points = rng.dirichlet(np.ones(count)), rng.integers(4, size=(count, 2)).astype(float)
+        costs, others = rng.normal(size=(2, count)).round(1)
+        bound = among(measure, [points])
+        weights, penalty = risk_weights(bound, costs, chances), risk_penalty(bound, costs, chances)
+        assert weights @ costs - penalty == pytest.approx(reference(costs, chances, points), abs=1e-6)
+        assert weights @ others - penalty <= reference(others, chances, points) + 1e-9
+
+
+@pytest.mark.parametrize(("measure", "reference"), MEASURES)
+def test_a_nested_optimum_is_proven(measure, reference):
+    optimum = by_scalar_searches(reference)
+    for method in ("sddp", "bounds"):
+        result = msp.solve(shop(), method, risk=measure, gap=1e-6, backend="highs")
+        assert result.status == "optimal"
+        assert result.lower_bound - 1e-5 <= optimum <= result.upper_bound + 1e-5
+
+
+def test_a_tiny_aversion_adds_half_the_variance():
+    costs, measure = DEMANDS + 1e3, msp.Entropic(1e-9)
+    value = risk_weights(measure, costs, CHANCES) @ costs - risk_penalty(measure, costs, CHANCES)
+    assert value - CHANCES @ costs == pytest.approx(0.5e-9 * CHANCES @ (costs - CHANCES @ costs) ** 2, rel=1e-3)
+
+
+def test_wasserstein_moves_no_probability_between_nodes():
+    costs, chances = np.array([0.0, 1.0, 50.0]), np.array([0.3, 0.3, 0.4])
+    measure = among(msp.Wasserstein(0.2), [np.array([[0.0], [2.0]]), np.empty((1, 0))])
+    assert measure(costs, chances) == pytest.approx([0.2, 0.4, 0.4])
+
+
+@pytest.mark.parametrize("tail", [msp.WorstCase(), msp.CVaR(0.3)])
+def test_the_extensive_form_takes_the_mean_mixed_with_a_tail(tail):
+    risk = 0.25 * tail + 0.75 * msp.Expectation()
+    trained = msp.solve(shop(), risk=risk, gap=1e-9, backend="highs")
+    assert msp.solve(shop(), "extensive", risk=risk).objective == pytest.approx(trained.objective)
+
+
+@pytest.mark.parametrize("measure", [MEASURES[k][0] for k in (0, 2, 5, 7)])
+def test_a_saved_policy_knows_its_measure(measure, tmp_path):
+    path = tmp_path / "shop.policy"
+    first = msp.solve(shop(), risk=measure, backend="highs", output=path)
+    assert msp.Policy.load(path, shop()).risk == first.policy.risk == measure.simplified()
+    assert msp.solve(shop(), risk=measure, backend="highs", resume=path).lower_bound >= first.lower_bound
+    with pytest.raises(msp.InputError, match="risk"):
+        msp.solve(shop(), risk=0.5 * measure + 0.5 * msp.Entropic(1), backend="highs", resume=path)
+
+
+@pytest.mark.parametrize(
+    ("attempt", "words"),
+    [
+        (lambda: msp.solve(shop(), risk=0.5 * msp.Expectation() + msp.WorstCase()), "sum to 1, not 1.5"),
+        (lambda: -1 * msp.WorstCase(), "at least 0"),
+        (lambda: msp.WorstCase() + 1, "can be added"),
+        (lambda: msp.Entropic(-1), "aversion"),
+        (lambda: msp.ModifiedChiSquared(np.nan), "radius"),
+        (lambda: msp.Wasserstein(1, norm=0.5), "norm"),
+        (lambda: msp.solve(shop(), "extensive", risk=msp.Entropic(1)), "extensive form.*Entropic"),
+        (lambda: msp.solve(shop(), msp.SDDP(cuts="multi"), risk=msp.Entropic(1)), "Multi cuts.*entropic"),
+        (lambda: msp.solve(shop(), "sdlp", risk=msp.Wasserstein(1)), "sdlp.*no risk measure"),
+    ],
+)
+def test_refusals(attempt, words):
+    with pytest.raises(msp.InputError, match=words):
+        attempt()
