@@ -36,7 +36,7 @@ def public_things():
     for owner in (msp.Policy, msp.Stage, msp.Result):
         methods = inspect.getmembers(owner, inspect.isfunction)
         things |= {f"{owner.__name__}.{name}": method for name, method in methods if not name.startswith("_")}
-    return {name: thing for name, thing in things.items() if ".methods." not in thing.__module__}
+    return things
 
 
 def test_type_checkers_see_the_names_that_load_lazily():

@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from itertools import product
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import linalg
 
 from jaxmsp.cost_to_go.hull import Hull, UpperFunctions
-from jaxmsp.cost_to_go.risk import Expectation, RiskMeasure, measures_by_node
+from jaxmsp.cost_to_go.risk import Expectation, Risk, RiskMeasure, measures_by_node
 from jaxmsp.errors import InputError, JaxmspWarning
 from jaxmsp.model.boxes import working_boxes
 from jaxmsp.model.order import backward_levels
@@ -29,13 +28,20 @@ MOST_OUTCOMES = 10**7  # of a node; a sweep holds them all at once
 PATIENCE = 3  # passes in a row that must leave the boxes before those widen; a first cut may send one pass far astray
 
 
-def inner_bound(
-    policy: Policy, *, risk: RiskMeasure | Mapping[Any, RiskMeasure] | None = None, lipschitz: float | None = None
-) -> float:
+def inner_bound(policy: Policy, *, risk: Risk | None = None, lipschitz: float | None = None) -> float:
     """A proven bound on the optimum from the side that cuts cannot give: above a minimum, below a maximum.
 
-    It takes one backward sweep over the states at which `policy` has its cuts. It is infinite if those states and the
-    corners of the state box do not hold a feasible policy. `risk` is by default the measure that it was trained with.
+    Args:
+        policy: The bound takes one backward sweep over the states at which this policy has its cuts.
+        risk: By default the measure that it was trained with.
+        lipschitz: A limit on the slope of every cost-to-go in each state. Bounded states need none.
+
+    Returns:
+        The bound. It is infinite if those states and the corners of the state box do not hold a feasible policy.
+
+    Raises:
+        InputError: The policy was trained on a sample, a node has too many outcomes, the risk measure is not known,
+            or a cut contradicts `lipschitz`.
     """
     stages, problem = policy._stages, policy._problem
     if stages.problem is not problem:

@@ -30,9 +30,14 @@ STUCK = 200  # iterations in which neither bound moves
 
 @dataclass(frozen=True, kw_only=True)
 class Bounds(Method):
-    """`lipschitz` limits the slope of every cost-to-go in each state. Bounded states need none.
+    """Proven bounds from both sides, by cuts below the cost-to-go and hulls above it (Baucke, Downward and Zakeri).
 
-    Each pass follows `paths` paths; the paper follows one. By default their number grows with the points.
+    Args:
+        lipschitz: A limit on the slope of every cost-to-go in each state. Bounded states need none.
+        paths: The paths of a pass. The paper follows one; by default their number grows with the points.
+
+    Raises:
+        InputError: A setting lies outside its range.
     """
 
     name: ClassVar[str] = "bounds"

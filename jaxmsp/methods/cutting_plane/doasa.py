@@ -20,11 +20,22 @@ from jaxmsp.stages.cases import Branches
 
 @dataclass(frozen=True, kw_only=True)
 class SDDP(SampledMethod):
-    """Independent paths forward and every outcome backward (Algorithm 1 of Gangammanavar and Sen)."""
+    """Independent paths forward and every outcome backward (Algorithm 1 of Gangammanavar and Sen).
+
+    Args:
+        cuts: "single" for one averaged cut, "multi" for one for each outcome, or "auto".
+        regularise: Hold a two-stage model's first decision in a trust region. By default, from 10 states on.
+        paths: The forward paths of an iteration. By default the model decides.
+        integer_cuts: "relaxed", "strengthened" or "lagrangian". "auto" uses each until it stalls.
+
+    Raises:
+        InputError: A setting lies outside its range.
+    """
 
     name: ClassVar[str] = "sddp"
     learns_from_whole_tree: ClassVar[bool] = True
     paths: int | None = None
+    integer_cuts: str = "auto"
 
     def forward(self, passes: Passes, rng: np.random.Generator) -> Trace:
         return follow(passes, self.paths or tuning.useful_paths(passes), rng)
@@ -60,12 +71,24 @@ class DOASA(SampledMethod):
 
     With `scenarios`, that many paths are drawn once and followed in every iteration (sections 3.2 and 3.3). That
     breaks the forward pass sampling property, so the run may stall short of the optimum.
+
+    Args:
+        cuts: "single" for one averaged cut, "multi" for one for each outcome, or "auto".
+        regularise: Only `SDDP` takes True.
+        paths: The forward paths of an iteration.
+        outcomes: How many are solved at each state. By default a quarter of them.
+        scenarios: The number of fixed paths to follow in place of fresh ones.
+        integer_cuts: "relaxed", "strengthened" or "lagrangian". "auto" uses each until it stalls.
+
+    Raises:
+        InputError: A setting lies outside its range.
     """
 
     name: ClassVar[str] = "doasa"
     paths: int = 1
     outcomes: int | None = None
     scenarios: int | None = None
+    integer_cuts: str = "auto"
 
     @property
     def can_converge(self) -> bool:
@@ -88,10 +111,21 @@ class DOASA(SampledMethod):
 
 @dataclass(frozen=True, kw_only=True)
 class CUPPS(SampledMethod):
-    """Chen and Powell's method: going backward, only the outcome of the forward pass is solved."""
+    """Chen and Powell's method: going backward, only the outcome of the forward pass is solved.
+
+    Args:
+        cuts: "single" for one averaged cut, "multi" for one for each outcome, or "auto".
+        regularise: Only `SDDP` takes True.
+        paths: The forward paths of an iteration.
+        integer_cuts: "relaxed", "strengthened" or "lagrangian". "auto" uses each until it stalls.
+
+    Raises:
+        InputError: A setting lies outside its range.
+    """
 
     name: ClassVar[str] = "cupps"
     paths: int = 1
+    integer_cuts: str = "auto"
 
     def forward(self, passes: Passes, rng: np.random.Generator) -> Trace:
         return follow(passes, self.paths, rng)
@@ -103,11 +137,23 @@ class CUPPS(SampledMethod):
 @dataclass(frozen=True, kw_only=True)
 class AND(SampledMethod):
     """Donohue and Birge's abridged nested decomposition: at each stage `paths` outcomes are solved, and the pass
-    branches from only a few `states` among their solutions. Every outcome is solved backward."""
+    branches from only a few `states` among their solutions. Every outcome is solved backward.
+
+    Args:
+        cuts: "single" for one averaged cut, "multi" for one for each outcome, or "auto".
+        regularise: Only `SDDP` takes True.
+        paths: The outcomes that are solved at each stage of the forward pass.
+        states: How many of their solutions the pass branches from.
+        integer_cuts: "relaxed", "strengthened" or "lagrangian". "auto" uses each until it stalls.
+
+    Raises:
+        InputError: A setting lies outside its range.
+    """
 
     name: ClassVar[str] = "and"
     paths: int = 8
     states: int = 2
+    integer_cuts: str = "auto"
 
     def forward(self, passes: Passes, rng: np.random.Generator) -> Trace:
         def branch(trial: TrialPoints) -> TrialPoints:
@@ -118,12 +164,24 @@ class AND(SampledMethod):
 
 @dataclass(frozen=True, kw_only=True)
 class ReSa(SampledMethod):
-    """Hindsberger and Philpott's reduced sampling: many `paths` forward, and cuts at only a few `states` of each
-    stage, drawn anew for each. Every outcome is solved backward."""
+    """Hindsberger and Philpott's reduced sampling: many `paths` forward, and cuts at only a few `states` of each stage,
+    drawn anew for each. Every outcome is solved backward.
+
+    Args:
+        cuts: "single" for one averaged cut, "multi" for one for each outcome, or "auto".
+        regularise: Only `SDDP` takes True.
+        paths: The forward paths of an iteration.
+        states: How many states of each stage get cuts.
+        integer_cuts: "relaxed", "strengthened" or "lagrangian". "auto" uses each until it stalls.
+
+    Raises:
+        InputError: A setting lies outside its range.
+    """
 
     name: ClassVar[str] = "resa"
     paths: int = 16
     states: int = 2
+    integer_cuts: str = "auto"
 
     def forward(self, passes: Passes, rng: np.random.Generator) -> Trace:
         trace = follow(passes, self.paths, rng)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
@@ -43,7 +43,8 @@ class SampledMethod(Method):
     learns_from_whole_tree: ClassVar[bool] = False  # whether evaluating a small tree also adds cuts
     cuts: str = "auto"  # "single", or "multi" for one cut for each outcome
     regularise: bool | None = None  # hold a two-stage model's first decision in a trust region
-    integer_cuts: str = "auto"  # "relaxed", "strengthened" or "lagrangian"; "auto" uses each until it stalls
+    if TYPE_CHECKING:  # each member declares it after its own settings, so that those keep their places
+        integer_cuts: str = "auto"
 
     def __post_init__(self) -> None:
         if self.cuts not in ("auto", "single", "multi"):

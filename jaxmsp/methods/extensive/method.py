@@ -18,6 +18,8 @@ from jaxmsp.training.task import Method, Task, Trainer
 
 @dataclass(frozen=True)
 class Extensive(Method):
+    """The whole scenario tree as one program in HiGHS. It gives the optimum and the first stage, but no policy."""
+
     name: ClassVar[str] = "extensive"
     gives_policy: ClassVar[bool] = False
     needs_convexity: ClassVar[bool] = False

@@ -24,7 +24,20 @@ MOST_OUTCOMES = 10_000  # of a node that something follows; with more, a run wou
 
 @dataclass(frozen=True)
 class MSD(PathMethod):
-    """For trees, Markov graphs and chains. Only the last nodes may have continuous outcomes or a sampler."""
+    """Multistage stochastic decomposition, for trees, Markov graphs and chains.
+
+    Only the last nodes may have continuous outcomes or a sampler.
+
+    Args:
+        proximal: The first weight of the proximal term. At 1, a typical slope moves a state by about its own size.
+        minorants: How many are kept for each function.
+        renewals: How many shrunken minorants each visit makes again.
+        duals: How many are kept for each node.
+        tolerance: That of the stopping rule.
+
+    Raises:
+        InputError: A setting lies outside its range.
+    """
 
     name: ClassVar[str] = "msd"
     proximal: float = 0.1  # a deep history is seldom visited, so its steps must be long

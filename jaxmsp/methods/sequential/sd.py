@@ -34,7 +34,15 @@ MOST_REPAIRS = 1000  # feasibility cuts for one observation
 
 @dataclass(frozen=True)
 class SD(SequentialMethod):
-    """`replications` independent runs go side by side. `tolerance` is that of the bootstrap stopping rule."""
+    """Stochastic decomposition for two stages, which learns from one fresh outcome in each iteration.
+
+    Args:
+        replications: Independent runs that go side by side. Two or more give an interval for the gap.
+        tolerance: That of the bootstrap stopping rule.
+
+    Raises:
+        InputError: A setting lies outside its range.
+    """
 
     name: ClassVar[str] = "sd"
     replications: int = 1
@@ -58,7 +66,17 @@ class SD(SequentialMethod):
 
 @dataclass(frozen=True)
 class SDR(SD):
-    """From iteration `start_at` on, new cuts use each observation with the probability `keep` (section 3.3)."""
+    """Stochastic decomposition with re-sampling: each new cut uses a random part of the observations (section 3.3).
+
+    Args:
+        replications: Independent runs that go side by side. Two or more give an interval for the gap.
+        tolerance: That of the bootstrap stopping rule.
+        keep: The probability that a new cut uses an observation.
+        start_at: The iteration at which re-sampling begins.
+
+    Raises:
+        InputError: A setting lies outside its range.
+    """
 
     name: ClassVar[str] = "sdr"
     keep: float = 0.6

@@ -23,7 +23,18 @@ BETTER = 1e-7  # the share by which an LP must beat the incumbent for its basis 
 
 @dataclass(frozen=True)
 class SDLP(PathMethod):
-    """For a chain of stages with independent outcomes, from any distribution or sampler."""
+    """Stochastic dynamic linear programming, for a chain of stages with independent outcomes of any distribution.
+
+    Args:
+        proximal: The first weight of the proximal term. At 1, a typical slope moves a state by about its own size.
+        minorants: How many are kept for each function.
+        renewals: How many shrunken minorants each visit makes again.
+        duals: How many are kept for each node.
+        tolerance: That of the stopping rule.
+
+    Raises:
+        InputError: A setting lies outside its range.
+    """
 
     name: ClassVar[str] = "sdlp"
 
