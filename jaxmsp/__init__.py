@@ -9,6 +9,8 @@ __version__ = "0.1.0"
 _HOMES = {
     "errors": ["InputError", "JaxmspError", "JaxmspWarning", "NoOptimumError"],
     "formats": ["read", "write"],
+    "formats.linopy.models": ["from_linopy"],
+    "formats.linopy.networks": ["from_pypsa"],
     "model.builder": ["Model", "Stage"],
     "model.distributions": ["Discrete", "Sampler"],
     "model.graphs": ["Graph", "LinearGraph", "MarkovGraph"],
@@ -40,6 +42,8 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers, which run no
     from jaxmsp.cost_to_go.robust import Entropic, ModifiedChiSquared, Wasserstein
     from jaxmsp.errors import InputError, JaxmspError, JaxmspWarning, NoOptimumError
     from jaxmsp.formats import read, write
+    from jaxmsp.formats.linopy.models import from_linopy
+    from jaxmsp.formats.linopy.networks import from_pypsa
     from jaxmsp.methods.bounds.inner import inner_bound
     from jaxmsp.methods.bounds.method import Bounds
     from jaxmsp.methods.cutting_plane.doasa import AND, CUPPS, DOASA, SDDP, ReSa
@@ -105,6 +109,8 @@ __all__ = [
     "WorstCase",
     "enable_cache",
     "evaluate",
+    "from_linopy",
+    "from_pypsa",
     "inner_bound",
     "plot_convergence",
     "plot_cost_to_go",

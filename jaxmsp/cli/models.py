@@ -29,12 +29,12 @@ def add_options(parser: ArgumentParser, default: str | None = None) -> None:
         nargs="?" if default else None,
         default=default,
         metavar="MODEL",
-        help="a StochOptFormat file, an SMPS folder or file, a Python file that defines `model`, or example:NAME"
+        help="a StochOptFormat, MSPFormat or SMPS file or folder, a Python file that defines `model`, or example:NAME"
         + (f" (default: {default})" if default else ""),
     )
     add = parser.add_argument_group("reading the model").add_argument
     add("--time", metavar="FILE", type=Path, help="the SMPS time file, if it cannot be found from MODEL")
-    add("--stoch", metavar="FILE", type=Path, help="the SMPS stoch file, likewise")
+    add("--stoch", metavar="FILE", type=Path, help="the SMPS stoch file or MSPFormat lattice, likewise")
     add("--relax-integers", action="store_true", help="read integer variables as continuous")
     add("--keep-probabilities", action="store_true", help="do not normalise probabilities that nearly sum to 1")
 

@@ -8,6 +8,7 @@ from typing import Literal
 
 from jaxmsp.errors import InputError
 from jaxmsp.files import check_output
+from jaxmsp.formats.msp import is_msp, read_msp
 from jaxmsp.formats.sof.reader import read_sof
 from jaxmsp.model.builder import Model
 from jaxmsp.model.problem import Problem
@@ -29,9 +30,9 @@ def read(
     """Read a model from files.
 
     Args:
-        path: A StochOptFormat file, an SMPS folder or any one file of an SMPS model.
+        path: A StochOptFormat file, an SMPS folder, or any one file of an SMPS or MSPFormat model.
         time: The SMPS time file, if it cannot be found from `path`.
-        stoch: The SMPS stoch file, likewise.
+        stoch: The SMPS stoch file or the MSPFormat lattice, likewise.
         relax_integers: Read integer variables as continuous.
         keep_probabilities: Leave probabilities that nearly sum to 1 as they are.
 
@@ -44,6 +45,11 @@ def read(
     path = Path(path)
     if not os.path.exists(path):
         raise InputError(f"{path}: there is no such file or folder.")
+    if is_msp(path):
+        if time:
+            raise InputError(f"{path}: --time belongs to SMPS models, and this is an MSPFormat file.")
+        lattice = Path(stoch) if stoch else None
+        return Model.of(read_msp(path, lattice, relax_integers=relax_integers, keep_probabilities=keep_probabilities))
     is_json = path.name.lower().endswith(_JSON) and not path.is_dir()
     if is_json and (time or stoch):
         raise InputError(f"{path}: --time and --stoch belong to SMPS models, and this is a StochOptFormat file.")

@@ -20,12 +20,12 @@ class Normaliser:
         self._keep = keep
         self._changed: list[tuple[str, float]] = []
 
-    def outcomes(self, probabilities: list[float], owner: str) -> list[float]:
+    def outcomes(self, probabilities: list[float], owner: str, what: str = "realizations") -> list[float]:
         """Probabilities that must sum to 1."""
         total = _total(probabilities)
         if abs(total - 1) > NEARLY:
-            raise Flaw(f"the probabilities of the realizations sum to {total:.10g}, which is not within 2% of 1.")
-        return self._scaled(probabilities, total, f"the realizations of {owner}")
+            raise Flaw(f"the probabilities of the {what} sum to {total:.10g}, which is not within 2% of 1.")
+        return self._scaled(probabilities, total, f"the {what} of {owner}")
 
     def edges(self, weights: list[float], owner: str) -> list[float]:
         """Weights that must sum to at most 1: a shortfall is a discount."""
