@@ -15,6 +15,8 @@ _HOMES = {
     "model.distributions": ["Discrete", "Sampler"],
     "model.graphs": ["Graph", "LinearGraph", "MarkovGraph"],
     "model.sampling": ["Samples"],
+    "processes.autoregressive": ["PeriodicAR"],
+    "processes.markov": ["MarkovChain"],
     "solving": ["solve"],
     "training.result": ["Result"],
     "methods.cutting_plane.doasa": ["AND", "CUPPS", "DOASA", "ReSa", "SDDP"],
@@ -57,6 +59,8 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers, which run no
     from jaxmsp.model.sampling import Samples
     from jaxmsp.policy.plots import plot_convergence, plot_cost_to_go, plot_fans
     from jaxmsp.policy.policy import Policy
+    from jaxmsp.processes.autoregressive import PeriodicAR
+    from jaxmsp.processes.markov import MarkovChain
     from jaxmsp.runtime.cache import enable_cache
     from jaxmsp.solving import solve
     from jaxmsp.training.result import Result
@@ -93,10 +97,12 @@ __all__ = [
     "JaxmspError",
     "JaxmspWarning",
     "LinearGraph",
+    "MarkovChain",
     "MarkovGraph",
     "Model",
     "ModifiedChiSquared",
     "NoOptimumError",
+    "PeriodicAR",
     "Policy",
     "ReSa",
     "Result",

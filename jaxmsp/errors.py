@@ -1,6 +1,7 @@
 """Everything that jaxmsp raises or warns about on purpose."""
 
 from collections.abc import Sequence
+from numbers import Integral
 from typing import Literal
 
 
@@ -32,3 +33,10 @@ class JaxmspWarning(UserWarning):
 def listing(items: Sequence[str], most: int = 12) -> str:
     """The first few items, for a message."""
     return ", ".join(items[:most]) + (f" and {len(items) - most} more" if len(items) > most else "")
+
+
+def check_counts(**counts: tuple[object, int]) -> None:
+    """Each is a value with the least that it may be."""
+    for name, (value, least) in counts.items():
+        if not isinstance(value, Integral) or int(value) < least:
+            raise InputError(f"{name} must be a whole number of at least {least}, not {value!r:.80}.")

@@ -15,6 +15,7 @@ LAYERS = [  # each may import those before it
 MAY_IMPORT = {layer: {"errors", "files", "__version__", *LAYERS[: index + 1]} for index, layer in enumerate(LAYERS)}
 MAY_IMPORT["formats"] = MAY_IMPORT["model"] | {"formats"}
 MAY_IMPORT["policy"] |= {"formats"}
+MAY_IMPORT["processes"] = MAY_IMPORT["policy"] | {"processes"}
 MAY_IMPORT["cli"] |= {"formats", "examples"}
 
 

@@ -69,7 +69,9 @@ def test_mypy_checks_a_script_outside_the_checkout(tmp_path):
 @pytest.mark.parametrize(("name", "thing"), public_things().items(), ids=list(public_things()))
 def test_a_docstring_explains_every_argument_and_the_result(name, thing):
     assert thing.__doc__ and not thing.__doc__.startswith(f"{name}(")  # a dataclass makes one up
-    if thing in (msp.Policy, msp.Stage) or (isinstance(thing, type) and issubclass(thing, Exception)):
+    if thing in (msp.Policy, msp.Stage, msp.PeriodicAR, msp.MarkovChain) or (
+        isinstance(thing, type) and issubclass(thing, Exception)
+    ):
         return  # users do not make these
     signature = inspect.signature(thing)
     assert [word for word in signature.parameters if word != "self" and f" {word}: " not in thing.__doc__] == []

@@ -16,7 +16,7 @@ import numpy as np
 from jaxmsp.analysis import variants
 from jaxmsp.backends.choice import Backend
 from jaxmsp.cost_to_go.risk import measures_by_node
-from jaxmsp.errors import InputError, NoOptimumError
+from jaxmsp.errors import InputError, NoOptimumError, check_counts
 from jaxmsp.methods.extensive.form import extensive_optimum, solve_extensive
 from jaxmsp.model.builder import Model
 from jaxmsp.model.extensive import extensive_form, tree_size
@@ -28,7 +28,7 @@ from jaxmsp.passes.whole_tree import WholeTree
 from jaxmsp.policy.estimate import Estimate
 from jaxmsp.policy.following import Follower
 from jaxmsp.policy.paths import sampled
-from jaxmsp.policy.policy import check_counts, problem_of
+from jaxmsp.policy.policy import problem_of
 from jaxmsp.solving import solve
 from jaxmsp.stages.cases import Cases
 from jaxmsp.stages.stages import Stages, open_context

@@ -8,7 +8,7 @@ from typing import Literal
 
 from jaxmsp.errors import InputError
 from jaxmsp.files import check_output
-from jaxmsp.formats.msp import is_msp, read_msp
+from jaxmsp.formats.msp import is_msp, partner, read_msp
 from jaxmsp.formats.sof.reader import read_sof
 from jaxmsp.model.builder import Model
 from jaxmsp.model.problem import Problem
@@ -48,8 +48,8 @@ def read(
     if is_msp(path):
         if time:
             raise InputError(f"{path}: --time belongs to SMPS models, and this is an MSPFormat file.")
-        lattice = Path(stoch) if stoch else None
-        return Model.of(read_msp(path, lattice, relax_integers=relax_integers, keep_probabilities=keep_probabilities))
+        pair = partner(path, "problem"), Path(stoch) if stoch else partner(path, "lattice")
+        return Model.of(read_msp(*pair, relax_integers=relax_integers, keep_probabilities=keep_probabilities), pair)
     is_json = path.name.lower().endswith(_JSON) and not path.is_dir()
     if is_json and (time or stoch):
         raise InputError(f"{path}: --time and --stoch belong to SMPS models, and this is a StochOptFormat file.")

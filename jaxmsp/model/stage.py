@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterable, Iterator, Sequence, ValuesView
 from dataclasses import replace
 from numbers import Integral
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -16,6 +16,12 @@ from jaxmsp.model.draft import Draft
 from jaxmsp.model.expression import Expression, Relation, Shape, State
 from jaxmsp.model.program import Floats, element_names
 from jaxmsp.model.terms import ABSENT, Terms
+
+
+class Process(Protocol):
+    """A random process that knows which variables, states and constraints stand for it in a stage."""
+
+    def declare(self, stage: Stage, name: str, at: Any, /) -> Expression: ...
 
 
 class Stage:
@@ -119,6 +125,24 @@ class Stage:
             self._draft.blocks += [replace(block, columns=block.columns + offset) for block in blocks]
         self._scope.randoms += names
         return Expression(self._scope, shape, Terms.symbols(2, start, len(names)))
+
+    def process(self, name: str, process: Process, t: Any) -> Expression:
+        """Declare the value of a fitted process at this stage, with the states and the noise that it needs.
+
+        Args:
+            name: What results call the value. A `PeriodicAR` also takes the names NAME_lags and NAME_noise.
+            process: A `PeriodicAR` or a `MarkovChain`.
+            t: The number of the stage, from 0. For a chain it is the node's label.
+
+        Returns:
+            The value as an expression. That of a `PeriodicAR` has the shape (sites,), and cannot multiply a variable.
+
+        Raises:
+            InputError: A name is taken, or `t` is no stage of the process.
+        """
+        if not hasattr(process, "declare") or isinstance(process, type):
+            raise InputError(f'"{name}" needs a fitted PeriodicAR or MarkovChain, not {process!r:.80}.')
+        return process.declare(self, name, t)
 
     def constraint(self, relation: Relation | Iterable[Relation], name: str | None = None) -> None:
         """Require a relation, with one row for each of its elements.

@@ -5,7 +5,6 @@ from __future__ import annotations
 import warnings
 from collections.abc import Iterable, Mapping
 from functools import cached_property
-from numbers import Integral
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -13,7 +12,7 @@ from typing import Any
 from jaxmsp.backends.choice import Backend
 from jaxmsp.cost_to_go.hull import UpperFunctions
 from jaxmsp.cost_to_go.risk import ROOT, RiskMeasure
-from jaxmsp.errors import InputError, JaxmspWarning
+from jaxmsp.errors import InputError, JaxmspWarning, check_counts
 from jaxmsp.model.builder import Model
 from jaxmsp.model.problem import Problem, Scenario
 from jaxmsp.policy import decision, recording, series, valuation
@@ -253,7 +252,7 @@ def _scenarios(problem: Problem, source: Any) -> list[Scenario]:
     if source != VALIDATION:
         return series_file.from_csv(problem, Path(source))
     if not problem.validation:
-        raise InputError("The model has no validation scenarios. Only a StochOptFormat file can list them.")
+        raise InputError("The model has no validation scenarios. They come from StochOptFormat, PyPSA or linopy.")
     return list(problem.validation)
 
 
@@ -261,13 +260,6 @@ def problem_of(model: Model) -> Problem:
     if not isinstance(model, Model):
         raise InputError(f"A Model is needed, not {model!r:.80}. For a file, pass jaxmsp.read(path).")
     return model.problem
-
-
-def check_counts(**counts: tuple[object, int]) -> None:
-    """Each is a value with the least that it may be."""
-    for name, (value, least) in counts.items():
-        if not isinstance(value, Integral) or int(value) < least:
-            raise InputError(f"{name} must be a whole number of at least {least}, not {value!r:.80}.")
 
 
 def _context(backend: Backend | str) -> Context:

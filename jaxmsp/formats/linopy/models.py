@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmsp.errors import InputError
+from jaxmsp.errors import InputError, check_counts
 from jaxmsp.formats.linopy.assembly import CAPACITIES, assemble
 from jaxmsp.formats.linopy.ensemble import Ensemble
 from jaxmsp.formats.linopy.extraction import Extract, extract, time_index
@@ -39,7 +39,7 @@ def from_linopy(models: Any, dimension: str, per_stage: int) -> StagedModel:
         InputError: The models do not match, or something in them cannot be staged. The message names it.
     """
     models = listed(models, "linopy", "Model")
-    check_per_stage("per_stage", per_stage)
+    check_counts(per_stage=(per_stage, 1))
     for number, other in enumerate(models[1:], 1):
         _check_alike(models[0], other, number, dimension)
     return StagedModel(models, dimension, per_stage, "linopy")
@@ -127,11 +127,6 @@ def listed(given: Any, library: str, kind: str) -> list[Any]:
         if not isinstance(item, wanted):
             raise InputError(f"A {library}.{kind} is needed, or a list of them, not {item!r:.80}.")
     return items
-
-
-def check_per_stage(name: str, value: Any) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or value < 1:
-        raise InputError(f"{name} must be a whole number of at least 1, not {value!r:.80}.")
 
 
 def _sharing(found: Extract, earlier: list[Extract]) -> Extract:

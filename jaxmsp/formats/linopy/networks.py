@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxmsp.errors import InputError
-from jaxmsp.formats.linopy.models import DUAL, StagedModel, check_per_stage, listed
+from jaxmsp.errors import InputError, check_counts
+from jaxmsp.formats.linopy.models import DUAL, StagedModel, listed
 
 CYCLIC = {
     "StorageUnit": ("cyclic_state_of_charge", "state_of_charge_initial", "state_of_charge_set"),
@@ -40,7 +40,7 @@ def from_pypsa(networks: Any, snapshots_per_stage: int, **options: Any) -> Netwo
             store. The message names the component and the cause.
     """
     networks = listed(networks, "pypsa", "Network")
-    check_per_stage("snapshots_per_stage", snapshots_per_stage)
+    check_counts(snapshots_per_stage=(snapshots_per_stage, 1))
     for number, network in enumerate(networks):
         _check_stageable(network, snapshots_per_stage, options)
         _check_same_snapshots(networks[0], network, number)

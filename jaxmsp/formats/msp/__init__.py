@@ -25,9 +25,7 @@ def is_msp(path: Path) -> bool:
     return bool(_NAME.fullmatch(path.name)) and not path.is_dir()
 
 
-def read_msp(path: Path, lattice_path: Path | None, *, relax_integers: bool, keep_probabilities: bool) -> Problem:
-    """The problem that either of its two files names."""
-    problem_path, lattice_path = _partner(path, "problem"), lattice_path or _partner(path, "lattice")
+def read_msp(problem_path: Path, lattice_path: Path, *, relax_integers: bool, keep_probabilities: bool) -> Problem:
     problem_text, lattice_text = read_text(problem_path), read_text(lattice_path)
     normaliser = Normaliser(keep_probabilities)
     with _blaming(lattice_path):
@@ -50,7 +48,7 @@ def read_msp(path: Path, lattice_path: Path | None, *, relax_integers: bool, kee
     return Problem(nodes, first, np.empty(0), sense, name, checksum=checksum)
 
 
-def _partner(path: Path, kind: str) -> Path:
+def partner(path: Path, kind: str) -> Path:
     """The file of that kind with the same stem, in any letter case, plain or gzipped."""
     match = _NAME.fullmatch(path.name)
     assert match is not None
