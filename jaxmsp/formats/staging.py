@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxmsp.model.derived import joined
-from jaxmsp.model.program import Affine, Entries, Floats, Ints, Program
+from jaxmsp.model.program import Affine, Bools, Entries, Floats, Ints, Program
 
 AT_MOST, EQUAL, AT_LEAST = -1, 0, 1  # how a row's left side compares with its right side
 
@@ -25,6 +25,7 @@ class WholeProgram:
 
     variables: Sequence[str]  # distinct within a stage
     column_stages: Ints
+    is_integer: Bools
     cost: Affine
     lower: Affine
     upper: Affine
@@ -89,6 +90,7 @@ class WholeProgram:
             recourse=block(cut.entries[is_own], cut.own, len(cut.own) + passing, 1.0),
             technology=block(cut.entries[~is_own], cut.incoming, cut.incoming.searchsorted(cut.carried), -1.0),
             shapes=self.shapes,
+            integers=tuple(np.flatnonzero(self.is_integer[columns]).tolist()),
         )
 
     def _names(self, columns: Ints, stage: int) -> tuple[str, ...]:

@@ -76,7 +76,7 @@ def _solved(centred: Floats, means: Floats, nonnegative: bool) -> Floats:
     if not lags.any() or not value.any():
         return np.zeros(lags.shape[1])
     if not nonnegative:
-        return np.linalg.lstsq(lags, value)[0]
+        return np.linalg.lstsq(lags, value)[0].astype(float)
     size = np.abs(centred).max()
     found = nnls(lags / size, value / size)[0]
     carried, most = found @ means[1 : len(found) + 1], (1 - LEAST_INTERCEPT) * means[0]

@@ -38,10 +38,12 @@ def noise_tables(values: Floats, forecasts: Floats, multiplies: Bools) -> list[F
 def _filled(scores: Floats, likeness: Floats) -> Floats:
     """A gap takes its site's error from the year that was most alike at the sites that are most like it."""
     filled, is_gap = scores.copy(), np.isnan(scores)
-    rng = np.random.default_rng(0)  # only breaks ties, so that one year does not fill every gap
+    # Ties go the same way at all sites of a year, which keeps them correlated, and another way in each year.
+    preferences = np.random.default_rng(0).permutation(len(scores))
     for year, site in np.argwhere(is_gap):
         weights = np.where(is_gap[year], 0.0, likeness[site])
-        witnesses, donors = weights.argsort()[-WITNESSES:], rng.permutation(np.flatnonzero(~is_gap[:, site]))
+        witnesses, donors = weights.argsort()[-WITNESSES:], np.roll(preferences, year)
+        donors = donors[~is_gap[donors, site]]
         differences = np.nan_to_num(scores[np.ix_(donors, witnesses)]) - np.nan_to_num(scores[year, witnesses])
         filled[year, site] = scores[donors[(differences**2 @ weights[witnesses]).argmin()], site]
     return filled

@@ -82,6 +82,16 @@ def test_several_models_are_the_outcomes_of_each_stage(form):
     assert set(model.problem.nodes[3].program.states) == {"room", "stock[tea][0]", "stock[rice][0]", "budget.total"}
 
 
+def test_integer_variables_stay_whole():
+    m = shop(demands(0))
+    relaxed = extensive_optimum(msp.from_linopy(m, "day", 2).problem)
+    m.add_constraints(m.variables["buy"] == 4 * m.add_variables(0, 3, [GOODS, DAYS], name="crates", integer=True))
+    model = msp.from_linopy(m, "day", 2)
+    m.solve("highs", output_flag=False)
+    assert msp.solve(model, "extensive", gap=1e-9).objective == pytest.approx(m.objective.value)
+    assert m.objective.value > relaxed + 1
+
+
 def test_a_written_model_keeps_its_optimum():
     model = msp.from_linopy([shop(demands(seed)) for seed in (1, 2)], "day", 4)
     msp.write(model, "shop.sof.json")
@@ -121,6 +131,6 @@ def test_wrong_arguments():
     ]:
         with pytest.raises(msp.InputError, match=message):
             msp.from_linopy(*arguments)
-    m.add_variables(binary=True, coords=[DAYS, GOODS], name="open")
-    with pytest.raises(msp.InputError, match=r'"open\[tea\]" is binary'):
+    m.add_variables(1, 5, semi_continuous=True, coords=[DAYS, GOODS], name="open")
+    with pytest.raises(msp.InputError, match=r'"open\[tea\]" is semi-continuous'):
         msp.from_linopy(m, "day", 2)

@@ -114,10 +114,12 @@ def test_a_missing_value_is_zero_with_a_warning():
     assert extensive_optimum(model.problem) == pytest.approx(extensive_optimum(by_hand(values, transitions).problem))
 
 
-def test_a_relaxed_binary_variable_lies_between_zero_and_one():
-    document = {"maximize": True, "variables": [variable("x", 0, [2], kind="BINARY")], "constraints": []}
+@pytest.mark.parametrize(("relax", "value"), [(False, 2 + 3), (True, 2 + 3.5)])
+def test_integer_variables(relax, value):
+    variables = [variable("x", 0, [2], kind="BINARY"), variable("y", 0, [1], [3.5], "INTEGER")]
     nodes = {"only": {"stage": 0, "state": {}, "successors": {}}}
-    assert msp.solve(read(document, nodes, relax_integers=True)).objective == pytest.approx(2)
+    model = read({"maximize": True, "variables": variables, "constraints": []}, nodes, relax_integers=relax)
+    assert msp.solve(model).objective == pytest.approx(value)
 
 
 @pytest.mark.parametrize(

@@ -124,7 +124,7 @@ def solved(model):
         (
             (commit, delay, limit_energy, retire, invest),
             2,
-            {"linearized_unit_commitment": True, "multi_investment_periods": True},
+            {"multi_investment_periods": True},
         ),
     ],
 )
@@ -209,7 +209,6 @@ def setting(table, name, **values):
     [
         (cycle, 'Store "cavern" is cyclic'),
         (setting("storage_units", "lake", cyclic_state_of_charge=True), 'StorageUnit "lake" is cyclic'),
-        (commit, 'Generator "gas" is committable'),
         (setting("generators", "gas", marginal_cost_quadratic=0.1), 'Generator "gas" has a quadratic cost'),
         (setting("links", "out", delay=3, cyclic_delay=True), r'Link-p\[out\]" at step 9. A cyclic'),
         (setting("generators", "gas", bus="nowhere"), "PyPSA cannot build"),

@@ -95,6 +95,7 @@ class _Draft:
         whole = WholeProgram(
             variables=self.variables,
             column_stages=np.array(self.column_stages, np.int64),
+            is_integer=np.append(lp.is_integer, np.zeros(totals, bool)),
             cost=vector(lp.cost, np.zeros(totals), lambda at: f"{self.variables[at]}.cost", sign),
             lower=vector(lp.lower, np.full(totals, -np.inf), lambda at: f"{self.variables[at]}.lower"),
             upper=vector(lp.upper, np.full(totals, np.inf), lambda at: f"{self.variables[at]}.upper"),

@@ -21,6 +21,7 @@ class Ensemble:
     variables: Register
     constraints: Register
     columns: Ints  # keys
+    is_integer: Bools
     cost: Floats
     lower: Floats
     upper: Floats
@@ -57,6 +58,7 @@ class Ensemble:
             variables,
             constraints,
             columns=columns,
+            is_integer=stacked("is_integer", "columns", columns).max(axis=0) > 0,
             cost=stacked("cost", "columns", columns),
             lower=stacked("lower", "columns", columns),
             upper=stacked("upper", "columns", columns),

@@ -10,7 +10,7 @@ import numpy as np
 from jaxmsp.errors import InputError, listing
 from jaxmsp.formats.linopy.series import Register, Series
 from jaxmsp.formats.staging import AT_LEAST, AT_MOST, EQUAL
-from jaxmsp.model.program import Floats, Ints
+from jaxmsp.model.program import Bools, Floats, Ints
 
 MASKED = -1  # linopy's label for an element that does not exist
 NEGLIGIBLE = 1e-10  # linopy drops such coefficients too before it calls a solver
@@ -22,6 +22,7 @@ class Extract(NamedTuple):
     """Each array of keys ascends, and the arrays after it belong to it. A masked variable is fixed at 0."""
 
     columns: Ints
+    is_integer: Bools
     cost: Floats
     lower: Floats
     upper: Floats
@@ -46,11 +47,11 @@ def time_index(model: Any, dimension: str) -> Any:
 
 
 def extract(model: Any, dimension: str, variables: Register, constraints: Register) -> Extract:
-    """Raises InputError for whatever is not a linear program."""
+    """Raises InputError for whatever is not linear."""
     _check_linear(model, dimension)
     time = time_index(model, dimension)
-    labels, columns, lower, upper = _joined(
-        [_columns(name, variable, dimension, time, variables) for name, variable in model.variables.items()], 4
+    labels, columns, is_integer, lower, upper = _joined(
+        [_columns(name, variable, dimension, time, variables) for name, variable in model.variables.items()], 5
     )
     key_of = np.full(labels.max(initial=0) + 2, MASKED)  # the spare last entry answers for a masked label
     key_of[labels[labels != MASKED]] = columns[labels != MASKED]
@@ -62,6 +63,7 @@ def extract(model: Any, dimension: str, variables: Register, constraints: Regist
     by_column, by_row, kept = columns.argsort(), rows.argsort(), ~(np.abs(coefficients) <= NEGLIGIBLE)
     found = Extract(
         columns=columns[by_column],
+        is_integer=is_integer[by_column].astype(bool),
         cost=_cost(model.objective.expression, columns[by_column], key_of),
         lower=lower[by_column],
         upper=upper[by_column],
@@ -80,13 +82,14 @@ def _joined(parts: list[tuple[Any, ...]], count: int) -> list[Any]:
 
 
 def _columns(name: str, variable: Any, dimension: str, time: Any, register: Register) -> tuple[Any, ...]:
-    """The labels, keys and bounds of a variable. A series keeps its masked steps, so that stages have one shape."""
+    """The labels, keys, kinds and bounds of a variable. A series keeps its masked steps, so that stages are alike."""
     labels = variable.labels
     keys = _keys(name, labels, dimension, time, register).ravel()
     exists = labels.values.ravel() != MASKED
     kept = np.isin(keys // register.steps, keys[exists] // register.steps)
     lower, upper = (np.where(exists, _like(bound, labels), 0.0) for bound in (variable.lower, variable.upper))
-    return labels.values.ravel()[kept], keys[kept], lower[kept], upper[kept]
+    is_integer = exists & bool(variable.attrs.get("binary") or variable.attrs.get("integer"))
+    return labels.values.ravel()[kept], keys[kept], is_integer[kept], lower[kept], upper[kept]
 
 
 def _rows(name: str, rule: Any, dimension: str, time: Any, register: Register, key_of: Ints) -> tuple[Any, ...]:
@@ -137,14 +140,14 @@ def _check_linear(model: Any, dimension: str) -> None:
     if model.objective.is_quadratic:
         raise InputError("The objective is quadratic, and only a linear one can be staged.")
     for name, variable in model.variables.items():
-        for kind in ("binary", "integer", "semi_continuous", "sos_type"):
+        for kind in ("semi_continuous", "sos_type"):
             exists = variable.labels != MASKED
             if variable.attrs.get(kind) and exists.any():
                 place = dict(zip(exists.dims, np.argwhere(exists.values)[0]))
                 labels = [str(exists.get_index(other)[at]) for other, at in place.items() if other != dimension]
                 title = f"{name}[{','.join(labels)}]" if labels else name
                 what = "in a special ordered set" if kind == "sos_type" else kind.replace("_", "-")
-                raise InputError(f'The variable "{title}" is {what}, and only continuous ones can be staged.')
+                raise InputError(f'The variable "{title}" is {what}, which cannot be staged. Use binary variables.')
     for name, rule in model.constraints.items():
         if getattr(rule, "is_indicator", False):
             raise InputError(f'"{name}" is an indicator constraint, and only linear ones can be staged.')

@@ -42,7 +42,7 @@ def from_pypsa(networks: Any, snapshots_per_stage: int, **options: Any) -> Netwo
     networks = listed(networks, "pypsa", "Network")
     check_counts(snapshots_per_stage=(snapshots_per_stage, 1))
     for number, network in enumerate(networks):
-        _check_stageable(network, snapshots_per_stage, options)
+        _check_stageable(network, snapshots_per_stage)
         _check_same_snapshots(networks[0], network, number)
     return NetworkModel(networks, snapshots_per_stage, options)
 
@@ -106,7 +106,7 @@ def _linopy_models(networks: list[Any], options: dict[str, Any]) -> Iterator[Any
         yield model
 
 
-def _check_stageable(network: Any, per_stage: int, options: dict[str, Any]) -> None:
+def _check_stageable(network: Any, per_stage: int) -> None:
     if network.has_scenarios:
         raise InputError(
             "The network has PyPSA's own scenarios, each of which is known in full once the capacities are chosen. "
@@ -117,9 +117,6 @@ def _check_stageable(network: Any, per_stage: int, options: dict[str, Any]) -> N
             flag, initial, final = CYCLIC[component.name]
             cause = f"is cyclic, which ties the first stage to the last. Set {flag}=False and give it {initial}"
             _refuse(component, flag, f"{cause}. Its {final} at the last snapshot can keep it from ending empty.")
-        if not options.get("linearized_unit_commitment"):
-            cause = "is committable, which needs integer variables. Pass linearized_unit_commitment=True to relax them."
-            _refuse(component, "committable", cause)
         _refuse(component, "marginal_cost_quadratic", "has a quadratic cost, and only linear ones can be staged.")
 
 

@@ -47,6 +47,7 @@ class _Draft:
     def __init__(self, randoms: Collection[str]) -> None:
         self.randoms = randoms
         self.columns: dict[tuple[str, int], int] = {}  # by name and stage
+        self.is_integer: list[bool] = []
         self.cost: list[Polynomial] = []
         self.lower: list[Polynomial] = []
         self.upper: list[Polynomial] = []
@@ -60,8 +61,6 @@ class _Draft:
         if (name, stage) in self.columns:
             raise Flaw(f'"{name}" occurs twice at stage {stage}.')
         kind = _choice(variable, TYPES)
-        if kind != "CONTINUOUS" and not relax_integers:
-            raise Flaw(f'"{name}" is {kind.lower()}. --relax-integers reads such variables as continuous.')
         lower = formula(variable, "lb", self.randoms, infinity=-math.inf)
         upper = formula(variable, "ub", self.randoms, infinity=math.inf)
         if kind == "BINARY":
@@ -69,6 +68,7 @@ class _Draft:
                 raise Flaw(f'"{name}" is binary and has a random bound, which is not supported.')
             lower, upper = {CONSTANT: max(lower.get(CONSTANT, 0), 0)}, {CONSTANT: min(upper.get(CONSTANT, 0), 1)}
         self.columns[name, stage] = len(self.columns)
+        self.is_integer.append(kind != "CONTINUOUS" and not relax_integers)
         self.cost.append(formula(variable, "obj", self.randoms))
         self.lower.append(lower)
         self.upper.append(upper)
@@ -97,6 +97,7 @@ class _Draft:
         whole = WholeProgram(
             variables=[name for name, _ in self.columns],
             column_stages=np.array([stage for _, stage in self.columns], np.int64),
+            is_integer=np.array(self.is_integer),
             cost=_affine(self.cost, numbers, sign),
             lower=_affine(self.lower, numbers),
             upper=_affine(self.upper, numbers),

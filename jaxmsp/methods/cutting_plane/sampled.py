@@ -22,7 +22,7 @@ from jaxmsp.passes.cut_generators import CutGenerator, MultiCuts
 from jaxmsp.passes.forward import Trace, follow
 from jaxmsp.passes.horizon import Horizon
 from jaxmsp.passes.integers.cuts import KINDS, IntegerCuts
-from jaxmsp.passes.passes import Passes
+from jaxmsp.passes.passes import Passes, TrialPoints
 from jaxmsp.passes.whole_tree import is_small, pass_size
 from jaxmsp.policy.estimate import Estimate
 from jaxmsp.policy.policy import Policy
@@ -128,6 +128,8 @@ class SampledPasses(NestedBenders):
         trace, shortcuts = self._settings.forward(self.passes, self.rng), self.cuts.shortcuts  # step 1
         for step in reversed(trace.steps):  # step 2
             self.cuts.add_cuts(self.passes, *step.distinct())
+            if self.lower == -np.inf and self._has_derived_all and self._settings.can_converge:
+                self._cut_unvisited_nodes(step.trial)
         self._was_inexact = self.cuts.shortcuts > shortcuts
         self._estimate_from(trace.costs)
         if self._horizon and (steps := self._horizon.next_pass(self.lower)):
@@ -135,6 +137,20 @@ class SampledPasses(NestedBenders):
                 self._exact_cuts.add_cuts(self.passes, *step.distinct())
         self.unbounded.settle()
         self.tree = None
+
+    def _cut_unvisited_nodes(self, trial: TrialPoints) -> None:
+        """Lend a trial state to the like nodes that have no bound. One rare node would leave the root without any."""
+        nodes, costs_to_go = self.problem.nodes, self.stages.costs_to_go
+        unvisited = [
+            number
+            for number in np.flatnonzero(self.stages.solver_of == self.stages.solver_of[trial.nodes[0]]).tolist()
+            if not costs_to_go[number].bounded
+            and not self.problem.is_last(number)
+            and nodes[number].program.states == nodes[trial.nodes[0]].program.states
+        ]
+        if unvisited:
+            states = np.tile(trial.states[0], (len(unvisited), 1))
+            self._exact_cuts.add_cuts(self.passes, TrialPoints(np.array(unvisited), states))
 
     def _estimate_from(self, costs: Floats) -> None:
         self._costs.extend(costs)
