@@ -105,7 +105,7 @@ def test_a_stage_follows_the_recursion_and_presolve_takes_its_rows_out(order):
 def test_brazilian_plants_do_not_swing_more_than_their_record(instances):
     file = instances / "brazil-plants-data/inflow_incremental.csv"
     history = np.loadtxt(file, delimiter=",", skiprows=1)[:, 2:].reshape(-1, 12, 154)
-    paths = msp.PeriodicAR.fit(file).sample(200, 36)
+    paths = msp.PeriodicAR.fit(file).sample(200, 60)[:, 36:]
     assert (paths.std(axis=(0, 1)) <= 1.3 * history.std(axis=(0, 1)) + 1e-9).all()
     assert paths[..., history.min(axis=(0, 1)) >= 0].min() >= 0
 
