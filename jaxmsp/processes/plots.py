@@ -60,4 +60,4 @@ def beside_the_record(titles: Sequence[str], recorded: Floats, drawn: Floats) ->
 
 def _correlation(pairs: Floats) -> float:
     known = pairs[~np.isnan(pairs).any(axis=1)]
-    return np.corrcoef(known.T).item(1) if len(known) and np.ptp(known, axis=0).all() else np.nan
+    return np.ravel(np.corrcoef(known.T))[1] if len(known) and np.ptp(known, axis=0).all() else np.nan
