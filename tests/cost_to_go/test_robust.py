@@ -170,3 +170,15 @@ def test_a_saved_policy_knows_its_measure(measure, tmp_path):
 def test_refusals(attempt, words):
     with pytest.raises(msp.InputError, match=words):
         attempt()
+
+
+def test_a_wide_first_stage_gets_single_cuts_under_the_entropic_measure():
+    def build(stage, t):
+        stock = stage.state("stock", shape=10, initial=0, lower=0, upper=0.1)
+        short = stage.variable("short", lower=0)
+        if t:
+            stage.constraint(stock.incoming.sum() + short >= stage.random("demand", msp.Discrete(DEMANDS, CHANCES)))
+        stage.cost(2 * short if t else stock.outgoing.sum())
+
+    result = msp.solve(msp.Model(msp.LinearGraph(2), build), risk=msp.Entropic(0.5), backend="highs")
+    assert result.objective == pytest.approx(1 + entropic(0.5)(2 * (DEMANDS - 1), CHANCES, None), rel=1e-4)

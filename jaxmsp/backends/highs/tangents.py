@@ -71,7 +71,7 @@ def solve_squares(
         upper, point = _feasible_value(lp, roots, squares, outer, check)
         if upper < best.upper:
             best = best._replace(upper=upper, point=point)
-        rounding = best.rounding + 10 * ROUNDING * float(np.abs(lp.cost) @ np.abs(best.point))
+        rounding = max(best.rounding, ROUNDING * float(np.abs(lp.cost) @ np.abs(best.point)))
         if best.upper - best.lower <= GAP * abs(best.lower + constant) + rounding < np.inf:
             return best._replace(verdict="optimal", lower=min(best.lower, best.upper), rounding=rounding)
 

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from jaxmsp.cost_to_go.risk import is_coherent
 from jaxmsp.model.problem import Problem
 from jaxmsp.model.program import Ints
 from jaxmsp.passes.cut_generators import Sample
@@ -41,7 +42,7 @@ def is_wide(problem: Problem) -> bool:
 
 
 def prefers_multi_cuts(task: Task) -> bool:
-    if not task.context.takes_many_parts or task.finite.has_integers:
+    if not task.context.takes_many_parts or task.finite.has_integers or not all(map(is_coherent, task.risk)):
         return False
     return is_wide(task.finite) and task.finite.branch_count(task.finite.first_nodes[0]) <= AUTOMATIC_PARTS
 

@@ -42,13 +42,13 @@ class ProximalProgram:
 
     def __init__(self, family: Family, parts: Ints, lane: Lane, cuts: Floats, term: ProximalTerm) -> None:
         """`lane` is a batch of one. It and the `cuts` are in the family's scaling."""
-        self.lane, self.given_cuts, self.states, self._term = lane, cuts, len(term.centre), term
+        self._lane, self.given_cuts, self._states = lane, cuts, len(term.centre)
         rows, columns, links, _ = family.shape
         self._outgoing, self._links = family.outgoing, slice(columns - links, columns)
         units = family.scaling.columns[family.outgoing]
-        self.origin = np.zeros(columns)
-        self.origin[family.outgoing] = term.centre / units
-        self.origin[-1] = self.height(cuts, term.centre / units)
+        self._origin = np.zeros(columns)
+        self._origin[family.outgoing] = term.centre / units
+        self._origin[-1] = self.height(cuts, term.centre / units)
 
         logs, owners = np.log2(term.sizes / units), parts[rows:][family.outgoing]
         states_in = np.maximum(np.bincount(owners, minlength=len(parts)), 1)
@@ -61,12 +61,13 @@ class ProximalProgram:
         self._given_matrix = sparse.coo_array(lane.matrix.of_lane(0))
         self.matrix = self._given_matrix.copy()
         self.matrix.data = self.matrix.data * self._units[self.matrix.col] / self._row_units[self.matrix.row]
-        activity, far = lane.matrix.times(self.origin[None])[0], FAR / min(term.weight, 1)
+        activity, far = lane.matrix.times(self._origin[None])[0], FAR / min(term.weight, 1)
         self._moved = lane._replace(
-            lower=lane.lower - self.origin,
-            upper=lane.upper - self.origin,
+            lower=lane.lower - self._origin,
+            upper=lane.upper - self._origin,
             row_lower=lane.row_lower - activity,
             row_upper=lane.row_upper - activity,
+            curvature=self.curvature[None] * self._money / self._units**2,
         )
         lower, upper = self._moved.lower[0] / self._units, self._moved.upper[0] / self._units
         row_lower, row_upper = self._moved.row_lower[0] / self._row_units, self._moved.row_upper[0] / self._row_units
@@ -78,7 +79,7 @@ class ProximalProgram:
             np.where(row_upper > far, np.inf, row_upper),
         )
 
-        self._moved_cuts = np.column_stack([cuts[:, :-1], cuts[:, -1] - cuts[:, :-1] @ self.origin[self._links]])
+        self._moved_cuts = np.column_stack([cuts[:, :-1], cuts[:, -1] - cuts[:, :-1] @ self._origin[self._links]])
         zoomed = self._moved_cuts * np.append(self._units[self._links], 1)
         lengths = np.abs(zoomed[:, :-1]).max(axis=1)
         self._lengths = np.where(lengths > 0, lengths, 1)
@@ -99,12 +100,12 @@ class ProximalProgram:
         unlimited = np.full(len(self.cuts), np.inf)
         return cost, lower, upper, matrix, np.append(row_lower, self.cuts[:, -1]), np.append(row_upper, unlimited)
 
-    def boxed(self, centre: Floats) -> RobustSolve:
-        """The lane without the term, and with its state within a typical step of this point's."""
-        reach = np.full(len(centre), np.inf)
-        reach[self._outgoing] = self._units[self._outgoing] / self._term.weight
-        lower, upper = (np.clip(side, self.lane.lower, self.lane.upper) for side in (centre - reach, centre + reach))
-        return RobustSolve(self.lane._replace(lower=lower, upper=upper), self.given_cuts, self.states)
+    def robust(self) -> RobustSolve:
+        """The problem as any other quadratic lane. Its points are steps from the origin."""
+        return RobustSolve(self._moved, self._moved_cuts, self._states)
+
+    def reached_by(self, step: Floats) -> Floats:
+        return np.clip(self._origin + step, self._lane.lower[0], self._lane.upper[0])
 
     def certified(self, point: Floats, duals: Floats, multipliers: Floats) -> Solution | None:
         """A solver's answer, if it is feasible and its duals prove it optimal."""
@@ -118,7 +119,7 @@ class ProximalProgram:
         on_cuts[self.given_cuts[:, -2] > 0] /= total  # the cost-to-go is free, so its reduced cost must be 0
         step = np.clip(point * self._units, self._moved.lower[0], self._moved.upper[0])
         step[-1] = self.height(self._moved_cuts, step[self._outgoing])
-        inside = np.clip(self.origin + step, self.lane.lower[0], self.lane.upper[0])
+        inside = self.reached_by(step)
         solution = Solution(inside, duals * self._money / self._row_units, on_cuts)
         return solution if self._is_feasible(inside) and self._is_optimal(step, solution) else None
 
@@ -126,7 +127,7 @@ class ProximalProgram:
         """Whether each row and each feasibility cut holds, beside its own terms."""
         excluding, links = self.given_cuts[self.given_cuts[:, -2] == 0], point[self._links]
         activity = self._given_matrix @ point
-        misses = np.maximum(self.lane.row_lower[0] - activity, activity - self.lane.row_upper[0])
+        misses = np.maximum(self._lane.row_lower[0] - activity, activity - self._lane.row_upper[0])
         terms = abs(self._given_matrix) @ np.abs(point) + np.minimum(self._row_units, 1)
         normals = np.abs(excluding[:, :-1])
         cut_terms = normals @ (np.abs(links) + np.minimum(self._units[self._links], 1))
@@ -134,19 +135,9 @@ class ProximalProgram:
         return bool((misses <= FEASIBILITY * EXACT * terms).all() and cuts_hold.all())
 
     def _is_optimal(self, step: Floats, solution: Solution) -> bool:
-        """The term lies above its tangent at any state, so the Lagrangian bound of the LP with that tangent holds.
-
-        The best tangent is the one at the state that minimises the Lagrangian.
-        """
-        moved, outgoing, cut = self._moved, self._outgoing, solution.multipliers @ self._moved_cuts
-        curvature = self._term.weight * self._money / self._units[outgoing] ** 2
-        reduced = (moved.cost - moved.matrix.transposed_times(solution.duals[None]))[0, outgoing] - cut[: self.states]
-        touching = np.clip(-reduced / curvature, moved.lower[0, outgoing], moved.upper[0, outgoing])
-        cost = moved.cost.copy()
-        cost[0, outgoing] += curvature * touching
+        cut = solution.multipliers @ self._moved_cuts
         candidate = Candidate(step[None], solution.duals[None], cut[None], None, None)
-        bound, _, size = lagrangian_bound(moved._replace(cost=cost), candidate)
-        lower = bound[0] - curvature @ touching**2 / 2
-        value = moved.cost[0] @ step + curvature @ step[outgoing] ** 2 / 2
+        lower, _, size = lagrangian_bound(self._moved, candidate)
+        value = self._moved.costs_at(step).sum()
         allowed = GAP * (self._money + abs(value)) + ROUNDING * size[0]
-        return bool(np.isfinite(lower) and abs(value - lower) <= allowed)
+        return bool(np.isfinite(lower[0]) and abs(value - lower[0]) <= allowed)

@@ -1,7 +1,7 @@
 """A stage's proximal problem: minimise cost + cost-to-go + a proximal term on the outgoing state.
 
 No solver is believed. An answer is taken if its point is feasible and its duals prove a bound close to its value.
-The kernel is asked first, then HiGHS. If both fail, a box stands in for the term, and that LP has its own certificate.
+The kernel is asked first, then HiGHS. If both fail, the lane is solved from scratch like any quadratic one.
 """
 
 from __future__ import annotations
@@ -10,15 +10,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-import highspy
 import jax
 import numpy as np
 from scipy.optimize import nnls
 
-from jaxmsp.backends.highs.loader import new_highs, optimum
-from jaxmsp.backends.highs.robust_solve import RobustSolve
+from jaxmsp.backends.highs.loader import new_highs, optimum, set_curvature
 from jaxmsp.errors import JaxmspError, NoOptimumError
-from jaxmsp.model.program import Bools, Floats, Ints
+from jaxmsp.model.program import Bools, Floats
 from jaxmsp.runtime.placement import power_above
 from jaxmsp.stages.proximal.program import ProximalProgram, Solution, independent_parts
 from jaxmsp.stages.proximal.term import ProximalTerm
@@ -28,7 +26,6 @@ from jaxmsp_kernels.core.certificates import EXACT, Accuracy
 from jaxmsp_kernels.core.lanes import Lane
 from jaxmsp_kernels.ipm.proximal import jaxmsp_proximal, jaxmsp_proximals
 
-QP_CURVATURE = 1e-11  # that HiGHS adds to every column; its default of 1e-7 shows in the multipliers
 LARGEST_DENSE = 1_000_000  # rows times (rows + columns); a larger stage goes to HiGHS
 
 
@@ -78,7 +75,7 @@ class Proximal:
         tried = self._by_kernel(programs) if self._use_kernel else [None] * len(programs)
         failed = sum(solution is None for solution in tried)
         counts.update(ipm=len(tried) - failed, highs=failed, fallback=failed * self._use_kernel)
-        found = [known or self._by_highs(each) or self._in_box(each) for known, each in zip(tried, programs)]
+        found = [known or self._by_highs(each) or self._robustly(each) for known, each in zip(tried, programs)]
 
         points, duals = np.array([each.point for each in found]), np.array([each.duals for each in found])
         violation = np.array([each.violation for each in found])
@@ -112,45 +109,27 @@ class Proximal:
         ]
 
     def _by_highs(self, program: ProximalProgram) -> Solution | None:
-        rows, columns, _, _ = self._family.shape
-        limit = 50 * (rows + columns + len(program.cuts))
-        highs = new_highs(
-            *program.lp(), solver="choose", qp_iteration_limit=limit, qp_regularization_value=QP_CURVATURE
-        )
-        curved: Ints = np.flatnonzero(program.curvature)
-        starts = np.searchsorted(curved, np.arange(columns + 1)).astype(np.int32)
-        hessian = int(highspy.HessianFormat.kTriangular), starts, curved.astype(np.int32), program.curvature[curved]
-        if highs.passHessian(columns, len(curved), *hessian) == highspy.HighsStatus.kError:
-            return None
+        highs, rows = new_highs(*program.lp()), self._family.shape.rows
+        set_curvature(highs, program.curvature)
         if (solution := optimum(highs)) is None:
             return None
         point, duals = solution
         return program.certified(point, duals[:rows], duals[rows:])
 
-    def _in_box(self, program: ProximalProgram) -> Solution:
-        """The LP with the state in a box round the centre, or round a feasible state if there is none in that box.
-
-        It also tells an infeasible lane.
-        """
+    def _robustly(self, program: ProximalProgram) -> Solution:
+        """This also tells an infeasible lane."""
         self._solver.context.counts["fallback"] += not self._use_kernel
-        accuracy, node = self._solver.family.accuracy(EXACT), self._solver.nodes[0].name
-        boxed = program.boxed(program.origin)
-        answer = boxed.solve(accuracy)
-        if answer.solved == Verdict.INFEASIBLE:
-            cost = np.zeros(program.lane.cost.shape)
-            answer = RobustSolve(program.lane._replace(cost=cost), program.given_cuts, program.states).solve(accuracy)
-            if answer.solved in (Verdict.SOLVED, Verdict.INEXACT):
-                boxed = program.boxed(answer.point[0])
-                answer = boxed.solve(accuracy)
-        if answer.solved == Verdict.UNBOUNDED and boxed.runaway_column() is not None:
+        robust, node = program.robust(), self._solver.nodes[0].name
+        answer = robust.solve(self._family.accuracy(EXACT))
+        if answer.solved == Verdict.UNBOUNDED and robust.runaway_column() is not None:
             raise NoOptimumError(
                 "unbounded", f"The objective is unbounded at node {node}, whatever its outgoing state."
             )
         if answer.solved in (Verdict.FAILED, Verdict.UNBOUNDED):
             raise JaxmspError(f"No solver could solve a proximal problem of node {node}. Its data may be badly scaled.")
         violation = float(answer.bound[0]) if answer.solved == Verdict.INFEASIBLE else 0.0
-        multipliers = nnls(program.given_cuts.T, answer.cut[0])[0]
-        return Solution(answer.point[0], answer.duals[0], multipliers, violation)
+        multipliers = nnls(robust.cuts.T, answer.cut[0])[0]
+        return Solution(program.reached_by(answer.point[0]), answer.duals[0], multipliers, violation)
 
 
 def _one(lanes: Lane, lane: int) -> Lane:

@@ -16,7 +16,8 @@ def solve(plan: Plan, shared: Shared, memory: tuple, batch: Array, answers: Arra
         request = Request.unpack(row, plan.shape.incoming)
         lane = shared.template.lane(request.state, request.values)
         cuts = window(shared.cuts, request, plan.window)
-        candidate = ipm.solve(lane, cuts, shared.accuracy, single=plan.single)[0]
+        sharpness = 1.0 if lane.curvature is None else ipm.QUADRATIC_SHARPNESS
+        candidate = ipm.solve(lane, cuts, shared.accuracy, plan.single, sharpness)[0]
         return Answer.of(lane, candidate, certify(lane, candidate, shared.accuracy)).packed(), ()
 
     def in_wave(memory: tuple, row: Array, _: Seat) -> tuple[Array, tuple, tuple]:

@@ -22,6 +22,8 @@ from jaxmsp_kernels.linalg.matrices import Dense, Matrix, Sparse
 MOST_ITERATIONS = 120
 PATIENCE = 15  # iterations without a better iterate, after which rounding errors have taken over
 MARGIN = 0.01  # the method aims this far below the accuracy that will be certified
+# An expanded square such as (y - target)^2 leaves its constant outside the lane, where it cancels most of the value.
+QUADRATIC_SHARPNESS = 1e3  # so the gap of a quadratic lane counts this many times
 SINGLE_ERROR = 1e-3  # how far float32 iterations can go
 REFINEMENTS = 1
 # Proximal terms on the variables and on the cuts' multipliers. They bound the condition of the Newton system, and
@@ -79,11 +81,13 @@ class Residuals(NamedTuple):
     inequalities: Array
 
 
-def solve(lane: Lane, cuts: Array, accuracy: Accuracy, single: bool = False) -> tuple[Candidate, Array, Array]:
+def solve(
+    lane: Lane, cuts: Array, accuracy: Accuracy, single: bool = False, sharpness: float = 1.0
+) -> tuple[Candidate, Array, Array]:
     """Minimise the lane's cost under `cuts` (links + 1, cuts).
 
     Returns the best iterate, the multiplier of each cut, and the iterate's relative error. With `single`, the first
-    iterations are in float32.
+    iterations are in float32. The gap counts `sharpness` times in the error.
     """
     sizes = jnp.abs(cuts[:-1]).max(axis=0)
     program, point = _program(lane, cuts / jnp.where(sizes > 0, sizes, 1)[None, :])
@@ -92,7 +96,7 @@ def solve(lane: Lane, cuts: Array, accuracy: Accuracy, single: bool = False) -> 
         rough, _, rough_iterations = _iterate(*with_dtype((program, point), jnp.float32), SINGLE_ERROR, 1.0)
         moved = with_dtype(rough, jnp.float64)
         point = moved._replace(v=jnp.where(program.free > 0, moved.v, point.v))
-    point, error, iterations = _iterate(program, point, MARGIN * accuracy.gap, accuracy.unit)
+    point, error, iterations = _iterate(program, point, MARGIN * accuracy.gap, accuracy.unit, sharpness)
 
     y, multipliers = point.v[: program.columns], program.split(point.multipliers)[2] / jnp.where(sizes > 0, sizes, 1)
     shortfall = (cuts[-1] - y[-len(program.normals) :] @ cuts[:-1]).max()
@@ -120,7 +124,9 @@ def _program(lane: Lane, cuts: Array) -> tuple[Program, Point]:
     return program, Point(v, jnp.zeros(rows, cost.dtype), slacks, program.real * product / slacks)
 
 
-def _iterate(program: Program, start: Point, target: Array | float, unit: Array | float) -> tuple[Point, Array, Array]:
+def _iterate(
+    program: Program, start: Point, target: Array | float, unit: Array | float, sharpness: float = 1.0
+) -> tuple[Point, Array, Array]:
     """The best iterate, its error, and the number of iterations."""
 
     def going(carried: tuple) -> Array:
@@ -130,7 +136,7 @@ def _iterate(program: Program, start: Point, target: Array | float, unit: Array 
     def step(carried: tuple) -> tuple:
         point, best, best_error, iteration, best_iteration = carried
         residuals = _residuals(program, point)
-        error = _error(program, point, residuals, unit)
+        error = _error(program, point, residuals, unit, sharpness)
         better = error < best_error  # never for a NaN
         best = jax.tree.map(lambda new, old: jnp.where(better, new, old), point, best)
         point = lax.cond(error > target, lambda: _advance(program, point, residuals), lambda: point)
@@ -156,7 +162,7 @@ def _residuals(program: Program, point: Point) -> Residuals:
     return Residuals(program.free * (gradient - pushes), program.equations(point.v), program.real * inequalities)
 
 
-def _error(program: Program, point: Point, residuals: Residuals, unit: Array | float) -> Array:
+def _error(program: Program, point: Point, residuals: Residuals, unit: Array | float, sharpness: float) -> Array:
     """The largest of the relative gap and the residuals."""
     value = (program.cost * point.v).sum()
     gap = (point.multipliers * (point.slacks + jnp.abs(residuals.inequalities))).sum()
@@ -164,7 +170,7 @@ def _error(program: Program, point: Point, residuals: Residuals, unit: Array | f
     primal = jnp.abs(residuals.equations) / (1 + jnp.abs(point.v[program.columns :]))
     bounds = jnp.abs(residuals.inequalities) / (1 + jnp.abs(program.sides))
     dual = jnp.abs(residuals.dual) / (1 + 1e-4 * jnp.abs(program.cost))
-    return jnp.stack([gap / (unit + jnp.abs(value)), primal.max(), bounds.max(), dual.max()]).max()
+    return jnp.stack([sharpness * gap / (unit + jnp.abs(value)), primal.max(), bounds.max(), dual.max()]).max()
 
 
 def _advance(program: Program, point: Point, residuals: Residuals) -> Point:

@@ -88,3 +88,13 @@ def test_a_kernel_that_claims_a_poor_or_infeasible_point_is_not_believed(monkeyp
     step, solves = solve("auto", [5.0], [rows()], [2.0], [1.0])
     assert solves["fallback"] == 1
     assert (step.outgoing[0, 0], step.cost[0]) == pytest.approx((right.outgoing[0, 0], right.cost[0]), abs=1e-4)
+
+
+def test_the_last_resort_solves_the_same_problem(monkeypatch):
+    arguments = "highs", [5.0, 0.0], [rows(constant=1e9)] * 2, [2.0, 15.0], [1.0, 30.0]
+    right, _ = solve(*arguments)
+    monkeypatch.setattr(Proximal, "_by_highs", lambda *_: None)
+    step, solves = solve(*arguments)
+    assert solves["fallback"] == 2
+    assert step.outgoing == pytest.approx(right.outgoing, abs=1e-4)
+    assert np.array(step.multipliers) == pytest.approx(np.array(right.multipliers), abs=1e-4)
