@@ -10,6 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from jaxmsp.backends.highs.robust_solve import RobustSolve
+from jaxmsp.backends.highs.steep import SHEER
 from jaxmsp.model.program import Bools, Floats, Ints
 from jaxmsp.subproblem.level import Level
 from jaxmsp_kernels.core.answers import Verdict
@@ -50,6 +51,8 @@ def settle_kinks(level: Level, members: Ints, states: Floats, values: Floats, pa
 
 def _at_a_steep_cut(cuts: Floats, points: Floats, states: int) -> Bools:
     steep = cuts[np.abs(cuts[:, :states]).max(axis=1, initial=0) > STEEP]
+    if np.abs(steep[:, :states]).max(initial=0) > SHEER:  # then no warm solver breaks ties reliably, anywhere
+        return np.ones(len(points), bool)
     links = points[:, 1 - cuts.shape[1] :]
     slack = links @ steep[:, :-1].T - steep[:, -1]
     rise = (1 + np.abs(links[:, :states])) @ np.abs(steep[:, :states]).T

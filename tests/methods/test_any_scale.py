@@ -17,7 +17,7 @@ def solved(case, method="auto", backend="auto"):
     return result
 
 
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("seed", [*range(16), 266])
 def test_the_default_method(seed):
     solved(varied_model(seed))
 
@@ -55,6 +55,6 @@ def test_cuts_from_lanes_whose_pivots_were_capped(monkeypatch):
 
     monkeypatch.setattr(KernelBackend, "solve", watched)
     with as_if_large():
-        for seed in (0, 4, 6, 10):
+        for seed in (0, 4, 6, 17):
             solved(varied_model(seed, outcomes=(1, 10, 10), sites=2))
     assert Verdict.BOUNDED in verdicts

@@ -21,7 +21,7 @@ from jaxmsp_kernels.core.lanes import Candidate, Lane
 Status = highspy.HighsModelStatus
 ERROR = highspy.HighsStatus.kError
 WATCH_SECONDS = 0.1
-PRESOLVE_SPAN = 1e9  # between the largest and smallest entry; on far wider matrices presolve has crashed the process
+PRESOLVE_SPAN = 1e9  # between the largest and smallest entry; HiGHS has crashed with presolve on a far wider matrix
 RowChoice = Callable[
     [Cuts, Ints], Ints
 ]  # from a cost-to-go and its rows that HiGHS holds, to those that it should hold

@@ -14,7 +14,7 @@ from scipy.sparse import csgraph
 from jaxmsp.backends.highs.loader import ERROR, Status, candidates, new_highs, optimum, set_curvature
 from jaxmsp.backends.highs.lp_certificate import LP
 from jaxmsp.backends.highs.robust_lp import solve_lp
-from jaxmsp.backends.highs.steep import in_each_unit_of_money
+from jaxmsp.backends.highs.steep import SHEER, in_each_unit_of_money
 from jaxmsp.backends.highs.tangents import held_still, solve_squares, with_squares
 from jaxmsp.backends.highs.ties import preferred_point
 from jaxmsp.model.program import Bools, Floats
@@ -157,6 +157,10 @@ class RobustSolve:
                 yield solution
             if number == 0:
                 yield from in_each_unit_of_money(LP(*self.lp), ~self._can_fail, self.cuts.shape[1] - 1 - self.states)
+                if np.abs(self.cuts[:, :-1]).max(initial=0) > SHEER:
+                    if highs.getModelStatus() == Status.kUnbounded:
+                        yield None
+                    return  # no scaling tames such a cut, and refining beside one has corrupted HiGHS's memory
                 refined = solve_lp(LP(*self.lp))
                 yield None if refined.verdict == "unbounded" else (refined.point, refined.duals)
             if highs.getModelStatus() == Status.kUnbounded:

@@ -15,6 +15,7 @@ from jaxmsp.backends.highs.loader import new_highs, optimum
 from jaxmsp.backends.highs.lp_certificate import LP
 from jaxmsp.model.program import Bools, Floats
 
+SHEER = 1e10  # a scaled slope from which solvers lose the cost-to-go in the row of its cut
 UNIT_STEP = 2.0**16  # between one unit of money and the next
 STEEPEST = 2.0**24  # units of money: a cost beyond this is as good as a prohibition
 
