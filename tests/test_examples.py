@@ -15,6 +15,7 @@ KNOWN = {
     "hydrothermal, first 3 stages": 9668.945944,
     "newsvendor": 100.5,
     "autoregressive": 4498.19652,
+    "fuel": 24047.01263,
     "battery": 141.9049694,
     "portfolio": 126.5167973,
     "portfolio, with its risk": 106.5532428,
@@ -36,6 +37,11 @@ def test_extensive_form_gives_the_known_value(name):
 def test_the_solver_proves_the_known_value(name):
     result = msp.solve(examples.load(name), gap=1e-9)
     assert (result.status, result.objective) == ("optimal", known(name))
+
+
+def test_the_quadratic_fuel_costs():
+    result = msp.solve(examples.load("fuel"), backend="highs")
+    assert result.status == "optimal" and result.lower_bound <= KNOWN["fuel"] <= result.upper_bound
 
 
 def test_the_risk_averse_portfolio():

@@ -101,8 +101,8 @@ class Draft:
         self, terms: Terms, places: Ints, states: tuple[str, ...], features: _Features, sign: float
     ) -> Squares | None:
         width = len(self.columns.names)
-        products, elements = np.unique(terms.variables, return_inverse=True)
-        ends = places[np.array(unpaired(products))]
+        products, elements = np.unique(-terms.variables, return_inverse=True)  # in order of declaration
+        ends = places[np.array(unpaired(-products))]
         left, right = np.sort(np.where(ends < width, ends, ~(ends - width)), axis=0)
         given = Entries(left, right, features.affine(terms.moved(elements), len(products)))
         try:

@@ -40,7 +40,6 @@ OPTIONS = {
 QP_OPTIONS = {
     "solver": "choose",
     "qp_regularization_value": 1e-11,  # a curvature that HiGHS adds to every column; its default shows in the duals
-    "qp_allow_hot_start": True,
 }
 
 
