@@ -95,7 +95,8 @@ def write(
     problem = model if isinstance(model, Problem) else model.problem
     samples = samples if isinstance(samples, Samples) else Samples(samples)
     is_mps = name.endswith(".mps")
-    check_output(path, model.files if is_mps and isinstance(model, Model) else ())  # an SMPS core may have that name
+    sources = model.files if isinstance(model, Model) else ()
+    check_output(path, sources if len(sources) > 1 else ())  # a file may replace itself, but never a part of a model
     if samples.count is not None:
         (check_extensive_size if is_mps else check_sof_size)(problem, samples.counts(problem))
         problem = samples.applied_to(problem, seed)

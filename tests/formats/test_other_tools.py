@@ -63,3 +63,11 @@ def test_right_sides_that_sddp_jl_wrote_over_each_other_are_explained():
     document["subproblems"]["sell"]["random_variables"] = ["_SDDPjl_rhs__"] * 2
     with pytest.raises(msp.InputError, match="Name these constraints in Julia"):
         msp.read(saved(document))
+
+
+@pytest.mark.parametrize(("part", "name"), [("function", "Variable"), ("set", "GreaterThan")])
+def test_a_type_in_another_letter_case_is_not_called_nonlinear(part, name):
+    document = newsvendor()
+    document["subproblems"]["buy"]["subproblem"]["constraints"][0][part]["type"] = name.upper()
+    with pytest.raises(msp.InputError, match=f'must be spelt "{name}"'):
+        msp.read(saved(document))

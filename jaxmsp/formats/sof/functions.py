@@ -3,12 +3,18 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from jaxmsp.formats.sof.document import Flaw, Json, field, finite, items, number
 
 INFINITE_BOUND = 1e20  # solvers write and read a bound this large as no bound
 INTEGER_SETS = {"Integer": (-math.inf, math.inf), "ZeroOne": (0.0, 1.0)}  # with the interval of each relaxation
+_FUNCTIONS = (
+    *("Variable", "SingleVariable", "ScalarAffineFunction", "ScalarQuadraticFunction"),
+    *("VectorOfVariables", "VectorAffineFunction", "VectorQuadraticFunction"),
+)
+_INTERVALS = ("LessThan", "GreaterThan", "Interval", "EqualTo", "Parameter", "HyperRectangle")
 _CONES = {
     "Zeros": (0.0, 0.0),
     "Nonnegatives": (0.0, math.inf),
@@ -51,7 +57,7 @@ def polynomials(function: Json) -> list[Polynomial]:
             return _vector(function, field(function, "terms", list), [])
         case "VectorQuadraticFunction":
             return _vector(function, field(function, "affine_terms", list), field(function, "quadratic_terms", list))
-    raise Flaw(f'the function type "{kind}" is not supported: a stage must be a linear program.')
+    raise _unsupported("function type", kind, _FUNCTIONS)
 
 
 def intervals(domain: Json) -> list[Interval]:
@@ -70,7 +76,7 @@ def intervals(domain: Json) -> list[Interval]:
             if len(lower) != len(upper):
                 raise Flaw(f"the set has {len(lower)} lower bounds and {len(upper)} upper bounds.")
             return list(map(_interval, lower, upper))
-    raise Flaw(f'the set "{kind}" is not supported: a stage must be a linear program.')
+    raise _unsupported("set", kind, [*_INTERVALS, *_CONES, *INTEGER_SETS])
 
 
 def scalar_constraints(constraint: Json) -> list[tuple[Polynomial, Interval]]:
@@ -85,6 +91,13 @@ def scalar_constraints(constraint: Json) -> list[tuple[Polynomial, Interval]]:
     if size != len(outputs):
         raise Flaw(f"the function has {len(outputs)} outputs, but its set has dimension {size:g}.")
     return list(zip(outputs, ranges))
+
+
+def _unsupported(what: str, kind: str, known: Iterable[str]) -> Flaw:
+    for name in known:
+        if name.casefold() == kind.strip().casefold():
+            return Flaw(f'the {what} "{kind}" must be spelt "{name}".')
+    return Flaw(f'the {what} "{kind}" is not supported: a stage must be a linear program.')
 
 
 def _interval(lower: float, upper: float) -> Interval:
