@@ -151,12 +151,13 @@ class RobustSolve:
 
     def _solutions(self) -> Iterator[tuple[Floats, Floats] | None]:
         """Points with their duals, by ever dearer means; None for an LP that looks unbounded."""
+        # These come first because they pay no steep penalty for a miss within the tolerance.
+        yield from in_each_unit_of_money(LP(*self.lp), ~self._can_fail, self.cuts.shape[1] - 1 - self.states)
         for number, options in enumerate(ATTEMPTS):
             highs = new_highs(*self.lp, **options)
             if solution := optimum(highs):
                 yield solution
             if number == 0:
-                yield from in_each_unit_of_money(LP(*self.lp), ~self._can_fail, self.cuts.shape[1] - 1 - self.states)
                 if np.abs(self.cuts[:, :-1]).max(initial=0) > SHEER:
                     if highs.getModelStatus() == Status.kUnbounded:
                         yield None
