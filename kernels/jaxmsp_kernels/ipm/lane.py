@@ -24,6 +24,7 @@ PATIENCE = 15  # iterations without a better iterate, after which rounding error
 MARGIN = 0.01  # the method aims this far below the accuracy that will be certified
 # An expanded square such as (y - target)^2 leaves its constant outside the lane, where it cancels most of the value.
 QUADRATIC_SHARPNESS = 1e3  # so the gap of a quadratic lane counts this many times
+SHARP_ITERATIONS = 20  # but no longer than this: a degenerate lane would crawl towards that aim until its cap
 SINGLE_ERROR = 1e-3  # how far float32 iterations can go
 REFINEMENTS = 1
 # Proximal terms on the variables and on the cuts' multipliers. They bound the condition of the Newton system, and
@@ -136,7 +137,8 @@ def _iterate(
     def step(carried: tuple) -> tuple:
         point, best, best_error, iteration, best_iteration = carried
         residuals = _residuals(program, point)
-        error = _error(program, point, residuals, unit, sharpness)
+        sharp = sharpness if sharpness == 1 else jnp.where(iteration < SHARP_ITERATIONS, sharpness, 1.0)
+        error = _error(program, point, residuals, unit, sharp)
         better = error < best_error  # never for a NaN
         best = jax.tree.map(lambda new, old: jnp.where(better, new, old), point, best)
         point = lax.cond(error > target, lambda: _advance(program, point, residuals), lambda: point)
@@ -162,7 +164,9 @@ def _residuals(program: Program, point: Point) -> Residuals:
     return Residuals(program.free * (gradient - pushes), program.equations(point.v), program.real * inequalities)
 
 
-def _error(program: Program, point: Point, residuals: Residuals, unit: Array | float, sharpness: float) -> Array:
+def _error(
+    program: Program, point: Point, residuals: Residuals, unit: Array | float, sharpness: Array | float
+) -> Array:
     """The largest of the relative gap and the residuals."""
     value = (program.cost * point.v).sum()
     gap = (point.multipliers * (point.slacks + jnp.abs(residuals.inequalities))).sum()
