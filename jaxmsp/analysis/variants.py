@@ -116,7 +116,10 @@ def _mean_program(nodes: Sequence[Node], shares: Floats) -> Program:
     """The weighted mean of the nodes' programs, each at its mean outcome."""
     first = nodes[0].program
     for node in nodes:
-        if any(getattr(node.program, kind) != getattr(first, kind) for kind in ("variables", "constraints", "states")):
+        if any(
+            getattr(node.program, kind) != getattr(first, kind)
+            for kind in ("variables", "constraints", "states", "integers")
+        ):
             raise InputError(
                 f"Nodes {nodes[0].name} and {node.name} are at the same stage, but differ in their variables or "
                 "constraints, so the stage has no mean data."

@@ -20,6 +20,7 @@ _DESCRIPTIONS = {
     "portfolio": "A risk-averse investor with three assets",
     "inventory": "A shop that restocks for ever: a discounted infinite horizon",
     "production": "Two products that share a workshop and a store, with 81 scenarios",
+    "commitment": "How many gas turbines to run through a windy day: an integer state",
 }
 
 

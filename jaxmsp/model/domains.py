@@ -13,8 +13,8 @@ from jaxmsp.model.problem import Node, Problem
 from jaxmsp.model.program import Bools, Floats
 from jaxmsp.model.ranges import Box, state_box
 
-LOOSE = 1e3  # a range this many times wider than the rows allow only stands for "no limit"
-ROOM = 1e-9  # relative, for the rounding of a derived limit
+LOOSE = 1e3  # a range of so many steps, or this many times what the rows allow, may only stand for "no limit"
+ROOM, WHOLE_ROOM = 1e-9, 1e-6  # for the rounding of a derived limit: relative, and before it is made whole
 
 
 class Domain(NamedTuple):
@@ -49,13 +49,16 @@ def state_domains(problem: Problem) -> dict[int, Domain]:
 
 def _domain(node: Node, entering: Box) -> Domain:
     (lower, upper), (least, most) = state_box(node), propagated(node, entering)
+    whole = np.isin(node.program.outgoing, node.program.integers)
     if (least <= most).all():
-        with np.errstate(invalid="ignore"):
-            loose = np.isinf(upper - lower) | (upper - lower > LOOSE * np.maximum(most - least, np.abs(most)))
+        implied = np.maximum(np.abs(least), np.abs(most))
+        usual = np.where(whole, 1.0, np.where(implied > 0, implied, np.inf))
+        loose = np.isinf(upper - lower) | (upper - lower > LOOSE * usual)
         lower = np.where(loose, np.maximum(lower, least - ROOM * np.abs(least)), lower)
         upper = np.where(loose, np.minimum(upper, most + ROOM * np.abs(most)), upper)
-    whole = np.isin(node.program.outgoing, node.program.integers)
-    return Domain(np.where(whole, np.ceil(lower - ROOM), lower), np.where(whole, np.floor(upper + ROOM), upper), whole)
+    lower = np.where(whole, np.ceil(lower - WHOLE_ROOM), lower)
+    upper = np.where(whole, np.floor(upper + WHOLE_ROOM), upper)
+    return Domain(lower, upper, whole)
 
 
 def distinct_lanes(problem: Problem) -> float:

@@ -39,6 +39,11 @@ class Policy:
         self, problem: Problem, stages: Stages, origin: saving.Origin | None = None, upper: UpperFunctions | None = None
     ) -> None:
         """`problem` is the model as given; `stages` may have been trained on a sample of it."""
+        if problem.has_integers and (upper is not None or any(cuts.box is not None for cuts in stages.costs_to_go)):
+            raise InputError(
+                "This policy was trained on a relaxation, and decides by upper functions or a fixed first stage, so it "
+                "cannot decide in whole numbers. Give it the relaxed model (--relax-integers), or train on this one."
+            )
         self._problem, self._stages, self._origin, self._upper = problem, stages, origin, upper
 
     @property

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
@@ -60,6 +61,10 @@ class IntegerCuts(CutGenerator):
         return self._tighten(passes, *_only(passes, trial, branches, lanes, wanted)) or changed
 
     def why_apart(self) -> str | None:
+        return self._why_apart
+
+    @cached_property
+    def _why_apart(self) -> str | None:
         if self._kind in ("relaxed", "strengthened"):
             return (
                 f"The bounds hold, but {self._kind} cuts may stay below the cost-to-go of an integer model, so the gap "
