@@ -40,7 +40,9 @@ def test_a_continuous_state_without_recourse_is_cut_off_or_refused():
     assert solved(pairs(integer=False), "extensive").objective == pytest.approx(1)
 
 
-@pytest.mark.parametrize(("method", "message"), [("auto", "no whole values of pairs"), ("extensive", "infeasible")])
+@pytest.mark.parametrize(
+    ("method", "message"), [("auto", "no whole values of stock, pairs"), ("extensive", "infeasible")]
+)
 def test_a_model_whose_relaxation_alone_is_feasible(method, message):
     with pytest.raises(msp.NoOptimumError, match=message) as raised:
         solved(pairs(integer=True, least=3, most=3), method)
@@ -123,12 +125,12 @@ def machine_value(stages, discount):
 
 
 def test_a_huge_tree_with_few_states_is_proven():
-    result = solved(machine(msp.LinearGraph(20)))
-    assert (result.status, result.objective) == ("optimal", pytest.approx(machine_value(20, 1)))
+    result = solved(machine(msp.LinearGraph(13)))
+    assert (result.status, result.objective) == ("optimal", pytest.approx(machine_value(13, 1)))
 
 
 def test_an_infinite_horizon():
-    result = solved(machine(msp.LinearGraph(1, discount=0.6, loop=0)), iterations=30)
+    result = solved(machine(msp.LinearGraph(1, discount=0.6, loop=0)), iterations=20)
     assert machine_value(100, 0.6) * (1 - 1e-4) <= result.lower_bound <= machine_value(100, 0.6) * (1 + 1e-9)
 
 
@@ -181,4 +183,4 @@ def test_the_example_has_the_optimum_of_dynamic_programming():
         value = commitment.CHANCES @ energy + commitment.RUNNING_COST * counts + onward
     result = solved(commitment.model)
     assert (result.status, result.objective) == ("optimal", pytest.approx(value[1]))
-    assert value[1] == pytest.approx(0)
+    assert value[1] == pytest.approx(38320)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import time
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,7 @@ from jaxmsp.passes.cut_generators import CutGenerator
 from jaxmsp.passes.passes import Passes
 from jaxmsp.passes.unbounded_states import UnboundedStates
 from jaxmsp.policy.policy import Policy
+from jaxmsp.runtime.deadline import DeadlinePassed
 from jaxmsp.stages.cases import Cases
 from jaxmsp.stages.lower_bounds import interval_lower_bounds, solved_lower_bounds
 from jaxmsp.stages.stages import Stages, first_cuts
@@ -20,6 +23,7 @@ from jaxmsp.training.task import Task, Trainer
 
 ROUNDING = 1e-11  # of a typical cost
 LOOSEST_LOWER_BOUND = 1e10  # typical costs; beside a lower one the costs of a stage would be lost in rounding
+MILP_GRACE = 0.5  # seconds past the deadline for the first stage's MILP, which may take any time
 
 
 def open_passes(task: Task, cuts: CutGenerator) -> Passes:
@@ -80,7 +84,10 @@ class CuttingPlanes(Trainer):
             self.solve_root()
 
     def abandon(self) -> None:
-        if self.problem.has_certain_start:
+        if self.problem.has_integers:
+            with suppress(DeadlinePassed), self.task.context.deadline.until(time.perf_counter() + MILP_GRACE):
+                self.solve_root()
+        elif self.problem.has_certain_start:
             self.solve_root()  # one lane, whose cuts may have changed
 
     def policy(self) -> Policy:
