@@ -184,3 +184,18 @@ def test_the_example_has_the_optimum_of_dynamic_programming():
     result = solved(commitment.model)
     assert (result.status, result.objective) == ("optimal", pytest.approx(value[1]))
     assert value[1] == pytest.approx(38320)
+
+
+def test_an_entropic_risk_carries_its_penalty_into_cuts_in_digits():
+    def build(stage, t):
+        hired = stage.state("hired", initial=0, lower=0, upper=5, integer=True)
+        if t == 0:
+            stage.cost(4 * hired.outgoing)
+        else:
+            extra = stage.variable("extra", lower=0, integer=True)
+            stage.constraint(hired.incoming + extra >= stage.random("demand", msp.Discrete([0.5, 2.2, 3.1])))
+            stage.cost(5 * extra)
+
+    costs = [4 * n + 10 * np.log(np.exp(0.5 * np.maximum(np.array([1, 3, 4]) - n, 0)).mean()) for n in range(6)]
+    result = solved(msp.Model(msp.LinearGraph(2), build), risk=msp.Entropic(0.1))
+    assert (result.status, result.objective) == ("optimal", pytest.approx(min(costs)))
