@@ -10,7 +10,6 @@ from __future__ import annotations
 import numpy as np
 
 from jaxmsp.backends.highs.robust_solve import RobustSolve
-from jaxmsp.backends.highs.steep import SHEER
 from jaxmsp.model.program import Bools, Floats, Ints
 from jaxmsp.subproblem.level import Level
 from jaxmsp_kernels.core.answers import Verdict
@@ -18,6 +17,7 @@ from jaxmsp_kernels.core.certificates import EXACT, ROUNDING
 from jaxmsp_kernels.core.lanes import Lane
 
 STEEP = 1e5  # a scaled cost or slope that turns a solver's tolerance into a gap that users would see
+BLINDING = 1e7  # beside a cut this steep, warm solvers have broken ties wrongly, far from its foot too
 NEAR = 1e-6  # scaled; far more than two solvers' points differ by
 FOOT = 1e-2  # scaled; further up a slope than this, the tolerances are a negligible share of the cost
 
@@ -51,7 +51,7 @@ def settle_kinks(level: Level, members: Ints, states: Floats, values: Floats, pa
 
 def _at_a_steep_cut(cuts: Floats, points: Floats, states: int) -> Bools:
     steep = cuts[np.abs(cuts[:, :states]).max(axis=1, initial=0) > STEEP]
-    if np.abs(steep[:, :states]).max(initial=0) > SHEER:  # then no warm solver breaks ties reliably, anywhere
+    if np.abs(steep[:, :states]).max(initial=0) > BLINDING:
         return np.ones(len(points), bool)
     links = points[:, 1 - cuts.shape[1] :]
     slack = links @ steep[:, :-1].T - steep[:, -1]

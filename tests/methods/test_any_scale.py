@@ -17,7 +17,7 @@ def solved(case, method="auto", backend="auto"):
     return result
 
 
-@pytest.mark.parametrize("seed", [*range(16), 266, 347])
+@pytest.mark.parametrize("seed", [*range(16), 266, 347, 627])
 def test_the_default_method(seed):
     solved(varied_model(seed))
 
