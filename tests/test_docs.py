@@ -21,6 +21,8 @@ def blocks(page, language):
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
 def test_python_blocks_run_in_order(page, monkeypatch, tmp_path):
     program = "\n".join(blocks(page, "python"))
+    if "weather_years" in program or "linopy" in program:
+        pytest.importorskip("pypsa")
     if "enable_cache" in program:  # it changes the whole process
         monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
         assert subprocess.run([sys.executable, "-c", program]).returncode == 0

@@ -22,6 +22,7 @@ KNOWN = {
     "inventory": 744,
     "production": 243.437037,
 }
+FROM_DATA = ("water_values", "weather_years")  # too large for a known optimum
 
 
 def known(name):
@@ -117,9 +118,27 @@ def test_production_comes_in_any_size():
 
 
 def test_every_example_loads_and_has_a_known_value():
-    names = list(examples.descriptions())
+    names = [name for name in examples.descriptions() if name not in FROM_DATA]
     assert [examples.load(name).problem.name for name in names] == names
     assert {key.split(",")[0] for key in KNOWN} == set(names)
+
+
+@pytest.mark.parametrize("name", FROM_DATA)
+def test_a_policy_from_data_costs_what_its_bound_says(name):
+    if name == "weather_years":
+        pytest.importorskip("pypsa")
+    model = examples.load(name)
+    result = msp.solve(model, iterations=25, backend="highs")
+    estimate = result.policy.estimate(100)
+    assert model.problem.name == name
+    assert abs(estimate.mean - result.lower_bound) < 2 * estimate.half_width < 0.3 * estimate.mean
+
+
+def test_an_example_says_which_extra_it_lacks(monkeypatch):
+    monkeypatch.setitem(sys.modules, "pypsa", None)
+    monkeypatch.delitem(sys.modules, "jaxmsp.examples.weather_years", raising=False)
+    with pytest.raises(msp.InputError, match="needs the pypsa extra"):
+        examples.load("weather_years")
 
 
 def test_an_unknown_name_gets_the_closest():

@@ -21,6 +21,8 @@ _DESCRIPTIONS = {
     "inventory": "A shop that restocks for ever: a discounted infinite horizon",
     "production": "Two products that share a workshop and a store, with 81 scenarios",
     "commitment": "How many gas turbines to run through a windy day: an integer state",
+    "water_values": "Two reservoirs whose inflows are fitted to a record",
+    "weather_years": "A PyPSA network with a hydrogen store and three weather years; it needs the pypsa extra",
 }
 
 
@@ -37,4 +39,9 @@ def load(name: str) -> Model:
             f'There is no example "{name}". The closest name is "{closest}". '
             f"The examples are {', '.join(_DESCRIPTIONS)}."
         )
-    return import_module(f"{__name__}.{name}").model
+    try:
+        return import_module(f"{__name__}.{name}").model
+    except ModuleNotFoundError as error:
+        if error.name not in ("pandas", "pypsa"):
+            raise
+        raise InputError(f'The example "{name}" needs the pypsa extra: pip install ".[pypsa]".') from None

@@ -124,7 +124,7 @@ def solved(model):
         (
             (commit, delay, limit_energy, retire, invest),
             2,
-            {"multi_investment_periods": True},
+            {"linearized_unit_commitment": True, "multi_investment_periods": True},
         ),
     ],
 )
@@ -137,6 +137,17 @@ def test_one_network_has_the_optimum_that_pypsa_finds(changes, per_stage, option
     assert result.objective == wanted
     assert n.model is own_model
     assert model.tables(result.policy.simulate(1))["Bus-marginal_price"].index.equals(n.snapshots)
+
+
+def test_a_committable_unit_stays_integer():
+    n = changed(commit)
+    model = msp.from_pypsa(n, 5)
+    wanted = optimum(n, mip_rel_gap=0)
+    assert msp.solve(model, "extensive", gap=1e-9).objective == wanted
+    result = msp.solve(model, iterations=5, backend="highs")
+    assert result.lower_bound <= n.objective * (1 + 1e-7) and n.objective <= result.upper_bound * (1 + 1e-7)
+    status = model.tables(result.policy.simulate(1))["Generator-status"]
+    assert np.allclose(status, status.round())
 
 
 def tied_optimum(*models):
