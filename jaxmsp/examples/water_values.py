@@ -19,7 +19,7 @@ def generated_record() -> np.ndarray:
     for month in range(1, len(wetness)):
         wetness[month] = 0.7 * wetness[month - 1] + 0.2 * rng.normal() + 0.15 * rng.normal(size=2)
     seasons = np.cos(2 * np.pi * (np.arange(12)[:, None] - [5, 10]) / 12)
-    record = [210, 140] * np.exp([1.0, 0.4] * seasons + wetness.reshape(YEARS, 12, 2))
+    record = np.array([210, 140]) * np.exp([1.0, 0.4] * seasons + wetness.reshape(YEARS, 12, 2))
     record[:8, :, 1] = record[31, 3:7, 0] = np.nan  # one gauge was built late, and the other was once broken
     return record
 

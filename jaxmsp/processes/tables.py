@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from itertools import islice
@@ -11,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmsp.errors import InputError
+from jaxmsp.errors import InputError, JaxmspWarning
 from jaxmsp.formats.spreadsheet import BLANKS, HEADER_LINES, Row, Sheet, folded
 from jaxmsp.model.program import Floats
 
@@ -47,7 +48,13 @@ class Table(ABC):
         return next((title for word in KEYS[kind] for title in self.header if folded(title) == word), None)
 
     def value_titles(self, *keys: str | None) -> list[str]:
-        if not (titles := [title for title in self.header if title not in (*keys, UNTITLED)]):
+        """The other columns, without those that hold only words, such as remarks."""
+        titles = [title for title in self.header if title not in (*keys, UNTITLED)]
+        for title in [title for title in titles if _are_words(self.cells(title))]:
+            message = f'{self.source}: the column "{title}" holds text and no number, so it is not read.'
+            warnings.warn(message, JaxmspWarning, stacklevel=2)
+            titles.remove(title)
+        if not titles:
             raise InputError(f"{self.source}: there is no column of values.")
         return titles
 
@@ -163,10 +170,16 @@ class _File(Sheet, Table):
     def _row(self, line: int, cells: list[str], columns: dict[str, int], titles: list[str]) -> Row:
         if len(cells) < len(titles):
             raise InputError(
-                f"{self.path}, line {line}: there are {len(cells)} cells, but the header has {len(titles)}. "
+                f"{self.path}, line {line}: there are {len(cells)} cell(s), but the header has {len(titles)}. "
                 "Leave a gap's cell blank, and keep its separator."
             )
         return super()._row(line, cells, columns, titles)
+
+
+def _are_words(cells: list[Any]) -> bool:
+    if any(re.search(r"\d", str(cell)) for cell in cells):
+        return False
+    return any(isinstance(cell, str) and cell.casefold() not in BLANKS for cell in cells)
 
 
 def _width(cells: list[str]) -> int:

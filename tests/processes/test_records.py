@@ -47,6 +47,11 @@ def test_files_as_people_save_them(lines, encoding):
     assert is_the_record(saved(lines, encoding=encoding))
 
 
+def test_a_column_of_remarks_is_left_out_with_a_warning():
+    with pytest.warns(msp.JaxmspWarning, match='"Remarks" holds text'):
+        assert is_the_record(saved(["date,Öre,4,Remarks", *(f"{row},checked" for row in rows("%Y-%m"))]))
+
+
 def test_a_file_for_each_site_with_a_row_for_each_year():
     for site, titles in enumerate(
         [[date(1, m, 1).strftime("%b").upper() for m in range(1, 13)], map(str, range(1, 13))]
@@ -95,7 +100,7 @@ def test_leap_days_53rd_weeks_and_summer_time_leave_no_gap(step, count, shape):
         (["year,month,a", "2001,1,1", "2001,1,2"], "line 3: this is the same period as line 2"),
         (["year,month,a", "2001,1,1", "2001,13,2"], 'line 3: "month" must be a whole number'),
         (["year,month,a", "2001,1,1", "2001,2,1", "20001,3,2"], "line 4: this row is very far in time"),
-        (["year,month,a,b", "2001,1,1,2", "2001,2,1"], "line 3: there are 3 cells"),
+        (["year,month,a,b", "2001,1,1,2", "2001,2,1"], "line 3: there are 3 cell"),
         (["year,month,a,a", "2001,1,1,2"], 'the column "a" occurs twice'),
         (["a,b", "1.5,2", "3,4"], "nothing says when each value is from"),
         ([], "no table of numbers"),
