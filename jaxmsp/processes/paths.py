@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import unicodedata
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -65,10 +66,16 @@ def _of_record(table: Table, record: Record, cycle: int | None) -> Floats:
 def _by_stage(table: Table, stage_key: str, path_key: str | None) -> Floats:
     """A row for each stage of each path. Without a column of paths, each other column is one."""
     stages = np.array(table.whole_numbers(stage_key, 0, MOST_STAGES))
-    names = [str(cell) for cell in table.cells(path_key)] if path_key else [UNTITLED] * len(stages)
+    names = (
+        [unicodedata.normalize("NFC", str(cell)) for cell in table.cells(path_key)]
+        if path_key
+        else [UNTITLED] * len(stages)
+    )
     values = _complete(table, table.value_titles(stage_key, path_key))
     rows: dict[str, dict[int, int]] = {}
     for row, (name, stage) in enumerate(zip(names, stages.tolist())):
+        if not name:
+            raise InputError(f'{table.place(row)}: "{path_key}" is blank. Name the path in every row.')
         if rows.setdefault(name, {}).setdefault(stage, row) != row:
             raise InputError(f'{table.place(row)}: stage {stage} occurs twice. Tell paths apart in a column "path".')
     wanted = range(stages.min(), stages.max() + 1)

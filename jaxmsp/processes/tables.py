@@ -137,17 +137,8 @@ class _File(Sheet, Table):
         """The last of the first lines that titles a key, or else the line above the data. All its titles are wanted."""
         separator, records = self._split()
         keys = {word for words in KEYS.values() for word in words}
-        first = next((place for place, (_, cells) in enumerate(records) if _is_data(cells)), None)
-        if first is None:
-            raise InputError(f"{self.path}: there is no table of numbers, with a date or another key in each row.")
         keyed = [record for record in records if keys & {*map(folded, record[1])} and _width(record[1]) > 1]
-        line, titles = records[first]
-        if keyed:
-            line, titles = keyed[-1]
-        elif first and _width(records[first - 1][1]) >= _width(titles):
-            line, titles = records[first - 1]
-        elif _DATUM.fullmatch(titles[0]) and not are_counted(titles):  # there is no header at all
-            line, titles = line - 1, [str(column) for column in range(_width(titles))]
+        line, titles = keyed[-1] if keyed else self._above_the_data(records)
         titles = titles[: _width(titles)]
         if not titles[0] and any(cells[0] for at, cells in records if at > line):
             titles[0] = UNTITLED
@@ -158,6 +149,17 @@ class _File(Sheet, Table):
         for title in self.header:
             self._wanted[folded(title)].append(title)
         return separator, line, titles
+
+    def _above_the_data(self, records: list[tuple[int, list[str]]]) -> tuple[int, list[str]]:
+        first = next((place for place, (_, cells) in enumerate(records) if _is_data(cells)), None)
+        if first is None:
+            raise InputError(f"{self.path}: there is no table of numbers, with a date or another key in each row.")
+        line, cells = records[first]
+        if first and _width(records[first - 1][1]) >= _width(cells):
+            return records[first - 1]
+        if _DATUM.fullmatch(cells[0]) and not are_counted(cells):  # there is no header at all
+            return line - 1, [str(column) for column in range(_width(cells))]
+        return line, cells  # titles that are numbers
 
     def _split(self) -> tuple[str, list[tuple[int, list[str]]]]:
         """The separator and the first records. A comma comes last, since it may be a decimal mark."""

@@ -106,6 +106,12 @@ def test_every_layout_gives_the_same_chain():
         msp.MarkovChain.fit(by_date.T, 2)
 
 
+def test_named_paths_with_remarks():
+    Path("paths.csv").write_text("path,stage,price,note\n\u00e9,0,1,ok\ne\u0301,1,2,ok\nb,0,1,ok\nb,1,4,\n", "utf-8")
+    with pytest.warns(msp.JaxmspWarning, match='"note" holds text'):
+        assert msp.MarkovChain.fit("paths.csv", 1).value((1, 0)) == 3
+
+
 def test_bad_arguments():
     paths = noisy_chain(9, 4)
     holed = np.where(np.arange(4) == 2, np.nan, paths)
