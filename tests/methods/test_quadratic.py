@@ -214,3 +214,10 @@ def with_integer(stage, t):
 def test_refusals(attempt, words):
     with pytest.raises(msp.InputError, match=words):
         attempt()
+
+
+def test_the_extensive_form_closes_where_outcomes_have_no_weight():
+    model = Plant(20).model(spread=9)[0]
+    result = msp.solve(model, "extensive", risk=msp.WorstCase(), gap=1e-9)
+    assert_proven(msp.solve(model, risk=msp.WorstCase(), backend="highs"), result.objective)
+    assert result.status == "optimal"

@@ -19,6 +19,7 @@ GAP = 1e-10  # relative; bounds that are closer prove the optimum
 MOST_ROUNDS = 100  # each divides the gap by about 16
 WIDENING = 2.0**10  # of the outermost tangents, while the LP is unbounded
 RESOLUTION = 1e-7  # of a value; its square is what float64 can tell of the distance between a parabola and a tangent
+NUDGE = 1e-8  # the weight in the objective that keeps a square down where the objective gives it none
 NEIGHBOURHOOD = 64  # distances to the nearest tangent, beyond which an idle tangent is dropped
 
 
@@ -52,9 +53,12 @@ def solve_squares(
     """
     height, count = len(lp.row_lower), len(roots)
     owners, touching, reach = np.empty(0, np.int64), np.empty(0), 1 / WIDENING
+    prices = np.zeros(len(lp.cost))  # of the squares that stand in rows
+    prices[squares] = abs(lp.matrix[:, squares]).sum(axis=0)
     best = ProvenLP("inexact", -np.inf, np.inf, 0.0, np.clip(0, lp.lower, lp.upper), np.zeros(height))
     for _ in range(MOST_ROUNDS):
-        outer = solve_lp(_under_tangents(lp, roots[owners], squares[owners], touching), check)
+        relaxed = _under_tangents(lp, roots[owners], squares[owners], touching)
+        outer = solve_lp(relaxed, check)
         if outer.verdict == "infeasible":
             return outer._replace(duals=outer.duals[:height])
         if outer.verdict == "unbounded":
@@ -68,7 +72,13 @@ def solve_squares(
             best = best._replace(lower=outer.lower, duals=outer.duals[:height], rounding=outer.rounding)
         if outer.upper == np.inf:
             break
-        upper, point = _feasible_value(lp, roots, squares, outer, check)
+        if prices.any():
+            outer = _with_least_squares(relaxed, outer, prices, check)
+            upper, point = _within_reach(lp, roots, squares, outer.point, check)
+        else:
+            point = outer.point.copy()
+            point[squares] = point[roots] ** 2
+            upper = outer.upper + float(lp.cost @ (point - outer.point))
         if upper < best.upper:
             best = best._replace(upper=upper, point=point)
         rounding = max(best.rounding, ROUNDING * float(np.abs(lp.cost) @ np.abs(best.point)))
@@ -98,14 +108,21 @@ def _under_tangents(lp: LP, roots: Ints, squares: Ints, touching: Floats) -> LP:
     )
 
 
-def _feasible_value(
-    lp: LP, roots: Ints, squares: Ints, outer: ProvenLP, check: Callable[[], None] | None
+def _with_least_squares(lp: LP, solved: ProvenLP, prices: Floats, check: Callable[[], None] | None) -> ProvenLP:
+    """An optimum that favours small squares, with a dual that is 0 only for the rows that neither LP needs.
+
+    A square in a row that has room, as in an outcome that a risk measure gives no weight, would otherwise wander.
+    """
+    least = solve_lp(lp._replace(cost=lp.cost + NUDGE * np.abs(lp.cost).max() * prices), check)
+    if not np.isfinite(least.upper):
+        return solved
+    return solved._replace(point=least.point, duals=np.abs(solved.duals) + np.abs(least.duals))
+
+
+def _within_reach(
+    lp: LP, roots: Ints, squares: Ints, point: Floats, check: Callable[[], None] | None
 ) -> tuple[float, Floats]:
-    """An upper bound and its point, from a point whose squares may be too small."""
-    point = outer.point.copy()
-    if lp.matrix[:, squares].nnz == 0:
-        point[squares] = point[roots] ** 2
-        return outer.upper + float(lp.cost[squares] @ (point - outer.point)[squares]), point
+    """An upper bound and its point: each square is that of this point's root, and no root may grow."""
     lower, upper, sizes = lp.lower.copy(), lp.upper.copy(), np.abs(point[roots]) * (1 + ROUNDING)
     lower[roots], upper[roots] = np.maximum(lower[roots], -sizes), np.minimum(upper[roots], sizes)
     lower[squares] = upper[squares] = sizes**2
