@@ -124,3 +124,14 @@ jaxmsp.solve(model, backend="highs", output="a.policy", progress=lambda _: signa
 """
     assert subprocess.run([sys.executable, "-c", program], cwd=tmp_path).returncode == -signal.SIGTERM
     msp.Policy.load(tmp_path / "a.policy", load("hydrothermal"), "highs")
+
+
+def test_a_run_with_a_random_first_stage_may_end_inside_its_first_iteration():
+    def build(stage, t):
+        stock = stage.state("stock", initial=0, lower=0, upper=40)
+        buy = stage.variable("buy", lower=0)
+        stage.constraint(stock.outgoing == stock.incoming + buy - stage.random("demand", msp.Discrete([10, 20, 30])))
+        stage.cost((2 + t % 2) * buy)
+
+    result = msp.solve(msp.Model(msp.LinearGraph(5), build), time_limit=0, backend="highs")
+    assert (result.status, result.iterations) == ("time_limit", 0)

@@ -76,6 +76,6 @@ class NestedBenders(CuttingPlanes):
 
     def finish(self, hurried: bool) -> None:
         if self.tree is None and not hurried:
-            if self.problem.has_integers:  # `abandon` may have had no time for it
+            if self.problem.has_integers or not self.problem.has_certain_start:  # `abandon` may have left it out
                 self.solve_root()
             self.forward_pass()
