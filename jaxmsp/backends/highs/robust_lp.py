@@ -126,6 +126,8 @@ def _refinements(
         for _ in range(REFINEMENTS):
             near = np.where(below < -FAR * step, -np.inf, below), np.where(above > FAR * step, np.inf, above)
             set_vectors(highs, np.clip(cost / price, -FAR, FAR), near[0] / step, near[1] / step)
+            if options.get("solver") == "ipm":
+                highs.clearSolver()  # with the basis of an earlier run, HiGHS 1.16 has corrupted the heap
             status = run_watched(highs, check)
             hidden = _least(np.append(below[near[0] != below], above[near[1] != above]))
             if status == Status.kOptimal or not hidden:
