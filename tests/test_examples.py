@@ -120,7 +120,7 @@ def test_production_comes_in_any_size():
 def test_every_example_loads_and_has_a_known_value():
     names = [name for name in examples.descriptions() if name not in FROM_DATA]
     assert [examples.load(name).problem.name for name in names] == names
-    assert {key.split(",")[0] for key in KNOWN} == set(names)
+    assert {key.split(",")[0] for key in KNOWN} == set(names) - {"commitment"}  # which tests/integers checks
 
 
 @pytest.mark.parametrize("name", FROM_DATA)

@@ -231,6 +231,13 @@ def test_what_cannot_be_staged_is_refused_by_component_and_cause(change, message
         msp.from_pypsa(changed(change), 3)
 
 
+def test_a_gap_in_the_weather_is_refused():
+    series = weather(0)
+    series[0, 3] = np.nan
+    with pytest.raises(msp.InputError, match='Generator "wind" of network 1 has no p_max_pu at 2030-01-01 09:00'):
+        msp.from_pypsa([network(), network(series)], 3)
+
+
 def test_networks_may_differ_only_in_time_series():
     first = network()
     with pytest.raises(msp.InputError, match="Network 1 has 9 snapshots"):

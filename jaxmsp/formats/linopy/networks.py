@@ -43,6 +43,7 @@ def from_pypsa(networks: Any, snapshots_per_stage: int, **options: Any) -> Netwo
     check_counts(snapshots_per_stage=(snapshots_per_stage, 1))
     for number, network in enumerate(networks):
         _check_stageable(network, snapshots_per_stage)
+        _check_no_gaps(network, number)
         _check_same_snapshots(networks[0], network, number)
     return NetworkModel(networks, snapshots_per_stage, options)
 
@@ -131,6 +132,21 @@ def _refuse(component: Any, attribute: str, cause: str) -> None:
     is_set &= component.static["active"]
     if is_set.any():
         raise InputError(f'The {component.name} "{is_set.idxmax()}" {cause}')
+
+
+def _check_no_gaps(network: Any, number: int) -> None:
+    """PyPSA would read a gap as no load, or as a generator without a limit. NaN may stay where it is the default."""
+    for component in network.components:
+        defaults = component.defaults
+        for attribute in defaults.index[
+            defaults.varying & defaults.status.str.startswith("Input") & defaults.default.notna()
+        ]:
+            series = component.dynamic[attribute]
+            for step, column in np.argwhere(series.isna().to_numpy())[:1]:
+                raise InputError(
+                    f'The {component.name} "{series.columns[column]}" of network {number} has no {attribute} at '
+                    f"{series.index[step]}. Fill the gap."
+                )
 
 
 def _check_same_snapshots(first: Any, other: Any, number: int) -> None:
