@@ -8,6 +8,8 @@ from scipy import optimize
 import jaxmsp as msp
 from jaxmsp.model.extensive import extensive_form
 
+STEEP = 1e6  # such a penalty does the work of a constraint, and makes the cuts steep
+
 
 class Disguise(NamedTuple):
     money: float = 1.0
@@ -50,7 +52,8 @@ def workshop(seed, disguise=None, whole_states=True, recourse=True):
         started = stage.variable("started", lower=0) / unit
         hours = stage.variable("hours", lower=0, upper=3.5 * unit) / unit
         scrapped = stage.variable("scrapped", lower=0, upper=None if recourse else unit, shape=2) / unit
-        bought, flown = (stage.variable(name, lower=0, upper=None if recourse else 0, shape=2) / unit for name in "ab")
+        bought = stage.variable("bought", lower=0, upper=None if recourse else 0, shape=2) / unit
+        flown = stage.variable("flown", lower=0, upper=None if recourse or penalty >= STEEP else 0, shape=2) / unit
         demand = stage.random("demand", msp.Discrete(rng.integers(0, 4, (2, 2)) + rng.choice([0, 0.5]), [0.3, 0.7]))
         stage.constraint(row * (after - before - batch * batches - bought - flown + scrapped + demand) == 0)
         stage.constraint(hours == rng.uniform(0.7, 1.3, 2) @ batches)
