@@ -48,6 +48,9 @@ class Expansion:
         offsets = (states - self.origins)[:, self.owners]
         return np.where(self.is_digit, np.round(offsets) // self.weights % 2, offsets)
 
+    def state(self, coordinates: Floats) -> Floats:
+        return self.origins + np.bincount(self.owners, self.weights * coordinates, len(self.digits))
+
     def slopes(self, slopes: Floats) -> Floats:
         """In the coordinates, of affine functions with these slopes in the states."""
         return slopes[..., self.owners] * self.weights

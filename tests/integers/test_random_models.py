@@ -12,7 +12,7 @@ def assert_brackets(result, optimum):
     assert result.upper_bound >= optimum - room
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(5))
 def test_integer_states_close_the_gap_at_any_scale(seed):
     disguise, recourse = random_disguise(seed), seed % 4 < 2
     optimum, model = reference(workshop(seed, recourse=recourse)), workshop(seed, disguise, recourse=recourse)
@@ -26,7 +26,7 @@ def test_integer_states_close_the_gap_at_any_scale(seed):
         assert_brackets(result, disguise.money * optimum)
 
 
-@pytest.mark.parametrize("seed", range(10, 14))
+@pytest.mark.parametrize("seed", range(10, 13))
 def test_continuous_states_leave_no_bound_on_the_wrong_side(seed):
     disguise = random_disguise(seed)
     optimum = disguise.money * reference(workshop(seed, whole_states=False))

@@ -30,18 +30,26 @@ OPTIONS: dict[str, Any] = {
     "solver": "choose",
     "mip_rel_gap": GAP,
     "mip_abs_gap": GAP,
-    "mip_heuristic_run_feasibility_jump": False,  # it takes longer than a small stage's whole search
     "infinite_bound": 1e20,
+}
+FEW_INTEGERS = 64  # up to here, presolve and the following take longer than the search that they would save
+PLAIN_SEARCH: dict[str, Any] = {
+    "mip_heuristic_run_feasibility_jump": False,
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_rens": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+    "mip_detect_symmetry": False,
+    "mip_pscost_minreliable": 0,  # no strong branching
 }
 
 
 class Attempt(NamedTuple):
-    presolve: str
+    is_contrary: bool  # whether to presolve a small MILP, and not a large one
     tolerance: float  # on rows and on whole values
 
 
 # The second is also a second opinion on infeasibility. It forgives what a stage's LP forgives of an incoming state.
-ATTEMPTS = Attempt("off", 1e-8), Attempt("on", BARELY_INFEASIBLE)
+ATTEMPTS = Attempt(False, 1e-8), Attempt(True, BARELY_INFEASIBLE)
 
 
 class BoundedMILP(NamedTuple):
@@ -93,10 +101,11 @@ class _Search:
         smallest = sizes[sizes > SMALLEST_ENTRY].min(initial=1.0)
         # HiGHS's search also takes this for the size of its rounding errors, so it is no smaller than it must be.
         negligible = float(np.clip(smallest / 2, SMALLEST_ENTRY, 1e-9))
+        is_small = len(self._columns) <= FEW_INTEGERS
         self._highs = new_highs(
             *lp,
-            **OPTIONS,
-            presolve=attempt.presolve,
+            **(OPTIONS | PLAIN_SEARCH if is_small else OPTIONS),
+            presolve="on" if is_small == attempt.is_contrary else "off",
             mip_feasibility_tolerance=attempt.tolerance,
             primal_feasibility_tolerance=attempt.tolerance,
             small_matrix_value=negligible,

@@ -121,8 +121,11 @@ class SampledPasses(NestedBenders):
             self._sampled_passes()
         self.solve_root()
         if self._lp_count() - self._evaluated_at >= self._size or self.within(self.task.gap):
+            before = self._lp_count()
             self.forward_pass()
             self._evaluated_at = self._lp_count()
+            if self.problem.has_integers:  # a policy visits few of the states that the first size allowed for
+                self._size = self._evaluated_at - before
 
     def _sampled_passes(self) -> None:
         trace, shortcuts = self._settings.forward(self.passes, self.rng), self.cuts.shortcuts  # step 1
@@ -159,7 +162,7 @@ class SampledPasses(NestedBenders):
         self.estimate = Estimate.of(self.problem.sign * recent) if known else None
 
     def _lp_count(self) -> int:
-        return sum(self.task.context.lp_solves.values())
+        return sum(self.task.context.lp_solves.values()) + self.task.context.counts["milp"]
 
     def own_stop(self, history: Sequence[Progress], patient: bool) -> Stop | None:
         if self._was_inexact and self._settings.thorough() is not self._settings and STALLED(history):

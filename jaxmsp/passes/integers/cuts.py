@@ -8,6 +8,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Callable
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from jaxmsp.model.domains import state_domains
 from jaxmsp.model.problem import Problem
 from jaxmsp.model.program import Bools, Floats, Ints
 from jaxmsp.passes.cut_generators import CutGenerator
-from jaxmsp.passes.integers.lagrangian import TOLERANCE, Lagrangian, Minorant, Space
+from jaxmsp.passes.integers.lagrangian import Lagrangian, Minorant, Space
 from jaxmsp.passes.passes import Lanes, Passes, TrialPoints
 from jaxmsp.stages.cases import Branches, ranges
 from jaxmsp.stages.describe import situation
@@ -30,6 +31,25 @@ from jaxmsp.stages.solver import STATES
 KINDS = ("auto", "relaxed", "strengthened", "lagrangian")
 STALL = 1e-3  # a cut that gains less than this share of its height has stalled, and `auto` tries the next kind
 EXACT = 1e-10  # relative: cuts that lie this near the MILPs' own bounds leave nothing to gain
+STEPS, STEPS_FOR_WHOLE_STATES = 40, 8  # MILPs for one Lagrangian dual; in digits a formula can finish the work
+
+Improvement = Callable[[Lagrangian, Space, Floats, Minorant, float], Minorant]
+
+
+class _Work(NamedTuple):
+    """Trial points with their minorants so far."""
+
+    trial: TrialPoints
+    branches: Branches
+    lanes: Lanes
+    values: Floats  # a dual bound on each lane's MILP, which no minorant can beat by much; -inf if it is infeasible
+
+    def left(self, passes: Passes, wanted: Bools) -> _Work:
+        """The wanted points at which the cuts still lie below those values."""
+        heights = passes.average(self.trial, self.branches, self.values)
+        wanted = wanted & np.isfinite(heights) & _rises(passes, self.trial, heights, EXACT)
+        kept = _only(passes, self.trial, self.branches, self.lanes, wanted)
+        return _Work(*kept, self.values[wanted[self.branches.parents]])
 
 
 class IntegerCuts(CutGenerator):
@@ -87,78 +107,60 @@ class IntegerCuts(CutGenerator):
         )
 
     def _tighten(self, passes: Passes, trial: TrialPoints, branches: Branches, lanes: Lanes) -> bool:
-        """Go on from the relaxations' minorants, where the MILPs' own bounds show that something is left to gain."""
+        """Go on from the relaxations' minorants, while the MILPs' own bounds show that something is left to gain."""
         exact = passes.solve_branches(trial, branches, STATES)
         changed = self._exclude_infeasible(passes, trial, branches, exact.feasible)
-        bounds = np.where(exact.feasible, np.maximum(exact.bound, lanes.bound), -np.inf)
-        heights = passes.average(trial, branches, bounds)
-        wanted = np.isfinite(heights) & _rises(passes, trial, heights, EXACT)
-        if self._kind == "relaxed" or not wanted.any():
-            return changed
-        bounds = bounds[wanted[branches.parents]]
-        trial, branches, lanes = _only(passes, trial, branches, lanes, wanted)
+        work = _Work(trial, branches, lanes, np.where(exact.feasible, np.maximum(exact.bound, lanes.bound), -np.inf))
+        stalled = np.ones(len(trial.nodes), bool)
+        for improve in {"relaxed": (), "strengthened": (_strengthened,)}.get(self._kind, (_strengthened, _maximised)):
+            work = work.left(passes, stalled)
+            if len(work.trial.nodes) == 0:
+                return changed
+            heights, slopes = map(np.array, zip(*self._minorants(passes, work, improve, in_digits=False)))
+            work = work._replace(lanes=work.lanes._replace(bound=heights, slope=slopes))
+            raised, gained = _cut(passes, work.trial, work.branches, work.lanes)
+            changed, stalled = changed or raised, ~gained | (self._kind != "auto")
+        if self._kind in ("auto", "lagrangian"):
+            has_digits = np.array([self._expansions[node].digits.any() for node in work.trial.nodes.tolist()])
+            changed |= self._cut_in_digits(passes, work.left(passes, stalled & has_digits))
+        return changed
 
-        strengthened = self._minorants(
-            passes, trial, branches, lanes, lambda dual, point, known, _: dual.at_slope(point, known)
-        )
-        lanes = lanes._replace(bound=np.array([minorant.height for minorant in strengthened]))
-        raised, gained = _cut(passes, trial, branches, lanes)
-        wanted = _rises(passes, trial, heights[wanted], EXACT) & (~gained | (self._kind == "lagrangian"))
-        if self._kind == "strengthened" or not wanted.any():
-            return changed or raised
-        bounds = bounds[wanted[branches.parents]]
-        trial, branches, lanes = _only(passes, trial, branches, lanes, wanted)
+    def _cut_in_digits(self, passes: Passes, work: _Work) -> bool:
+        """Cuts in the states themselves reach no higher than the convex envelope. These go on from there."""
+        changed, minorants = False, self._minorants(passes, work, _maximised, in_digits=True)
+        for entry, node in enumerate(work.trial.nodes.tolist()):
+            trial, cuts = work.trial.only([entry]), self._store(passes, node)
+            bounds, slopes = map(np.array, zip(*minorants[slice(*work.branches.starts[entry : entry + 2])]))
+            branches, version = passes.cases.branches(trial.nodes), cuts.version
+            height, slope = passes.average(trial, branches, bounds), passes.weights(trial, branches, bounds) @ slopes
+            if _rises(passes, trial, height, EXACT)[0]:
+                cuts.add(self._expansions[node].coordinates(trial.states), height, slope[None])
+            changed |= cuts.version != version
+        return changed
 
-        def maximised(dual: Lagrangian, point: Floats, known: Minorant, lane: int) -> Minorant:
-            return dual.maximised(point, known, bounds[lane])
-
-        minorants = self._minorants(passes, trial, branches, lanes, maximised)
-        for entry in range(len(trial.nodes)):
-            own = minorants[slice(*branches.starts[entry : entry + 2])]
-            changed |= self._add_lagrangian_cut(passes, trial.only([entry]), own)
-        return changed or raised
-
-    def _minorants(
-        self,
-        passes: Passes,
-        trial: TrialPoints,
-        branches: Branches,
-        lanes: Lanes,
-        improve: Callable[[Lagrangian, Floats, Minorant, int], Minorant],
-    ) -> list[Minorant]:
-        """Each lane's minorant in the coordinates of its trial state, improved if its node has integers."""
+    def _minorants(self, passes: Passes, work: _Work, improve: Improvement, in_digits: bool) -> list[Minorant]:
+        """Each lane's minorant, improved if its node has integers."""
+        trial, branches, lanes, values = work
+        spaces = {node: self._space(passes, node) for node in set(trial.nodes.tolist())}
+        if not in_digits:
+            spaces = {node: space.without_digits() for node, space in spaces.items()}
         minorants, nodes, jobs = [], trial.nodes[branches.parents].tolist(), defaultdict(list)
         for lane, (node, case) in enumerate(zip(nodes, branches.cases.tolist())):
-            minorants.append(Minorant(lanes.bound[lane], self._expansions[node].slopes(lanes.slope[lane])))
+            minorants.append(Minorant(lanes.bound[lane], spaces[node].expansion.slopes(lanes.slope[lane])))
             if self._problem.nodes[passes.cases.nodes[case]].program.integers:
                 if (node, case) not in self._lagrangians:
-                    self._lagrangians[node, case] = self._lagrangian(passes, node, case, costless=False)
+                    self._lagrangians[node, case] = _lagrangian(passes, case, costless=False)
                 jobs[self._lagrangians[node, case]].append(lane)
 
-        def work(dual: Lagrangian) -> int:
+        def improve_lanes(dual: Lagrangian) -> int:
             before = dual.solves
             for lane in jobs[dual]:
-                point = self._expansions[nodes[lane]].coordinates(trial.states[branches.parents[lane]][None])[0]
-                minorants[lane] = improve(dual, point, minorants[lane], lane)
+                state = trial.states[branches.parents[lane]]
+                minorants[lane] = improve(dual, spaces[nodes[lane]], state, minorants[lane], values[lane])
             return dual.solves - before
 
-        passes.stages.context.counts["milp"] += sum(on_each(passes.stages.context, work, list(jobs)))
+        passes.stages.context.counts["milp"] += sum(on_each(passes.stages.context, improve_lanes, list(jobs)))
         return minorants
-
-    def _add_lagrangian_cut(self, passes: Passes, trial: TrialPoints, minorants: list[Minorant]) -> bool:
-        """For one trial point. Did its cost-to-go change?"""
-        node, branches = int(trial.nodes[0]), passes.cases.branches(trial.nodes)
-        bounds, slopes = map(np.array, zip(*minorants))
-        height = passes.average(trial, branches, bounds)
-        if not _rises(passes, trial, height, EXACT if self._space(passes, node).is_cube else TOLERANCE)[0]:
-            return False
-        if not self._expansions[node].digits.any():
-            unknown = np.empty(0)
-            return passes.cut(trial, branches, Lanes(np.ones(len(bounds), bool), bounds, slopes, unknown, unknown, []))
-        cuts, slope = self._store(passes, node), passes.weights(trial, branches, bounds) @ slopes
-        version = cuts.version
-        cuts.add(self._expansions[node].coordinates(trial.states), height, slope[None])
-        return cuts.version != version
 
     def _exclude_infeasible(self, passes: Passes, trial: TrialPoints, branches: Branches, feasible: Bools) -> bool:
         """Cut off each trial state after which a case has a relaxed solution, but no whole one. Was any cut new?"""
@@ -169,11 +171,8 @@ class IntegerCuts(CutGenerator):
             infeasible = InfeasibleLane(passes.cases.nodes[case], state, passes.cases.outcome(case))
             if not self._problem.nodes[infeasible.node].program.integers:
                 continue  # the relaxed cuts have passed over this outcome, and will meet it
-            point, dual = (
-                space.expansion.coordinates(state[None])[0],
-                self._lagrangian(passes, node, case, costless=True),
-            )
-            violation, slope = dual.maximised(point, Minorant(0.0, np.zeros(len(point))), 1.0)
+            point, dual = space.expansion.coordinates(state[None])[0], _lagrangian(passes, case, costless=True)
+            violation, slope = dual.maximised(space, state, Minorant(0.0, np.zeros(len(point))), 1.0, STEPS)
             passes.stages.context.counts["milp"] += dual.solves
             passes.stages.context.deadline.check()
             if violation <= BARELY_INFEASIBLE / 2:
@@ -207,12 +206,20 @@ class IntegerCuts(CutGenerator):
         family = passes.stages.solver(node).family
         return Space(self._domains[node], self._expansions[node], family.scaling.columns[family.outgoing])
 
-    def _lagrangian(self, passes: Passes, node: int, case: int, costless: bool) -> Lagrangian:
-        after = passes.cases.nodes[case]
-        solver = passes.stages.solver(after)
-        assert isinstance(solver, IntegerStageSolver)
-        values = passes.cases.values(solver, case)
-        return Lagrangian(solver, passes.stages.member_of[after], values, self._space(passes, node), costless)
+
+def _lagrangian(passes: Passes, case: int, costless: bool) -> Lagrangian:
+    node = passes.cases.nodes[case]
+    solver = passes.stages.solver(node)
+    assert isinstance(solver, IntegerStageSolver)
+    return Lagrangian(solver, passes.stages.member_of[node], passes.cases.values(solver, case), costless)
+
+
+def _strengthened(dual: Lagrangian, space: Space, state: Floats, known: Minorant, value: float) -> Minorant:
+    return dual.at_slope(space, state, known) if known.height < value - EXACT * abs(value) else known
+
+
+def _maximised(dual: Lagrangian, space: Space, state: Floats, known: Minorant, value: float) -> Minorant:
+    return dual.maximised(space, state, known, value, STEPS_FOR_WHOLE_STATES if space.domain.whole.all() else STEPS)
 
 
 def _cut(passes: Passes, trial: TrialPoints, branches: Branches, lanes: Lanes) -> tuple[bool, Bools]:

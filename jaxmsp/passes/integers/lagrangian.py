@@ -12,15 +12,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxmsp.backends.highs.lp_certificate import LP
 from jaxmsp.backends.highs.milp import BoundedMILP, solve_milp
 from jaxmsp.cost_to_go.expansion import Expansion
 from jaxmsp.model.domains import Domain
-from jaxmsp.model.program import Floats
+from jaxmsp.model.program import Bools, Floats
 from jaxmsp.passes.integers.multipliers import highest_level, nearest_slope
 from jaxmsp.stages.integers.lane import LaneMILP, with_free_state
 from jaxmsp.stages.integers.solver import IntegerStageSolver
 
-MOST_STEPS, MOST_STEPS_AT_A_CORNER = 40, 8  # MILPs for one cut; at a corner a formula finishes the work
 MOST_POINTS = 300
 TOLERANCE = 1e-7  # on the dual's value, relative and in the family's unit of cost
 FAR = 1e3  # sizes of a state, within which a point is sought if a slope has no bound
@@ -50,39 +50,46 @@ class Space(NamedTuple):
         sizes = np.where(self.domain.whole, 1.0, self.sizes)
         return sizes[self.expansion.owners]
 
+    def without_digits(self) -> Space:
+        return self._replace(expansion=Expansion(np.zeros(len(self.sizes)), np.zeros(len(self.sizes), np.int64)))
+
+    def columns(self, states: Floats) -> Floats:
+        """The coordinates of these states, in their units."""
+        return self.expansion.coordinates(states) / self.units
+
     def outward(self, corner: Floats) -> Floats:
         """The slope with which each step from this corner to another loses 1."""
-        lowest = self.expansion.coordinates(self.domain.lower[None])[0]
-        return np.where(self.domain.whole[self.expansion.owners], np.where(corner > lowest, 1.0, -1.0), 0.0)
+        own, lowest = self.expansion.coordinates(np.array([corner, self.domain.lower]))
+        return np.where(self.domain.whole[self.expansion.owners], np.where(own > lowest, 1.0, -1.0), 0.0)
 
 
 class Lagrangian:
-    """It works in the units of the MILP. One that is `costless` values every feasible state at 0."""
+    """It works in the units of the MILP. One that is `costless` values every feasible state at 0.
 
-    def __init__(
-        self, solver: IntegerStageSolver, member: int, values: Floats, space: Space, costless: bool = False
-    ) -> None:
-        self._solver, self._values, self._space, self._costless = solver, values, space, costless
-        self._cost_to_go, self._units = solver.costs_to_go[member], space.units
+    Its spaces may differ in their expansions, but have one domain.
+    """
+
+    def __init__(self, solver: IntegerStageSolver, member: int, values: Floats, costless: bool = False) -> None:
+        self._solver, self._cost_to_go = solver, solver.costs_to_go[member]
+        self._values, self._costless = values, costless
         self._money = 1.0 if costless else solver.family.scaling.cost
         self._constant = 0.0 if costless else float(solver.family.section("constant", values[None])[0, 0])
-        self._found: list[tuple[Floats, float, Floats]] = []  # coordinates, stage cost and outgoing state
+        self._found: list[tuple[Floats, float, Floats]] = []  # incoming state, stage cost and outgoing state
         self._exclusions = 0  # the feasibility cuts that those points are known to meet
         self.solves = 0
 
-    def at_slope(self, point: Floats, known: Minorant) -> Minorant:
-        """The `known` minorant, raised as far as its slope allows. `point` has the trial state's coordinates."""
-        start = self._scaled(known)
-        height = self._evaluate(self._milp(), point / self._units, start.slope)
-        return self._unscaled(Minorant(height, start.slope)) if start.height < height < np.inf else known
+    def at_slope(self, space: Space, state: Floats, known: Minorant) -> Minorant:
+        """The `known` minorant at the trial `state`, raised as far as its slope allows."""
+        start = self._scaled(space, known)
+        height = self._evaluate(space, self._milp(space), state, start.slope)
+        return self._unscaled(space, Minorant(height, start.slope)) if start.height < height < np.inf else known
 
-    def maximised(self, point: Floats, known: Minorant, value: float) -> Minorant:
-        """The highest minorant that is found from a `known` one. `value` is a dual bound on the case's at the point."""
-        milp, best, is_corner = self._milp(), self._scaled(known), self._space.is_cube
-        target, centre = (value - self._constant) / self._money, point / self._units
-        for _ in range(MOST_STEPS_AT_A_CORNER if is_corner else MOST_STEPS):
-            offsets, values = self._points(centre)
-            limit = 1.0 if self._costless else np.inf
+    def maximised(self, space: Space, state: Floats, known: Minorant, value: float, steps: int) -> Minorant:
+        """The highest minorant that so many MILPs find from a `known` one. `value` bounds the case's at the state."""
+        milp, best, is_corner = self._milp(space), self._scaled(space, known), space.is_cube
+        target, limit = (value - self._constant) / self._money, 1.0 if self._costless else np.inf
+        for _ in range(steps):
+            offsets, values = self._points(space, state)
             ceiling = target if is_corner else highest_level(offsets, values, target, limit)
             tolerance = TOLERANCE * (1 + abs(ceiling))
             if ceiling - best.height <= tolerance:
@@ -91,63 +98,63 @@ class Lagrangian:
             slope = nearest_slope(offsets, values, level, best.slope, limit)
             if slope is None:
                 break
-            height = self._evaluate(milp, centre, slope)
+            height = self._evaluate(space, milp, state, slope)
             if height == np.inf and self._costless:  # no state is feasible
-                return Minorant(1.0, np.zeros(len(point)))
+                return Minorant(1.0, np.zeros(len(slope)))
             if best.height < height < np.inf:
                 best = Minorant(height, slope)
             if height == np.inf or self._solver.context.deadline.is_due():
                 break
         if is_corner and -np.inf < best.height < target:
             # As in Laporte and Louveaux's cut: it rises to the value at this corner, and at no other.
-            best = Minorant(target, best.slope + (target - best.height) * self._space.outward(point))
-        return self._unscaled(best)
+            best = Minorant(target, best.slope + (target - best.height) * space.outward(state))
+        return self._unscaled(space, best)
 
-    def _scaled(self, minorant: Minorant) -> Minorant:
-        return Minorant((minorant.height - self._constant) / self._money, minorant.slope * self._units / self._money)
+    def _scaled(self, space: Space, minorant: Minorant) -> Minorant:
+        return Minorant((minorant.height - self._constant) / self._money, minorant.slope * space.units / self._money)
 
-    def _unscaled(self, minorant: Minorant) -> Minorant:
-        return Minorant(minorant.height * self._money + self._constant, minorant.slope * self._money / self._units)
+    def _unscaled(self, space: Space, minorant: Minorant) -> Minorant:
+        return Minorant(minorant.height * self._money + self._constant, minorant.slope * self._money / space.units)
 
-    def _milp(self) -> LaneMILP:
+    def _milp(self, space: Space) -> LaneMILP:
         solver, cost_to_go = self._solver, self._cost_to_go
         exclusions = len(cost_to_go.origins) + (len(cost_to_go.expanded.cuts.origins) if cost_to_go.expanded else 0)
         self._found = self._found[-MOST_POINTS:] if exclusions == self._exclusions else []
         self._exclusions = exclusions
-        milp = with_free_state(solver.family, solver.integers, cost_to_go, self._values, *self._space)
+        milp = with_free_state(solver.family, solver.integers, cost_to_go, self._values, *space)
         if self._costless:
             milp.lp.cost[:] = 0
         return milp
 
-    def _points(self, centre: Floats) -> tuple[Floats, Floats]:
-        """The points found so far, from `centre`, and what each costs under today's cuts."""
+    def _points(self, space: Space, state: Floats) -> tuple[Floats, Floats]:
+        """The points found so far, as offsets from the trial state, and what each costs under today's cuts."""
         if not self._found:
-            return np.empty((0, len(centre))), np.empty(0)
-        coordinates, costs, outgoing = map(np.array, zip(*self._found))
+            return np.empty((0, len(space.units))), np.empty(0)
+        incoming, costs, outgoing = map(np.array, zip(*self._found))
         if not self._costless:
             costs = costs + self._cost_to_go.all_values(outgoing) / self._money
-        return coordinates - centre, costs
+        return space.columns(incoming) - space.columns(state[None]), costs
 
-    def _evaluate(self, milp: LaneMILP, centre: Floats, slope: Floats) -> float:
+    def _evaluate(self, space: Space, milp: LaneMILP, state: Floats, slope: Floats) -> float:
         """A proven bound below L(slope)."""
-        cost = milp.lp.cost.copy()
+        cost, centre = milp.lp.cost.copy(), space.columns(state[None])[0]
         cost[milp.coordinates] -= slope
         lp = milp.lp._replace(cost=cost)
-        found = self._search(milp._replace(lp=lp))
+        found = self._search(lp, milp.whole)
         if found.verdict == "unbounded":
             lower, upper = lp.lower.copy(), lp.upper.copy()
             reach = FAR * (1 + np.abs(centre))
             for bound in (lower, upper):
                 bound[milp.coordinates] = np.clip(bound[milp.coordinates], centre - reach, centre + reach)
-            found = self._search(milp._replace(lp=lp._replace(lower=lower, upper=upper)))._replace(lower=-np.inf)
+            found = self._search(lp._replace(lower=lower, upper=upper), milp.whole)._replace(lower=-np.inf)
         if found.upper < np.inf:
-            family = self._solver.family
+            family, point = self._solver.family, found.point * milp.units
             stage_cost = np.delete(milp.lp.cost * found.point, family.shape.columns - 1).sum()  # without the cost-to-go
-            self._found.append((found.point[milp.coordinates], stage_cost, (found.point * milp.units)[family.outgoing]))
-        offsets, values = self._points(centre)
+            self._found.append((space.expansion.state(point[milp.coordinates]), stage_cost, point[family.outgoing]))
+        offsets, values = self._points(space, state)
         attained = float((values - offsets @ slope).min(initial=np.inf))  # which no true bound can exceed
         return min(found.lower + float(slope @ centre), attained)
 
-    def _search(self, milp: LaneMILP) -> BoundedMILP:
+    def _search(self, lp: LP, whole: Bools) -> BoundedMILP:
         self.solves += 1
-        return solve_milp(milp.lp, milp.whole, self._solver.context.deadline.is_due)
+        return solve_milp(lp, whole, self._solver.context.deadline.is_due)
