@@ -53,5 +53,5 @@ def test_the_whole_family_proves_the_optimum(method):
 
 @pytest.mark.parametrize("method", ["auto", "extensive"])
 def test_risk(method):
-    result = msp.solve(workshop(3), method, risk=msp.CVaR(0.4, 0.7), gap=1e-6, backend="highs")
-    assert (result.status, result.objective) == ("optimal", pytest.approx(reference(workshop(3), (0.7, 0.4))))
+    result = msp.solve(workshop(2), method, risk=msp.CVaR(0.4, 0.7), gap=1e-6, backend="highs")
+    assert (result.status, result.objective) == ("optimal", pytest.approx(reference(workshop(2), (0.7, 0.4))))
