@@ -58,6 +58,7 @@ class MultiCuts(CutGenerator):
 class Sample(NamedTuple):
     chosen: Bools  # the branches that are solved
     effort: float = np.inf  # the pivots after which a bound will do for them
+    gap: float = 0.0  # at which a backend that does not pivot may stop
 
 
 Sampler = Callable[[TrialPoints, Ints, Branches], Sample | None]
@@ -77,13 +78,14 @@ class InexactCuts(CutGenerator):
         self.shortcuts += 1
         cases, stages, chosen = passes.cases, passes.stages, sample.chosen
         count, states, nodes = len(chosen), trial.states[branches.parents], cases.nodes[branches.cases]
+        aim = Aim(details=True, effort=sample.effort, gap=sample.gap)
         unknown = np.empty(0)  # a stored dual gives no decision
         lanes = Lanes(np.ones(count, bool), np.full(count, -np.inf), np.zeros(states.shape), unknown, unknown, [])
 
         def solve(which: Ints) -> None:
             for solver, own in stages.by_solver(nodes[which]):
                 batch = which[own]
-                solved = passes.solve_on(solver, branches.cases[batch], states[batch], Aim(True, effort=sample.effort))
+                solved = passes.solve_on(solver, branches.cases[batch], states[batch], aim)
                 lanes.feasible[batch], lanes.bound[batch], lanes.slope[batch] = solved[:3]
                 for number in set(nodes[batch].tolist()) if solved.details.size else ():
                     if (node := stages.problem.nodes[number]).noise.count > 1:

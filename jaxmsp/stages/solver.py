@@ -38,6 +38,7 @@ class Aim(NamedTuple):
     details: bool = False  # whether each lane's whole point and duals are wanted
     deciding: bool = False  # whether the points are the policy's, so that every solver must break ties in one way
     effort: float = np.inf  # the pivots after which a valid bound will do. Such a lane's point means nothing
+    gap: float = 0.0  # at which a backend that does not pivot may stop, if its own is narrower
     box: tuple[Floats, Floats] | None = None  # for the outgoing states. A lane that is held in one bounds nothing
     radii: Mapping[str, float] = MappingProxyType({})  # by node name: in place of FIRST_RADIUS
 
@@ -190,12 +191,13 @@ class StageSolver:
     def _certified(self, members: Ints, states: Floats, values: Floats, aim: Aim) -> Floats:
         """The packed answers of the level's backend, with HiGHS's in place of those that fail."""
         counts, exact = self.context.counts, self.family.accuracy(EXACT)
+        gap = self.gap if self.offer.finds_vertices else max(self.gap, aim.gap)
         needs_vertex = aim.deciding and not self.family.is_quadratic
         if self.backend_name == FALLBACK or (needs_vertex and not self.offer.finds_vertices):
             packed = self.highs.solve(members, states, values, exact, aim.deciding)
             counts[FALLBACK] += len(members)
         else:
-            accuracy = self.family.accuracy(self.gap)
+            accuracy = self.family.accuracy(gap)
             packed = self.backend.solve(members, states, values, accuracy, aim.deciding, aim.effort)
             failed = np.flatnonzero(~has_bound(packed[:, 0]))
             pooled = bounded = int(np.count_nonzero(packed[:, 0] == Verdict.BOUNDED))
@@ -211,7 +213,7 @@ class StageSolver:
             again = settle_kinks(self.level, members, states, values, packed, aim.deciding)
             counts.update({FALLBACK: again, "fallback": again})
         if verifier := self.context.verifier:
-            verifier.check(self.level, members, states, values, self.family.shape.unpack(packed), self.gap)
+            verifier.check(self.level, members, states, values, self.family.shape.unpack(packed), gap)
         return packed
 
     def _within_radius(self, member: int, state: Floats, values: Floats, packed: Floats, aim: Aim) -> Floats:

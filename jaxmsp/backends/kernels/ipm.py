@@ -11,6 +11,8 @@ from jaxmsp_kernels.core.plan import Plan
 from jaxmsp_kernels.ipm import batch
 from jaxmsp_kernels.linalg.cholesky import LARGEST_BY_HAND
 
+MOST_ENTRIES, SMALL_ENTRIES = 512, 64  # stored solutions; searching more would cost a small lane more than it saves
+
 
 class InteriorPoint(KernelBackend):
     @property
@@ -28,3 +30,7 @@ class InteriorPoint(KernelBackend):
 
     def lane_numbers(self) -> int:
         return 6 * (self.family.shape.rows + self.family.shape.links) ** 2
+
+    def empty_memory(self, plan: Plan, budget: int) -> Any:
+        most = SMALL_ENTRIES if self._is_small else MOST_ENTRIES
+        return batch.empty_memory(plan.shape, min(max(budget // batch.entry_bytes(plan.shape), 1), most))

@@ -25,6 +25,7 @@ LARGE_SHARE = 0.25
 EXACT_FROM_CUTS = 1000  # the share of the outcomes that is solved is the cuts over this; past a half, all are
 FIRST_EFFORT, ROWS_FOR_A_PIVOT = 30, 6  # a lane's pivots at first: this many, or one for so many rows
 EFFORT_DOUBLES = 200  # cuts
+FIRST_GAP, GAP_NARROWS = 1e-4, 150  # for a backend that does not pivot: a tenth as wide after each so many cuts
 CUTS_PER_PATH = 6  # early cuts are crude, and many from one pass mostly repeat each other
 FIRST_PATHS, MOST_PATHS, DEAR_PATHS = 3, 128, 8  # the last holds on a CPU where lanes cost more than calls
 MILP_PATHS = 4  # no batch makes a MILP cheaper
@@ -71,17 +72,20 @@ def explores(passes: Passes) -> bool:
 def early_sample(
     passes: Passes, rng: np.random.Generator, trial: TrialPoints, taken: Ints, branches: Branches
 ) -> Sample | None:
-    """An evenly spread share of the branches, with capped pivots on a large stage. Both grow with the node's cuts."""
+    """An evenly spread share of the branches, which stop early on a large stage. Both grow with the node's cuts.
+
+    On a small stage, a backend that the user names solves every branch.
+    """
     cuts = len(passes.stages.costs_to_go[trial.nodes[0]].points)
     solver = passes.stages.solver(passes.cases.nodes[branches.cases[0]])
     share = _share(solver, cuts, branches.starts[1])
-    if share > 0.5 or passes.stages.context.backend.name != "auto":
+    if share > 0.5 or (passes.stages.context.backend.name != "auto" and solver.basis_size <= LARGE_STAGE):
         return None
     chosen = (share * np.arange(len(branches.cases)) + rng.random(len(taken))[branches.parents]) % 1 < share
     if solver.basis_size <= LARGE_STAGE:
         return Sample(chosen)
     first_effort = max(solver.basis_size / ROWS_FOR_A_PIVOT, FIRST_EFFORT)
-    return Sample(chosen, np.ceil(first_effort * 2 ** (cuts / EFFORT_DOUBLES)))
+    return Sample(chosen, np.ceil(first_effort * 2 ** (cuts / EFFORT_DOUBLES)), FIRST_GAP / 10 ** (cuts // GAP_NARROWS))
 
 
 def _share(solver: StageSolver, cuts: int, outcomes: int) -> float:

@@ -1,28 +1,90 @@
-"""A batch of lanes, each solved by the interior-point method and certified."""
+"""A batch of lanes, each solved by the interior-point method from the nearest stored solution, and certified."""
 
-from jax import Array
+from typing import Any, NamedTuple
 
-from jaxmsp_kernels.core.answers import Answer
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmsp_kernels.core.answers import Answer, Shape, Verdict
 from jaxmsp_kernels.core.batching import Seat, in_turn, in_waves
 from jaxmsp_kernels.core.certificates import certify
 from jaxmsp_kernels.core.cuts import window
 from jaxmsp_kernels.core.lanes import Request, Shared
 from jaxmsp_kernels.core.plan import Plan
 from jaxmsp_kernels.ipm import lane as ipm
+from jaxmsp_kernels.ipm.lane import Solution
+from jaxmsp_kernels.linalg.argmax import argmax
+from jaxmsp_kernels.linalg.indexing import pick, place
 
 
-def solve(plan: Plan, shared: Shared, memory: tuple, batch: Array, answers: Array) -> tuple[Array, tuple]:
-    def solve_lane(_: tuple, row: Array) -> tuple[Array, tuple]:
+class Entry(NamedTuple):
+    solution: Solution
+    anchor: Any  # (rows,): of the lane that it solved
+    tag: Any  # whose cuts that lane had; -1 if the entry is empty
+
+
+class Memory(NamedTuple):
+    """The latest solutions, in a ring. Nothing in it is trusted: it only decides where the method starts."""
+
+    entries: Entry  # each part with one more axis in front
+    next: Any  # (1,)
+
+
+def entry_bytes(shape: Shape) -> int:
+    return 8 * (3 * shape.columns + 5 * shape.rows)
+
+
+def empty_memory(shape: Shape, entries: int) -> Memory:
+    variables = shape.columns + shape.rows
+    parts: list[Any] = [np.zeros((entries, size)) for size in (variables, shape.rows, 2 * variables)]
+    empty = Entry(Solution(*parts), np.zeros((entries, shape.rows)), np.full(entries, -1, np.int32))
+    return Memory(empty, np.zeros(1, np.int32))
+
+
+def solve(plan: Plan, shared: Shared, memory: Memory, batch: Array, answers: Array) -> tuple[Array, Memory]:
+    def solve_lane(memory: Memory, row: Array) -> tuple[Array, Entry]:
         request = Request.unpack(row, plan.shape.incoming)
-        lane = shared.template.lane(request.state, request.values)
-        cuts = window(shared.cuts, request, plan.window)
-        sharpness = 1.0 if lane.curvature is None else ipm.QUADRATIC_SHARPNESS
-        candidate = ipm.solve(lane, cuts, shared.accuracy, plan.single, sharpness)[0]
-        return Answer.of(lane, candidate, certify(lane, candidate, shared.accuracy)).packed(), ()
+        lane, cuts = shared.template.lane(request.state, request.values), window(shared.cuts, request, plan.window)
+        is_own = memory.entries.tag == request.tag
+        distances = jnp.square(memory.entries.anchor - lane.anchor[None, :]).sum(axis=1)
+        nearest = argmax(jnp.where(is_own, -distances, -jnp.inf))
+        stored = jax.tree.map(lambda part: pick(part, nearest), memory.entries.solution)
 
-    def in_wave(memory: tuple, row: Array, _: Seat) -> tuple[Array, tuple, tuple]:
-        return solve_lane(memory, row)[0], (), ()
+        sharpness = 1.0 if lane.curvature is None else ipm.QUADRATIC_SHARPNESS
+
+        def attempt(last: tuple[Array, Solution, Array]) -> tuple[Array, Solution, Array]:
+            """A warm start may jam, and then the lane starts once more from the centre."""
+            attempts_left = last[2]
+            found = ipm.solve(lane, cuts, shared.accuracy, plan.single, sharpness, stored, attempts_left > 1)
+            proof = certify(lane, found.candidate, shared.accuracy)
+            answer = Answer.of(lane, found.candidate, proof).packed().at[1].add(last[0][1])
+            return answer, found.solution, jnp.where(proof.solved, 0, attempts_left - 1)
+
+        warm = is_own.any() & ~shared.deciding  # a decision must not depend on the lanes before it
+        first = jnp.zeros(plan.shape.answer_size), stored, 1 + warm.astype(jnp.int32)
+        answer, solution, _ = lax.while_loop(lambda last: last[2] > 0, attempt, first)
+        return answer, Entry(solution, lane.anchor, jnp.where(answer[0] == Verdict.SOLVED, request.tag, -1))
+
+    def solve_and_store(memory: Memory, row: Array) -> tuple[Array, Memory]:
+        answer, entry = solve_lane(memory, row)
+        entries = jax.tree.map(lambda part, new: place(part, memory.next[0], new), memory.entries, entry)
+        return answer, Memory(entries, (memory.next + 1) % len(entries.tag))
+
+    def in_wave(memory: Memory, row: Array, _: Seat) -> tuple[Array, tuple, Entry]:
+        answer, entry = solve_lane(memory, row)
+        return answer, (), entry
 
     if plan.width is None:
-        return in_turn(solve_lane, memory, batch, answers)
-    return in_waves(in_wave, lambda nothing, _: nothing, memory, batch, answers, plan.width, ())
+        return in_turn(solve_and_store, memory, batch, answers)
+    return in_waves(in_wave, _after_wave, memory, batch, answers, plan.width, ())
+
+
+def _after_wave(memory: Memory, new: Entry) -> Memory:
+    """Store the solutions of a wave, or an even choice of them if it is wider than the ring."""
+    size = len(memory.entries.tag)
+    new = jax.tree.map(lambda part: part[:: -(-len(part) // size)], new)
+    places = (memory.next[0] + jnp.arange(len(new.tag), dtype=jnp.int32)) % size
+    entries = jax.tree.map(lambda part, own: part.at[places].set(own), memory.entries, new)
+    return Memory(entries, (memory.next + len(new.tag)) % size)

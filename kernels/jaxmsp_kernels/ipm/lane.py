@@ -6,7 +6,7 @@ of the size of the links, which leaves normal equations of the size of the rows.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxmsp_kernels.core.certificates import Accuracy
 from jaxmsp_kernels.core.cuts import on_columns
-from jaxmsp_kernels.core.lanes import Candidate, Lane, with_dtype
+from jaxmsp_kernels.core.lanes import Candidate, Lane, either, with_dtype
 from jaxmsp_kernels.linalg.cholesky import Factor
 from jaxmsp_kernels.linalg.elimination import SparseFactor
 from jaxmsp_kernels.linalg.matrices import Dense, Matrix, Sparse
@@ -31,6 +31,7 @@ REFINEMENTS = 1
 # vanish with the steps.
 REGULARISATION = {"float64": (1e-9, 1e-6), "float32": (1e-5, 1e-3)}
 TO_BOUNDARY = 0.9995
+TOWARDS_CENTRE = 0.01  # of the way, for a warm start
 FAR = 1e9  # a bound beyond this is left to the certificate: it would only spoil the start
 
 
@@ -38,7 +39,7 @@ class Program(NamedTuple):
     """A lane, with its inequalities in one vector: lower bounds, upper bounds, then cuts."""
 
     cost: Array  # (variables,)
-    curvature: Array  # (variables,)
+    curvature: Array | None  # (variables,)
     matrix: Matrix
     normals: Array  # (links, cuts)
     sides: Array  # (inequalities,)
@@ -48,6 +49,9 @@ class Program(NamedTuple):
     @property
     def columns(self) -> int:
         return len(self.cost) - self.matrix.shape[0]
+
+    def curved(self, v: Any) -> Any:
+        return 0.0 if self.curvature is None else self.curvature * v
 
     def equations(self, v: Array) -> Array:
         return self.matrix.times(v[: self.columns]) - v[self.columns :]
@@ -82,16 +86,40 @@ class Residuals(NamedTuple):
     inequalities: Array
 
 
-def solve(
-    lane: Lane, cuts: Array, accuracy: Accuracy, single: bool = False, sharpness: float = 1.0
-) -> tuple[Candidate, Array, Array]:
-    """Minimise the lane's cost under `cuts` (links + 1, cuts).
+class Solution(NamedTuple):
+    """The part of a point that another lane can start from, whatever its cuts."""
 
-    Returns the best iterate, the multiplier of each cut, and the iterate's relative error. With `single`, the first
-    iterations are in float32. The gap counts `sharpness` times in the error.
+    v: Array
+    duals: Array
+    on_bounds: Array  # (2 * variables,): the multipliers of the lower and the upper bounds
+
+
+class Found(NamedTuple):
+    """The best iterate."""
+
+    candidate: Candidate
+    multipliers: Array  # (cuts,)
+    error: Array  # relative
+    solution: Solution
+
+
+def solve(
+    lane: Lane,
+    cuts: Array,
+    accuracy: Accuracy,
+    single: bool = False,
+    sharpness: float = 1.0,
+    stored: Solution | None = None,
+    warm: Any = True,
+) -> Found:
+    """Minimise the lane's cost under `cuts` (links + 1, cuts), from near a `stored` solution if `warm`.
+
+    With `single`, the first iterations are in float32. The gap counts `sharpness` times in the error.
     """
     sizes = jnp.abs(cuts[:-1]).max(axis=0)
     program, point = _program(lane, cuts / jnp.where(sizes > 0, sizes, 1)[None, :])
+    if stored is not None:
+        point = either(warm, _near(program, stored, point), point)
     rough_iterations = jnp.int32(0)
     if single:
         rough, _, rough_iterations = _iterate(*with_dtype((program, point), jnp.float32), SINGLE_ERROR, 1.0)
@@ -102,7 +130,7 @@ def solve(
     y, multipliers = point.v[: program.columns], program.split(point.multipliers)[2] / jnp.where(sizes > 0, sizes, 1)
     shortfall = (cuts[-1] - y[-len(program.normals) :] @ cuts[:-1]).max()
     candidate = Candidate(y, point.duals, Dense(cuts).times(multipliers), shortfall, rough_iterations + iterations)
-    return candidate, multipliers, error
+    return Found(candidate, multipliers, error, Solution(point.v, point.duals, point.multipliers[: 2 * len(point.v)]))
 
 
 def _program(lane: Lane, cuts: Array) -> tuple[Program, Point]:
@@ -113,7 +141,7 @@ def _program(lane: Lane, cuts: Array) -> tuple[Program, Point]:
     real = jnp.concatenate([free & (lower > -FAR), free & (upper < FAR), jnp.abs(cuts[:-1]).max(axis=0) > 0])
     sides = jnp.where(real, jnp.concatenate([lower, -upper, cuts[-1]]), 0)
     cost = jnp.pad(lane.cost, (0, rows))
-    curved = jnp.zeros_like(cost) if lane.curvature is None else jnp.pad(lane.curvature, (0, rows))
+    curved = None if lane.curvature is None else jnp.pad(lane.curvature, (0, rows))
     program = Program(cost, curved, lane.matrix, cuts[:-1], sides, real.astype(cost.dtype), free.astype(cost.dtype))
 
     inset = jnp.minimum((upper - lower) / 2, 1)
@@ -123,6 +151,18 @@ def _program(lane: Lane, cuts: Array) -> tuple[Program, Point]:
     slacks = jnp.where(real, jnp.maximum(slacks, 1 + infeasibility), 1)
     product = (1 + infeasibility) * (1 + jnp.abs(cost).mean())
     return program, Point(v, jnp.zeros(rows, cost.dtype), slacks, program.real * product / slacks)
+
+
+def _near(program: Program, stored: Solution, centre: Point) -> Point:
+    """A stored solution, moved a little towards the centre so that it is interior (Skajaa, Andersen and Ye, 2013)."""
+    v = jnp.where(program.free > 0, stored.v, centre.v)
+    slacks = jnp.maximum(program.inequalities(v) - program.sides, 0)
+    nearness = program.split(program.real / (slacks + TOWARDS_CENTRE) ** 2)[2]
+    on_cuts = nearness / jnp.maximum(nearness @ program.normals[-1], 1e-300)  # the total has a cost of 1
+    edge = Point(
+        v, stored.duals, jnp.where(program.real > 0, slacks, 1), program.real * jnp.append(stored.on_bounds, on_cuts)
+    )
+    return jax.tree.map(lambda at_edge, inside: at_edge + TOWARDS_CENTRE * (inside - at_edge), edge, centre)
 
 
 def _iterate(
@@ -158,7 +198,7 @@ def _iterate(
 
 
 def _residuals(program: Program, point: Point) -> Residuals:
-    gradient = program.cost + program.curvature * point.v
+    gradient = program.cost + program.curved(point.v)
     pushes = program.equations_transposed(point.duals) + program.inequalities_transposed(point.multipliers)
     inequalities = program.inequalities(point.v) - program.sides - point.slacks
     return Residuals(program.free * (gradient - pushes), program.equations(point.v), program.real * inequalities)
@@ -193,11 +233,8 @@ def _moved(program: Program, point: Point, direction: Point, share: float) -> Po
     """The point after that `share` of the way to the boundary, or after a full step if that is shorter."""
     primal = 1 / jnp.maximum((-direction.slacks / point.slacks).max() / share, 1)
     dual = 1 / jnp.maximum((-direction.multipliers / (point.multipliers + 1 - program.real)).max() / share, 1)
-    curved = program.curvature.max() > 0  # then the dual residual depends on both steps
-    primal, dual = (
-        jnp.where(curved, jnp.minimum(primal, dual), primal),
-        jnp.where(curved, jnp.minimum(primal, dual), dual),
-    )
+    if program.curvature is not None:  # then the dual residual depends on both steps
+        primal = dual = jnp.minimum(primal, dual)
     steps = primal, dual, primal, dual
     return Point(*(part + step * change for part, step, change in zip(point, steps, direction)))
 
@@ -212,7 +249,7 @@ def _newton(program: Program, point: Point, residuals: Residuals) -> Callable[[A
     softened = point.slacks + give * point.multipliers
     weights = point.multipliers / softened
     below, above, on_cuts = program.split(weights)
-    diagonal = below + above + program.curvature + regularisation
+    diagonal = below + above + program.curved(1.0) + regularisation
 
     free_normals = program.free[link, None] * program.normals
     block = Factor.of(Dense(free_normals).gram(on_cuts) + jnp.diag(diagonal[link]))
@@ -231,7 +268,7 @@ def _newton(program: Program, point: Point, residuals: Residuals) -> Callable[[A
 
         def refine(_: Array, step: Point) -> Point:
             pushes = program.equations_transposed(step.duals) + program.inequalities_transposed(step.multipliers)
-            v = yielding(pushes - residuals.dual - program.curvature * step.v)
+            v = yielding(pushes - residuals.dual - program.curved(step.v))
             duals = factor.solve(-residuals.equations - program.equations(step.v + v))
             v += yielding(program.equations_transposed(duals))
             slacks = program.real * program.inequalities(v)

@@ -18,7 +18,7 @@ def jaxmsp_proximal(
     """
     cost, lower, upper, row_lower, row_upper = vectors
     lane = Lane(cost, lower, upper, row_lower, row_upper, Dense(matrix), None, curvature)
-    candidate, multipliers, error = ipm.solve(lane, cuts, accuracy)
+    candidate, multipliers, error, _ = ipm.solve(lane, cuts, accuracy)
     return candidate.point, candidate.duals, multipliers, error
 
 

@@ -16,7 +16,7 @@ from jaxmsp_kernels.linalg.argmax import argmax, ordered_keys, position
 from jaxmsp_kernels.linalg.indexing import pick, place, take
 from jaxmsp_kernels.simplex.basis import AT_LOWER, AT_UPPER, Basis, System
 
-PIVOTS_IN_LOCK_STEP = 4  # between two tests, each of which is a round trip to the host
+PIVOTS_IN_LOCK_STEP = 5  # between two tests, each of which is a round trip to the host
 FEW_BREAKPOINTS = 512  # up to here, comparing all pairs in one launch beats sorting in several
 RISES, FALLS, STAYS, EITHER = 1.0, -1.0, 0.0, 2.0  # how a variable may move; a basic or fixed one stays
 
