@@ -49,8 +49,8 @@ class Automatic(SDDP):
     """SDDP whose early cuts are inexact: later ones will replace them, so they are not worth every outcome's LP.
 
     A node solves an evenly spread share of its outcomes, and on a large stage it stops their pivots early. The share
-    and the pivots grow with its cuts, until every outcome is solved exactly. A backend that the user names solves
-    everything from the start.
+    and the pivots grow with its cuts, until every outcome is solved exactly. On a small stage, a backend that the user
+    names solves everything from the start.
     """
 
     def forward(self, passes: Passes, rng: np.random.Generator) -> Trace:
