@@ -14,14 +14,14 @@ def main() -> None:
     print(f"{'model':18}{'basis':>6}{'columns':>8}{'auto':>9}   speed of simplex over highs, at 4, 64 and 1,024 lanes")
     for name in MODELS + LARGER:
         specimen = Specimen.of(read(name), 15, msp.Samples(100))
-        rows, columns, links, _ = specimen.family.shape
+        solver = specimen.solver(msp.Backend())
         rates = [
             [specimen.measure(msp.Backend(backend), batch, 0.2).lps_per_second for backend in ("simplex", "highs")]
             for batch in (4, 64, 1024)
         ]
         ratios = "".join(f"{kernel / highs:8.1f}" for kernel, highs in rates)
         print(
-            f"{name:18}{rows + links + 1:6}{columns:8}{specimen.solver(msp.Backend()).backend_name:>9}{ratios}",
+            f"{name:18}{solver.basis_size:6}{solver.family.shape.columns:8}{solver.backend_name:>9}{ratios}",
             flush=True,
         )
 

@@ -17,6 +17,7 @@ from jaxmsp.runtime.compiler import COMPILER
 from jaxmsp.solving import solve
 from jaxmsp.stages.solver import Solved, StageSolver
 from jaxmsp.stages.stages import Stages, open_context
+from jaxmsp.training.result import Progress
 
 OUTCOMES_PER_STATE = 64  # as in a backward pass, a state's outcomes stand together
 CHECKED = 64  # lanes of a measurement that HiGHS solves again
@@ -29,6 +30,36 @@ class Measurement:
     lps_per_second: float  # compilation aside
     error: float  # the largest, against HiGHS, relative to max(1, |value|)
     fallback_share: float
+
+
+@dataclass(frozen=True)
+class Pace:
+    """Of whole iterations of SDDP, compilation aside."""
+
+    backend: str
+    iterations: int
+    seconds_per_iteration: float
+    lps_per_second: float
+    fallback_share: float
+
+
+def time_iterations(model: Model, backend: Backend, seconds: float, samples: Samples | None, seed: int) -> Pace:
+    """Train for about so long. The first iteration is not timed, since it sets everything up."""
+    marks: list[tuple[float, int]] = []  # the clock and the LPs solved, after each iteration
+
+    def has_run_enough(progress: Progress) -> bool:
+        marks.append((time.perf_counter() - COMPILER.seconds, progress.lp_solves))
+        return marks[-1][0] - marks[0][0] >= seconds
+
+    start = time.perf_counter() - COMPILER.seconds
+    result = solve(model, SDDP(), backend=backend, samples=samples, seed=seed, stop=has_run_enough)
+    total = sum(result.lp_solves.values())
+    if len(marks) < 2:  # the model was solved at once
+        marks = [(start, 0), (time.perf_counter() - COMPILER.seconds, total)]
+    (began, before), (ended, after), timed = marks[0], marks[-1], len(marks) - 1
+    return Pace(
+        backend.name, timed, (ended - began) / timed, (after - before) / (ended - began), result.fallbacks / total
+    )
 
 
 class Specimen:

@@ -16,7 +16,7 @@ def add_to(commands: _SubParsersAction) -> ArgumentParser:
     parser = commands.add_parser(
         "bench",
         help="time each backend on this machine",
-        description="Train MODEL briefly, then time each backend on fresh LPs of one of its stages.",
+        description="Train MODEL briefly, then time each backend on fresh LPs of one stage, and on whole iterations.",
         usage="%(prog)s [MODEL] [options]",
         allow_abbrev=False,
     )
@@ -37,7 +37,7 @@ def run(options: Namespace) -> Exit:
 
     own_process()
 
-    from jaxmsp.analysis.bench import Specimen
+    from jaxmsp.analysis.bench import Specimen, time_iterations
     from jaxmsp.backends.choice import Backend
     from jaxmsp.stages.stages import open_context
 
@@ -46,12 +46,19 @@ def run(options: Namespace) -> Exit:
     with streams.stdout_reserved(), models.opened(options) as model:
         specimen = Specimen.of(model, options.iterations, models.samples(options), options.seed)
     rows = (specimen.measure(backend, batch, options.seconds) for backend in backends for batch in options.batches)
+    samples = models.samples(options)
+    paces = (time_iterations(model, backend, options.seconds, samples, options.seed) for backend in backends)
     if options.json:
-        streams.print_json({"device": device, "stage": str(specimen), "rows": [asdict(row) for row in rows]})
+        measured = {"rows": [asdict(row) for row in rows], "training": [asdict(pace) for pace in paces]}
+        streams.print_json({"device": device, "stage": str(specimen), **measured})
         return Exit.RESULT
     print(printable(f"{model.problem.name}, {specimen}, on {device} in {options.precision}"))
     print(f"{'backend':8}{'batch':>8}{'LPs/s':>12}{'error':>10}{'fallbacks':>11}")
     for row in rows:
         speed = f"{row.backend:8}{row.batch:8,}{row.lps_per_second:12,.0f}"
         print(f"{speed}{row.error:10.0e}{row.fallback_share:11.1%}", flush=True)
+    print(f"\nWhole iterations\n{'backend':8}{'timed':>8}{'LPs/s':>12}{'seconds':>10}{'fallbacks':>11}")
+    for pace in paces:
+        speed = f"{pace.backend:8}{pace.iterations:8,}{pace.lps_per_second:12,.0f}"
+        print(f"{speed}{pace.seconds_per_iteration:10.3f}{pace.fallback_share:11.1%}", flush=True)
     return Exit.RESULT
