@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxmsp as msp
 from jaxmsp.examples import commitment
@@ -31,6 +32,27 @@ def pairs(integer, least=0, most=7):
 def test_an_integer_state_without_recourse_is_cut_off(kind):
     result = solved(pairs(integer=True), msp.SDDP(integer_cuts=kind))
     assert (result.status, result.objective, result.first_stage["stock"]) == ("optimal", 1, 4)
+
+
+def test_feasibility_cuts_in_digits_are_saved():
+    solved(pairs(integer=True), msp.SDDP(integer_cuts="relaxed"), output="pairs.policy")
+    assert msp.Policy.load("pairs.policy", pairs(integer=True)).decide(0)["stock"] == 4
+
+
+def test_a_sample_proves_nothing_and_its_policy_meets_other_outcomes():
+    def build(stage, _):
+        crates = stage.state("crates", initial=0, lower=0, integer=True)
+        bought, lost = stage.variable("bought", lower=0, upper=3, integer=True), stage.variable("lost", lower=0)
+        used = stage.variable("used", lower=0, integer=True)
+        stage.constraint(crates.outgoing == crates.incoming + 2 * bought - used)
+        stage.constraint(used + lost >= stage.random("demand", stats.uniform(0, 5)))
+        stage.cost(3 * bought + 0.1 * crates.outgoing + 4 * lost)
+
+    model = msp.Model(msp.LinearGraph(2), build)
+    result = solved(model, samples=3, simulate=20)
+    assert (result.status, result.lower_bound) == ("converged", None)
+    assert result.objective == pytest.approx(solved(model, "extensive", samples=3).objective)
+    assert np.isfinite(result.estimate.mean)
 
 
 def test_a_continuous_state_without_recourse_is_cut_off_or_refused():

@@ -15,7 +15,10 @@ def assert_brackets(result, optimum):
 @pytest.mark.parametrize("seed", range(5))
 def test_integer_states_close_the_gap_at_any_scale(seed):
     disguise, recourse = random_disguise(seed), seed % 4 < 2
-    optimum, model = reference(workshop(seed, recourse=recourse)), workshop(seed, disguise, recourse=recourse)
+    optimum = reference(workshop(seed, recourse=recourse))
+    if optimum is None:  # a steep way out would make it feasible
+        disguise = disguise._replace(penalty=1.0)
+    model = workshop(seed, disguise, recourse=recourse)
     for method in ("auto", "extensive"):
         if optimum is None:
             with pytest.raises(msp.NoOptimumError, match="infeasible"):
