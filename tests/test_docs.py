@@ -1,5 +1,6 @@
 """The manual's code runs, and its links lead somewhere."""
 
+import ast
 import re
 import shlex
 import subprocess
@@ -11,7 +12,7 @@ import pytest
 import jaxmsp
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page, language):
@@ -52,3 +53,18 @@ def test_links_lead_to_files_and_headings(page):
 def test_the_reference_lists_every_public_name():
     reference = (ROOT / "docs/api.md").read_text(encoding="utf-8")
     assert [name for name in jaxmsp.__all__ if f"`{name}`" not in reference] == []
+
+
+def test_the_generated_reference_holds_every_public_name():
+    reference = (ROOT / "docs/reference.md").read_text(encoding="utf-8")
+    assert sorted(re.findall(r"^::: jaxmsp\.(\w+)$", reference, re.MULTILINE)) == sorted(jaxmsp.__all__)
+
+
+def test_troubleshooting_quotes_real_messages():
+    trees = [ast.parse(file.read_text(encoding="utf-8")) for file in (ROOT / "jaxmsp").rglob("*.py")]
+    constants = [node.value for tree in trees for node in ast.walk(tree) if isinstance(node, ast.Constant)]
+    texts = "\n".join(constant for constant in constants if isinstance(constant, str))
+    page = (ROOT / "docs/troubleshooting.md").read_text(encoding="utf-8")
+    quotes = re.findall(r"^\| `([^`]+)` \|", page, re.MULTILINE)
+    assert quotes
+    assert [quote for quote in quotes if quote not in texts] == []
