@@ -21,6 +21,7 @@ from jaxmsp_kernels.core.lanes import Candidate, Lane
 Status = highspy.HighsModelStatus
 ERROR = highspy.HighsStatus.kError
 WATCH_SECONDS = 0.1
+OUT_OF_REACH = 1e20  # a scaled bound; HiGHS's simplex fails when a variable rests on one much further out
 PRESOLVE_SPAN = 1e9  # between the largest and smallest entry; HiGHS has crashed with presolve on a far wider matrix
 RowChoice = Callable[
     [Cuts, Ints], Ints
@@ -175,6 +176,13 @@ def candidates(points: Floats, all_duals: Floats, cuts: Floats, iterations: Any)
     return Candidate(points, all_duals[:, :rows], cut, misses.max(axis=1, initial=0), iterations)
 
 
+def within_reach(lanes: Lane) -> Lane:
+    """The lanes without the bounds that only stand for "no limit". Certify their answers on the lanes as given."""
+    lower, row_lower = (np.where(side < -OUT_OF_REACH, -np.inf, side) for side in (lanes.lower, lanes.row_lower))
+    upper, row_upper = (np.where(side > OUT_OF_REACH, np.inf, side) for side in (lanes.upper, lanes.row_upper))
+    return lanes._replace(lower=lower, upper=upper, row_lower=row_lower, row_upper=row_upper)
+
+
 def only_active(cost_to_go: Cuts, loaded: Ints) -> Ints:
     return cost_to_go.active()
 
@@ -201,6 +209,7 @@ class WarmHighs:
 
     def solve(self, cost_to_go: Cuts, lanes: Lane, deciding: Accuracy | None = None) -> Candidate:
         """Lanes without an optimum get NaN. For `deciding`, only the active cuts count, and ties are broken."""
+        lanes = within_reach(lanes)
         count, (rows, columns, _, _) = len(lanes.cost), self._family.shape
         if self._highs is None:
             self._start(lanes)

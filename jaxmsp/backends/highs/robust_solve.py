@@ -11,7 +11,16 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from jaxmsp.backends.highs.loader import ERROR, Status, candidates, new_highs, optimum, set_curvature
+from jaxmsp.backends.highs.loader import (
+    ERROR,
+    OUT_OF_REACH,
+    Status,
+    candidates,
+    new_highs,
+    optimum,
+    set_curvature,
+    within_reach,
+)
 from jaxmsp.backends.highs.lp_certificate import LP
 from jaxmsp.backends.highs.robust_lp import solve_lp
 from jaxmsp.backends.highs.steep import SHEER, in_each_unit_of_money
@@ -92,7 +101,13 @@ class RobustSolve:
         return [(ray.bound[0], ray.slope[0]) for ray in rays if ray.bound[0] > BARELY_INFEASIBLE]
 
     def least_violation(self) -> Violation | None:
-        """None if bounds cross."""
+        """None if bounds cross. Bounds that stand for "no limit" count only once a point gets that far."""
+        violation = self._within_reach._least_violation()
+        if violation is not None and np.abs(violation.point).max() > OUT_OF_REACH:
+            return self._least_violation()
+        return violation
+
+    def _least_violation(self) -> Violation | None:
         _, lower, upper, matrix, row_lower, row_upper = self.lp
         matrix = sparse.diags_array(self._can_fail.astype(float)) @ matrix  # steep cuts would only trouble HiGHS
         soft = sparse.eye_array(len(row_lower), format="csc")[:, np.flatnonzero(self._can_fail)]
@@ -126,6 +141,10 @@ class RobustSolve:
         row_lower = np.append(lane.row_lower[0], self.cuts[:, -1])
         row_upper = np.append(lane.row_upper[0], np.full(len(self.cuts), np.inf))
         return lane.cost[0], lane.lower[0], lane.upper[0], matrix, row_lower, row_upper
+
+    @cached_property
+    def _within_reach(self) -> RobustSolve:
+        return replace(self, lane=within_reach(self.lane))
 
     @cached_property
     def _can_fail(self) -> Bools:
@@ -178,8 +197,9 @@ class RobustSolve:
 
     def _preferred(self, answer: Answer, preference: Floats, accuracy: Accuracy) -> Answer:
         """The answer with the preferred one of the optimal points, if that can be certified."""
-        cost, lower, upper, _, row_lower, row_upper = self.lp
-        highs = new_highs(*self.lp)
+        lp = self._within_reach.lp
+        cost, lower, upper, _, row_lower, row_upper = lp
+        highs = new_highs(*lp)
         ours, status = highs.first_run()
         point = answer.point[0]
         if status != ERROR and highs.getModelStatus() == Status.kOptimal:
