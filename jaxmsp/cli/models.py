@@ -12,6 +12,7 @@ from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 from jaxmsp.cli import values
+from jaxmsp.cli.reading import files_read
 from jaxmsp.errors import InputError, JaxmspError
 
 if TYPE_CHECKING:
@@ -113,11 +114,13 @@ def _run_script(path: Path) -> Model:
     sys.path.insert(0, str(path.resolve().parent))  # it can import its neighbours, as under `python FILE`
     arguments, sys.argv = sys.argv, [str(path)]
     try:
-        exec(code, vars(module))
+        with files_read() as inputs:
+            exec(code, vars(module))
     finally:
         sys.argv = arguments
     model = getattr(module, "model", None)
     if not isinstance(model, Model):
         found = "it defines no `model`" if model is None else f"its `model` is of type {type(model).__name__}"
         raise InputError(f"{path}: {found}. It must set `model = jaxmsp.Model(...)` at the top level.")
+    model.files = (*model.files, *inputs)
     return model

@@ -61,6 +61,34 @@ def test_no_command_writes_over_what_it_reads_or_writes(jaxmsp, command):
     assert "write over it" in run.err or "two results" in run.err
 
 
+SCRIPT = """
+import pandas as pd
+import jaxmsp as msp
+from shop_prices import PRICE
+
+def build(stage, t):
+    demand = stage.random("demand", msp.Discrete(pd.read_csv("demand.csv")["demand"]))
+    stage.cost(PRICE * stage.variable("buy", lower=demand))
+
+model = msp.Model(msp.LinearGraph(2), build)
+"""
+
+
+@pytest.mark.parametrize(
+    "command", ["solve shop.py --output shop_prices.py", "simulate shop.py --policy shop.policy --csv demand.csv"]
+)
+def test_no_command_writes_over_what_a_python_model_reads(jaxmsp, command):
+    inputs = {"shop.py": SCRIPT, "shop_prices.py": "PRICE = 3", "demand.csv": "demand\n1\n2\n"}
+    for name, text in inputs.items():
+        Path(name).write_text(text)
+    for line, code in [("solve shop.py --output shop.policy", 0), (command, 2)]:
+        run = jaxmsp(*line.split())
+        del sys.modules["shop_prices"]  # as in a new process
+        assert run.code == code
+    assert "write over it" in run.err
+    assert {name: Path(name).read_text() for name in inputs} == inputs
+
+
 def test_python_keeps_a_models_own_files_too():
     for name, text in FARM.items():
         Path(name).write_text(text)
