@@ -25,6 +25,7 @@ class _Layer(NamedTuple):
     """The nodes of one stage."""
 
     centres: Floats  # (nodes, values), in ascending order of the first value
+    anchors: Floats  # likewise; a point belongs to the nearest. They are the centres once k-means has converged
     scale: Floats  # (values,): distances are in standard deviations, so that units do not matter
 
     @staticmethod
@@ -33,18 +34,25 @@ class _Layer(NamedTuple):
         scale = np.where(np.ptp(points, axis=0) > 0, points.std(axis=0), 1.0)
         distinct = np.unique(points, axis=0)
         if len(distinct) <= states:
-            return _Layer(distinct, scale)
+            return _Layer(distinct, distinct, scale)
         with warnings.catch_warnings(action="ignore"):  # of an empty cluster, which is dropped
             _, members = kmeans2((points - points.mean(axis=0)) / scale, states, ROUNDS, minit="++", rng=rng)
-        centres = [points[members == cluster].mean(axis=0) for cluster in np.unique(members)]
-        return _Layer(np.unique(centres, axis=0), scale)
+        anchors = _means(points, members)
+        members = _Layer(anchors, anchors, scale).nearest(points)
+        centres, order = np.unique(_means(points, members), axis=0, return_index=True)
+        return _Layer(centres, anchors[np.unique(members)][order], scale)
 
     def nearest(self, points: Floats) -> Ints:
         nodes, is_known = np.full(len(points), GAP), ~np.isnan(points).any(axis=1)
         if is_known.any():
-            origin = self.centres[0]
-            nodes[is_known] = vq((points[is_known] - origin) / self.scale, (self.centres - origin) / self.scale)[0]
+            origin = self.anchors[0]
+            nodes[is_known] = vq((points[is_known] - origin) / self.scale, (self.anchors - origin) / self.scale)[0]
         return nodes
+
+
+def _means(points: Floats, members: Ints) -> Floats:
+    """Of each cluster that has points."""
+    return np.array([points[members == cluster].mean(axis=0) for cluster in np.unique(members)])
 
 
 class MarkovChain:

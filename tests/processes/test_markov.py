@@ -1,3 +1,4 @@
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -45,6 +46,19 @@ def test_units_do_not_matter_among_several_values():
     assert np.allclose(
         sum(weight * chain.value(label) for label, weight in chain.graph.first.items()), paths[:, 0].mean(axis=0)
     )
+
+
+def test_every_stage_keeps_its_mean_where_k_means_converges_slowly():
+    paths = np.random.default_rng(0).lognormal(3, 1, (10_000, 3))
+    chain = msp.MarkovChain.fit(paths, 10)
+    chances = chain.graph.first
+    for stage in range(3):
+        mean = sum(chance * chain.value(label) for label, chance in chances.items())
+        assert mean == pytest.approx(paths[:, stage].mean(), rel=1e-12)
+        following = Counter()
+        for label, chance in chances.items():
+            following.update({target: chance * weight for target, weight in chain.graph.edges[label].items()})
+        chances = following
 
 
 def test_a_cyclic_chain_has_the_value_of_its_stopping_problem():
