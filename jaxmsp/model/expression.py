@@ -239,7 +239,7 @@ class Expression:
         return self * self if exponent == 2 else self
 
     def _not_linear(self, *_: Any) -> NoReturn:
-        raise InputError(f"The absolute value of {self}, a division by it or a power with it is not linear.")
+        self._refuse(f"The absolute value of {self}, a division by it or a power with it is not linear.")
 
     __rpow__ = __abs__ = __rtruediv__ = _not_linear
 
@@ -254,6 +254,8 @@ class Expression:
 
     def __array_ufunc__(self, function: np.ufunc, method: str, *operands: Any, **options: Any) -> Any:
         """NumPy's operators come here when an array stands on their left."""
+        if function is np.square and method == "__call__" and not options:
+            return self**2
         if function not in OPERATORS or method != "__call__":
             self._refuse(f"numpy.{function.__name__} cannot be applied to {self}.")
         if options:

@@ -33,6 +33,7 @@ def optimum(model, **options):
         (lambda x: np.multiply(x, [2, 3]).sum() + np.float64(2) * x[0], 34),
         (lambda x: np.negative(np.subtract(np.array([1, 1]), x)).sum(), 9),
         (lambda x: np.matmul(np.array([2, 1]), x), 12),
+        (lambda x: np.square(x + 1).sum(), 125),
     ],
 )
 def test_pandas_objects_and_numpy_operators_act_as_arrays(cost, value):
@@ -51,7 +52,18 @@ def test_the_matrix_product_of_pandas_is_refused_with_the_way_out(matrix):
 
 
 @pytest.mark.parametrize(
-    "function", [np.exp, np.sqrt, math.log, round, int, lambda w: np.maximum(0, w), lambda w: np.clip(w, 0, 1)]
+    "function",
+    [
+        np.exp,
+        np.sqrt,
+        math.log,
+        round,
+        int,
+        abs,
+        lambda w: 1 / w,
+        lambda w: np.maximum(0, w),
+        lambda w: np.clip(w, 0, 1),
+    ],
 )
 def test_a_function_of_a_random_value_is_refused_with_the_way_out(function):
     with pytest.raises(msp.InputError, match=r"In stage 0: .*Apply the function to the outcomes"):
