@@ -32,12 +32,22 @@ BOUNDS = {
     "plants-24": 18.5e6,
     "plants-24-lagged": 16.6e6,
 }
-COLUMNS = ("Model", "Bound", "Baseline", "Cold", "Warm", "Speed-up, cold and warm", "LPs solved, baseline and warm")
+COLUMNS = (
+    "Model",
+    "Bound",
+    "Baseline",
+    "Cold",
+    "Warm",
+    "Speed-up, cold and warm",
+    "Baseline's LPs",
+    "Our LPs, solved and only bounded",
+)
 
 
 class Finish(NamedTuple):
     seconds: float
-    lps: int
+    solved: int  # LPs
+    bounded: int = 0  # LPs that took a stored dual, or stopped at a limit on pivots
 
 
 def run(command: list[object], bound: float, environment: dict[str, str]) -> tuple[float, str]:
@@ -66,7 +76,8 @@ def run_jaxmsp(model: Path, bound: float, seed: int, cache: Path) -> Finish:
     seconds, output = run(command, bound, {"JAX_COMPILATION_CACHE_DIR": str(cache)})
     report = json.loads(output)
     require_bound("jaxmsp", report, bound)
-    return Finish(seconds, sum(report["lp_solves"].values()) - report["lanes_bounded"])
+    bounded = report["lanes_bounded"]
+    return Finish(seconds, sum(report["lp_solves"].values()) - bounded, bounded)
 
 
 def race(name: str, bound: float, seed: int) -> list[str]:
@@ -82,7 +93,8 @@ def race(name: str, bound: float, seed: int) -> list[str]:
         warm = run_jaxmsp(model, bound, seed + 1, Path(folder, "cache"))
     times = [f"{finish.seconds:.1f} s" for finish in (baseline, cold, warm)]
     speed_ups = f"{baseline.seconds / cold.seconds:.1f} and {baseline.seconds / warm.seconds:.1f}"
-    return [f"`{name}`", f"{bound:,.0f}", *times, speed_ups, f"{baseline.lps:,} and {warm.lps:,}"]
+    counts = [f"{baseline.solved:,}", f"{warm.solved:,} and {warm.bounded:,}"]
+    return [f"`{name}`", f"{bound:,.0f}", *times, speed_ups, *counts]
 
 
 def main() -> None:

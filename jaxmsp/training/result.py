@@ -52,7 +52,7 @@ class Result:
         unsaved: Whether the policy could not be written to `output`. A note says why.
         history: The progress after each iteration.
         policy: The trained policy. The extensive form gives none.
-        lanes_bounded: The LPs among those of the pool that a stored dual only bounded.
+        lanes_bounded: The LPs among those of the pool that were only bounded, by a stored dual or by a few pivots.
     """
 
     status: Status
