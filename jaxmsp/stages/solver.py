@@ -90,11 +90,11 @@ class StageSolver:
         if family.is_quadratic:
             self.best_backend = context.backend.quadratic_backend_for(family.shape, nodes[0].name)
         self.offer = OFFERS[self.best_backend]
-        self._workload = workload if context.backend.name == "auto" else None
+        self.workload = workload if context.backend.name == "auto" else None
 
     @property
     def backend_name(self) -> str:
-        return FALLBACK if self._workload and not self._workload.pays_for_a_kernel else self.best_backend
+        return FALLBACK if self.workload and not self.workload.pays_for_a_kernel else self.best_backend
 
     @property
     def gap(self) -> float:
@@ -123,8 +123,8 @@ class StageSolver:
         """Solve a lane for each row of the arguments. `values` come from `Family.values`."""
         if self._is_last and not aim.details and not self._is_steep:
             aim = aim._replace(deciding=False)  # all of its optimal points cost the same, and nothing follows
-        if self._workload:
-            self._workload.add(len(members))
+        if self.workload:
+            self.workload.add(len(members))
         size = max(CHUNK_NUMBERS // self.family.shape.answer_size, 64)
         if not OFFERS[self.backend_name].reuses_bases and not self.context.placement.lock_step:
             size = min(size, SLOW_CHUNK)

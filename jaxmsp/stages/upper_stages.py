@@ -147,7 +147,8 @@ class UpperStages:
         ending.add_lower_bound(0.0)
         members = [replace(node, program=programs[node.program]) for node in lower.nodes]
         incoming = np.array([self.sizes.get(name, 0.0) for name in lower.nodes[0].program.incoming])
-        solver = StageSolver(Family(typical, 0, incoming), members, [ending] * len(members), lower.context)
+        family = Family(typical, 0, incoming)
+        solver = StageSolver(family, members, [ending] * len(members), lower.context, workload=lower.workload)
         self._layouts[lower] = _Layout(solver, places, units)
         return self._layouts[lower]
 

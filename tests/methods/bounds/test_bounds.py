@@ -12,6 +12,12 @@ def test_the_kernels_evaluate_the_upper_functions():
     assert result.lp_solves["highs"] == 0
 
 
+def test_a_tiny_model_compiles_no_kernel_for_its_upper_functions():
+    result = msp.solve(lake(), "bounds", gap=1e-7)
+    assert (result.lower_bound, result.upper_bound) == pytest.approx((LAKE_OPTIMUM, LAKE_OPTIMUM))
+    assert result.lp_solves["simplex"] == result.lp_solves["ipm"] == 0
+
+
 def test_the_seed_changes_nothing():
     first, second = (msp.solve(random_model(3), "bounds", iterations=3, seed=s, backend="highs") for s in (0, 1))
     assert (first.lower_bound, first.upper_bound) == (second.lower_bound, second.upper_bound)
