@@ -19,6 +19,7 @@ from jaxmsp.subproblem.scaling import (
     COST_HEADROOM,
     VALUE_HEADROOM,
     Scaling,
+    binding_size,
     cost_unit,
     find_scaling,
     least_share,
@@ -96,7 +97,8 @@ class Family:
         if self.is_quadratic:
             scaled["cost"] = np.append(scaled["cost"], (smallest * self._all_factors)[self.sections["curvature"]])
         self._least_cost = least_share(scaled.pop("cost"), COST_HEADROOM)
-        self._least_value = least_share(np.concatenate(list(scaled.values())), VALUE_HEADROOM)
+        given = np.concatenate([smallest[self.sections[name]] for name in scaled])
+        self._least_value = least_share(np.concatenate(list(scaled.values())), VALUE_HEADROOM, given)
         self._factors = self._all_factors[varies]
         self.base = self._scaled_base(first)
         self._for_all_levels: dict[Hashable, Any] = {}
@@ -290,16 +292,15 @@ class Family:
         """Choose the scaling from the size of each datum, and return each datum's factor."""
         size = {name: sizes[section] for name, section in self.sections.items()}
         (_, rows, columns), (_, state_rows, states) = self.patterns.values()
-        sides = np.maximum(size["row_lower"], size["row_upper"])
         shifts = np.bincount(state_rows, size["technology"] * self.incoming_size[states], self.shape.rows)
-        bounds = np.maximum(size["lower"], size["upper"])
+        bounds = binding_size(size["lower"], size["upper"])
         curved = size.get("curvature", np.zeros(self.shape.columns))
         lowest = np.divide(size["cost"], curved, out=np.zeros(len(curved)), where=curved > 0)  # of each parabola
         bounds = np.where((lowest > 0) & ((bounds == 0) | (bounds > lowest)), lowest, bounds)
         hints = np.zeros(self.shape.columns)
         if outgoing_size is not None:
             hints[self.outgoing] = outgoing_size
-        sides = np.where(sides > 0, sides, shifts)
+        sides = binding_size(size["row_lower"], size["row_upper"], otherwise=shifts.astype(float))
         row, column, grounded = find_scaling(rows, columns, size["recourse"], sides, bounds, hints)
         self.outgoing_size = np.where(grounded[len(row) :], column, 0)[self.outgoing]
         telling = grounded[state_rows] & (size["technology"] > 0)

@@ -13,6 +13,7 @@ from jaxmsp.model.program import Bools, Floats, Ints
 PASSES, THOROUGH_PASSES = 12, 20
 AS_GOOD_AS_INFINITE = 1e15
 LOOSE = 1e3  # a bound this far beyond every right-hand side only stands for "no limit"
+LOOSE_END = 1e6  # and so does one end of a range that is this far beyond the other
 WIDE_GAP = 1e3  # between one size and the next, which parts ordinary data from penalties
 RESIDUE = 1e-14  # beside the median, a size this small is left over from rounding,
 LARGEST_RESIDUE = 1e-9  # unless it exceeds this: then it is ordinary, and the median is a penalty
@@ -78,9 +79,21 @@ def _balancing_logs(rows: Ints, columns: Ints, sizes: Floats, shape: tuple, pass
     return row_logs, column_logs
 
 
-def least_share(sizes: Floats, headroom: float) -> float:
-    """`headroom` times the smallest of these scaled sizes, up to 1: the factor by which absolute tolerances shrink."""
-    sizes = sizes[sizes > RESIDUE]
+def binding_size(lower: Floats, upper: Floats, otherwise: Floats | float = 0.0) -> Floats:
+    """The size of each range from those of its ends: the larger, unless that only stands for "no limit".
+
+    `otherwise` serves for an end that is 0.
+    """
+    near, far = (np.where(end > 0, end, otherwise) for end in (np.minimum(lower, upper), np.maximum(lower, upper)))
+    return np.where((near > LARGEST_RESIDUE) & (far > LOOSE_END * near), near, far)
+
+
+def least_share(sizes: Floats, headroom: float, unscaled: Floats | float = 0.0) -> float:
+    """`headroom` times the smallest of these scaled sizes, up to 1: the factor by which absolute tolerances shrink.
+
+    A size that is ordinary when `unscaled` is no residue of rounding, however small the scaling makes it.
+    """
+    sizes = sizes[(sizes > RESIDUE) | (unscaled > LARGEST_RESIDUE)]
     return min(headroom * float(sizes.min(initial=1)), 1.0)
 
 

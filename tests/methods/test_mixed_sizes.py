@@ -113,3 +113,35 @@ def test_ordinary_costs_are_not_taken_for_rounding_where_huge_ones_are_the_major
         stage.cost([0.01, 0.04, 0.02][t] * bought + penalty * missed.sum())
 
     assert_proven(msp.solve(msp.Model(msp.LinearGraph(3), build), method, backend="highs", iterations=30), 0.3)
+
+
+@pytest.mark.parametrize("method", ["auto", "bounds"])
+@pytest.mark.parametrize(("need", "no_limit"), [(0.001, 1e12), (1, 5e14)])
+@pytest.mark.parametrize("written_as", ["range", "bounds", "rows", "state"])
+def test_a_small_need_is_met_though_its_other_side_stands_for_no_limit(written_as, need, no_limit, method):
+    def build(stage, t):
+        owed = stage.state("owed", initial=need, lower=need, upper=need)
+        supply = stage.variable("supply", lower=0)
+        if written_as == "range":
+            stage.constraint(supply.between(need, no_limit))
+        elif written_as == "bounds":
+            stage.constraint(supply >= stage.variable("use", lower=need, upper=no_limit))
+        elif written_as == "rows":
+            use = stage.variable("use", lower=need)
+            stage.constraint([supply >= use, supply <= no_limit, use <= no_limit])
+        else:
+            stage.constraint((supply - owed.incoming).between(0, no_limit))
+        stage.cost(3 * supply / need + stage.variable("fee", lower=2))
+
+    assert_proven(msp.solve(msp.Model(msp.LinearGraph(2), build), method, backend="highs"), 10)
+
+
+def test_a_milp_that_highs_cannot_solve_gives_no_bound_above_the_optimum():
+    def build(stage, t):
+        stage.state("idle", initial=0, lower=0, upper=0)
+        sold, made = stage.variable("sold", lower=0, upper=1e12), stage.variable("made", lower=-1e12, upper=0.001)
+        stage.constraint([sold <= made, sold <= 1e12])
+        stage.cost(6 - 3000 * sold + stage.variable("fee", lower=2, upper=9, integer=True))
+
+    result = msp.solve(msp.Model(msp.LinearGraph(2), build), "extensive")
+    assert result.lower_bound is None or result.lower_bound <= 10 + 1e-6

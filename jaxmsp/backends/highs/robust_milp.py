@@ -13,7 +13,7 @@ from jaxmsp.backends.highs.milp import solve_milp
 from jaxmsp.backends.highs.robust_lp import ProvenLP, solve_lp
 from jaxmsp.model.program import Bools, Floats, Ints
 from jaxmsp.runtime.deadline import DeadlinePassed
-from jaxmsp.subproblem.scaling import cost_unit, find_scaling
+from jaxmsp.subproblem.scaling import binding_size, cost_unit, find_scaling
 
 GAP = 1e-8  # of the objective's terms; bounds that are closer prove the optimum
 
@@ -36,8 +36,8 @@ def solve_whole(lp: LP, integers: Ints, check: Callable[[], None]) -> ProvenLP:
             return ProvenLP("unbounded", -np.inf, -np.inf, 0.0, nothing, nothing)
     if found.verdict == "infeasible":
         return ProvenLP("infeasible", np.inf, np.inf, 0.0, nothing, nothing)
-    if found.upper == np.inf:
-        return ProvenLP("inexact", money * found.lower, np.inf, 0.0, nothing, nothing)
+    if found.upper == np.inf:  # unless time ran out, HiGHS's points failed their check, and its bound is no better
+        return ProvenLP("inexact", money * found.lower if must_stop() else -np.inf, np.inf, 0.0, nothing, nothing)
 
     fixed = lp._replace(lower=np.where(whole, found.point, lp.lower), upper=np.where(whole, found.point, lp.upper))
     rest = solve_lp(fixed)
@@ -60,4 +60,4 @@ def _scaled(lp: LP, whole: Bools) -> tuple[LP, float]:
 
 def _size(lower: Floats, upper: Floats) -> Floats:
     sizes = np.abs([lower, upper])
-    return np.where(np.isfinite(sizes), sizes, 0).max(axis=0)
+    return binding_size(*np.where(np.isfinite(sizes), sizes, 0))
