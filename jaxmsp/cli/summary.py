@@ -55,7 +55,7 @@ def _work(result: Result) -> Iterator[tuple[str, str]]:
     if solvers := [f"{name} {count:,}" for name, count in solved.items() if count]:
         yield "LPs solved", f"{sum(solved.values()):,} ({', '.join(solvers)})"
     if result.lanes_bounded:
-        yield "LPs skipped", f"{result.lanes_bounded:,}, which a stored dual only bounded"
+        yield "LPs bounded", f"{result.lanes_bounded:,} more, by a stored dual or a few pivots, and not solved"
     if result.fallbacks:
         yield "Fallbacks", f"{result.fallbacks:,} LPs went to HiGHS after a kernel failed on them"
     if verify := result.verify:

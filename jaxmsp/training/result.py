@@ -24,7 +24,7 @@ class Progress:
     estimate: Estimate | None  # the policy's recent cost
     lp_solves: int
     device: str
-    lanes_bounded: int = 0  # the lanes among `lp_solves` that a stored dual only bounded
+    lanes_bounded: int = 0  # the lanes among `lp_solves` that a stored dual or a few pivots only bounded
 
 
 @dataclass(frozen=True)

@@ -84,7 +84,7 @@ def test_the_summary_holds_everything_a_reader_needs():
 
 def test_a_lane_that_was_only_bounded_is_not_shown_as_solved(capsys):
     text = summary(replace(RESULT, lanes_bounded=900), "lake")
-    assert "LPs solved   2,103 (pool 100, simplex 2,000, highs 3)\nLPs skipped  900" in text
+    assert "LPs solved   2,103 (pool 100, simplex 2,000, highs 3)\nLPs bounded  900" in text
     assert replace(RESULT, lanes_bounded=900).to_json()["lanes_bounded"] == 900
     with progress_display() as display:
         display(replace(PROGRESS, lanes_bounded=60_000))
