@@ -22,6 +22,10 @@ def locate(name: str) -> Path:
     return next(Path(folder, "sof").glob(f"{name}.sof.json*"), Path(folder, "smps", name))
 
 
+def is_present(name: str) -> bool:
+    return bool(os.environ.get("JAXMSP_INSTANCES")) and locate(name).exists()
+
+
 def read(name: str) -> msp.Model:
     with warnings.catch_warnings(action="ignore", category=msp.JaxmspWarning):
         return msp.read(locate(name))

@@ -1,6 +1,6 @@
 """Races jaxmsp against baseline.py to a fixed lower bound, as whole processes, and prints a Markdown table.
 
-The generated models need only this repository. The public ones join in when JAXMSP_INSTANCES names their folder.
+The generated models need only this repository. The public ones join in if they are in the folder JAXMSP_INSTANCES.
 """
 
 from __future__ import annotations
@@ -12,14 +12,17 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
 import jaxmsp as msp
 from grid import grid
-from harness import locate
+from harness import is_present, locate
 from regions import regions
 
+BASELINE = Path(__file__).with_name("baseline.py")
 GENERATED = {"regions": regions, "grid": grid}
 BOUNDS = {
     "regions": 950e3,
@@ -28,26 +31,28 @@ BOUNDS = {
     "brazil-12-wide": 19.8e6,
     "brazil-12-lagged": 24.9e6,
     "brazil-120": 179e6,
+    "cascade-30": 406.42,
     "jade-52": 360e6,
     "plants-24": 18.5e6,
     "plants-24-lagged": 16.6e6,
 }
-COLUMNS = (
-    "Model",
-    "Bound",
-    "Baseline",
-    "Cold",
-    "Warm",
-    "Speed-up, cold and warm",
-    "Baseline's LPs",
-    "Our LPs, solved and only bounded",
-)
+TIMES = ("Model", "Baseline", "Cold", "Warm", "Speed-up, cold", "Speed-up, warm")
+SOURCES = ("More cores", "Fewer LPs solved", "Less time for each", "LPs only bounded")
 
 
 class Finish(NamedTuple):
     seconds: float
     solved: int  # LPs
     bounded: int = 0  # LPs that took a stored dual, or stopped at a limit on pivots
+
+
+def model_file(name: str, folder: str) -> Path:
+    """A generated model is written to the folder first."""
+    if name not in GENERATED:
+        return locate(name)
+    path = Path(folder, f"{name}.sof.json")
+    msp.write(GENERATED[name](), path)
+    return path
 
 
 def run(command: list[object], bound: float, environment: dict[str, str]) -> tuple[float, str]:
@@ -65,50 +70,76 @@ def require_bound(runner: str, report: dict, bound: float) -> None:
 
 
 def run_baseline(model: Path, bound: float, seed: int) -> Finish:
-    seconds, output = run([Path(__file__).with_name("baseline.py"), model, "--seed", seed], bound, {})
+    seconds, output = run([BASELINE, model, "--seed", seed], bound, {})
     report = json.loads(output.splitlines()[-1])
     require_bound("The baseline", report, bound)
     return Finish(seconds, report["lp_solves"])
 
 
-def run_jaxmsp(model: Path, bound: float, seed: int, cache: Path) -> Finish:
+def run_jaxmsp(model: Path, bound: float, seed: int, cache: str) -> Finish:
     command = ["-m", "jaxmsp", "solve", model, "--seed", seed, "--json"]
-    seconds, output = run(command, bound, {"JAX_COMPILATION_CACHE_DIR": str(cache)})
+    seconds, output = run(command, bound, {"JAX_COMPILATION_CACHE_DIR": cache})
     report = json.loads(output)
     require_bound("jaxmsp", report, bound)
     bounded = report["lanes_bounded"]
     return Finish(seconds, sum(report["lp_solves"].values()) - bounded, bounded)
 
 
-def race(name: str, bound: float, seed: int) -> list[str]:
-    """One row of the table. The warm run has another seed, so that it cannot gain from repeating the cold one."""
+def run_cold_and_warm(model: Path, bound: float, seed: int) -> tuple[Finish, Finish]:
+    """The warm run has another seed, so that it cannot gain from repeating the cold one."""
+    with tempfile.TemporaryDirectory() as cache:
+        return run_jaxmsp(model, bound, seed, cache), run_jaxmsp(model, bound, seed + 1, cache)
+
+
+@contextmanager
+def on_one_core() -> Iterator[None]:
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {min(cores)})
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, cores)
+
+
+def sources(baseline: Finish, warm: Finish, alone: Finish) -> list[str]:
+    """Three factors whose product is the warm speed-up, and the share of the LPs of `alone` that were only bounded."""
+    fewer = baseline.solved / alone.solved
+    factors = alone.seconds / warm.seconds, fewer, baseline.seconds / alone.seconds / fewer
+    return [*(f"{factor:.1f}" for factor in factors), f"{alone.bounded / (alone.solved + alone.bounded):.0%}"]
+
+
+def race(name: str, bound: float, seed: int, with_sources: bool) -> list[str]:
+    """One row of the table."""
     with tempfile.TemporaryDirectory() as folder:
-        if name in GENERATED:
-            model = Path(folder, f"{name}.sof.json")
-            msp.write(GENERATED[name](), model)
-        else:
-            model = locate(name)
+        model = model_file(name, folder)
         baseline = run_baseline(model, bound, seed)
-        cold = run_jaxmsp(model, bound, seed, Path(folder, "cache"))
-        warm = run_jaxmsp(model, bound, seed + 1, Path(folder, "cache"))
-    times = [f"{finish.seconds:.1f} s" for finish in (baseline, cold, warm)]
-    speed_ups = f"{baseline.seconds / cold.seconds:.1f} and {baseline.seconds / warm.seconds:.1f}"
-    counts = [f"{baseline.solved:,}", f"{warm.solved:,} and {warm.bounded:,}"]
-    return [f"`{name}`", f"{bound:,.0f}", *times, speed_ups, *counts]
+        cold, warm = run_cold_and_warm(model, bound, seed)
+        row = [f"`{name}`", *(f"{finish.seconds:.1f} s" for finish in (baseline, cold, warm))]
+        row += [f"{baseline.seconds / finish.seconds:.1f}" for finish in (cold, warm)]
+        if with_sources:
+            with on_one_core():
+                _, alone = run_cold_and_warm(model, bound, seed)
+            row += sources(baseline, warm, alone)
+    return row
 
 
 def main() -> None:
-    available = list(BOUNDS if os.environ.get("JAXMSP_INSTANCES") else GENERATED)
+    available = [name for name in BOUNDS if name in GENERATED or is_present(name)]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("models", nargs="*", default=available, help=f"any of {', '.join(BOUNDS)}")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--share", type=float, default=1.0, help="race to this share of each bound, for a quick try")
+    parser.add_argument("--sources", action="store_true", help="also run on one core, and split the warm speed-up")
     options = parser.parse_args()
-    if unknown := [name for name in options.models if name not in BOUNDS]:
-        parser.error(f"there is no race for {', '.join(unknown)}; choose from {', '.join(BOUNDS)}")
-    print(f"| {' | '.join(COLUMNS)} |\n{'|---' * len(COLUMNS)}|", flush=True)
+    if unknown := [name for name in options.models if name not in available]:
+        parser.error(f"there is no race or no file for {', '.join(unknown)}; choose from {', '.join(available)}")
+    if options.sources and not hasattr(os, "sched_setaffinity"):
+        parser.error("--sources needs Linux, to keep a process on one core")
+    columns = TIMES + SOURCES if options.sources else TIMES
+    print(f"| {' | '.join(columns)} |\n{'|---' * len(columns)}|", flush=True)
     for name in options.models:
-        print(f"| {' | '.join(race(name, options.share * BOUNDS[name], options.seed))} |", flush=True)
+        row = race(name, options.share * BOUNDS[name], options.seed, options.sources)
+        print(f"| {' | '.join(row)} |", flush=True)
 
 
 if __name__ == "__main__":
