@@ -15,21 +15,25 @@ from jaxmsp.policy.policy import Policy
 from jaxmsp.stages.solver import STATES
 from jaxmsp.training.stopping import UNPROVEN, Stop
 
-FIRST_CHECK = 128  # the policy is valued at this many paths, and whenever their number has doubled
+FIRST_CHECK = 128  # the policy is valued after this many iterations, and whenever their number has doubled
 LAST_CHECK = 16_384  # a policy that is still far from what its approximations promise ends the run there
 LAST_INFEASIBLE_CHECK = 4096  # a policy that still fails on some path ends the run there
 GROUPS, GROUP_PATHS = 5, 32  # of the paths that measure the spread of the cost; one rare outcome spoils one group
 
 
 class DoublingRule:
-    checked: float | None = None  # the policy's value at the last check, exact or out of sample
+    def __init__(self, replications: int = 1) -> None:
+        """The policy rests on the paths of so many runs."""
+        self._replications = replications
+        self.checked: float | None = None  # the policy's value at the last check, exact or out of sample
 
-    def __call__(self, trainer: Sequential, paths: int, tolerance: float) -> Stop | None:
-        if paths < FIRST_CHECK or paths.bit_count() > 1:
+    def __call__(self, trainer: Sequential, iterations: int, tolerance: float) -> Stop | None:
+        if iterations < FIRST_CHECK or iterations.bit_count() > 1:
             return None
+        paths = iterations * self._replications
         value, estimate = trainer.value_so_far()
         before, self.checked = self.checked, value if np.isfinite(value) else None
-        if self.checked is None and paths >= LAST_INFEASIBLE_CHECK:
+        if self.checked is None and iterations >= LAST_INFEASIBLE_CHECK:
             return Stop("iteration_limit", f"After {paths:,} paths the policy still meets an infeasible stage.")
         if before is None or self.checked is None:
             return None
@@ -43,7 +47,7 @@ class DoublingRule:
                 f"After {paths:,} paths the policy has settled, but it is {value - promised:.3g} worse than its "
                 "sample promises. It may be far from optimal. Use --method sddp."
             )
-            return Stop("iteration_limit", reason) if paths >= LAST_CHECK else None
+            return Stop("iteration_limit", reason) if iterations >= LAST_CHECK else None
         reason = f"Doubling the sample to {paths:,} paths changed the policy's value by {abs(value - before):.3g}."
         return Stop("converged", f"{reason} {UNPROVEN}")
 

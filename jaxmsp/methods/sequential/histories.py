@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter, defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from jaxmsp.cost_to_go.minorants import Minorants
@@ -34,9 +35,9 @@ class History:
         return found
 
 
-def by_node(root: History) -> dict[int, list[History]]:
-    """The histories of each node, with the most visited first."""
-    groups = defaultdict(list)
-    for history in sorted(root.descendants()[1:], key=lambda history: -history.visits):
+def by_node(roots: Iterable[History]) -> dict[int, list[History]]:
+    """The histories of each node in all these trees, with the most visited first."""
+    groups, histories = defaultdict(list), [history for root in roots for history in root.descendants()[1:]]
+    for history in sorted(histories, key=lambda history: -history.visits):
         groups[history.node].append(history)
     return dict(groups)

@@ -14,9 +14,14 @@ from jaxmsp.cost_to_go.minorants import Minorants
 from jaxmsp.errors import InputError
 from jaxmsp.methods.sequential.histories import History
 from jaxmsp.methods.sequential.incumbent import Decision, incumbent_test
+from jaxmsp.methods.sequential.multi_cuts import solve_on_sum
 from jaxmsp.methods.sequential.path_learning import InfeasiblePath, PathLearner, PathMethod, Seen, gain, value_of
-from jaxmsp.methods.sequential.pooling import Pooling
+from jaxmsp.methods.sequential.pooling import Pooling, Run, unvisited_notes
+from jaxmsp.methods.sequential.replicated import Replicated
+from jaxmsp.methods.sequential.trainer import check_replications
 from jaxmsp.model.program import Floats
+from jaxmsp.stages.proximal.term import ProximalTerm
+from jaxmsp.stages.solver import Solved
 from jaxmsp.training.task import Task
 
 MOST_OUTCOMES = 10_000  # of a node that something follows; with more, a run would hardly see one history twice
@@ -31,9 +36,11 @@ class MSD(PathMethod):
     Args:
         proximal: The first weight of the proximal term. At 1, a typical slope moves a state by about its own size.
         minorants: How many are kept for each function.
-        renewals: How many shrunken minorants each visit makes again.
+        renewals: How many shrunken minorants each visit makes again. Multi cuts do not use it.
         duals: How many are kept for each node.
         tolerance: That of the stopping rule.
+        cuts: "single" for minorants that aggregate a history's children, or "multi" for a function for each child.
+        replications: Independent runs that go side by side. Two or more show how the first decision varies.
 
     Raises:
         InputError: A setting lies outside its range.
@@ -41,9 +48,21 @@ class MSD(PathMethod):
 
     name: ClassVar[str] = "msd"
     proximal: float = 0.1  # a deep history is seldom visited, so its steps must be long
+    cuts: str = "single"
+    replications: int = 1
 
-    def start(self, task: Task) -> MSDTrainer:
-        return MSDTrainer(task, self)
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.cuts not in ("single", "multi"):
+            raise InputError(f'cuts must be "single" or "multi", not {self.cuts!r}.')
+        self._require_count("replications", 1)
+
+    def start(self, task: Task) -> MSDTrainer | Replicated:
+        form = MultiCutTrainer if self.cuts == "multi" else MSDTrainer
+        learners = [form(task, self) for _ in range(self.replications)]
+        if len(learners) == 1:
+            return learners[0]
+        return Replicated(task, self, [Run(learner, learner.tree) for learner in learners])
 
 
 class MSDTrainer(PathLearner):
@@ -77,11 +96,11 @@ class MSDTrainer(PathLearner):
 
         if known:
             term = self.proximal_term(path[0], histories[0].cost_to_go, incumbents[0])
-            predicted = gain(candidates[0], incumbents[0], histories[0].cost_to_go)
+            predicted = self.gain_at(histories[0], candidates[0], incumbents[0])
         self.count(path, histories)
         self.update(path, histories, candidates, incumbents, dict(enumerate(foreseen, known)))
         if known:  # section 4.3.4
-            found = gain(candidates[0], incumbents[0], histories[0].cost_to_go)
+            found = self.gain_at(histories[0], candidates[0], incumbents[0])
             passed, self.weight = incumbent_test(term, candidates[0], predicted, found)
             if passed:
                 for history, candidate in zip(histories, candidates):
@@ -117,7 +136,8 @@ class MSDTrainer(PathLearner):
         for seen, history in zip(path, histories):
             if history.incumbent is None:
                 break
-            candidates.append(self.proximal_step(seen, state, history.cost_to_go, history.incumbent))
+            term = self.proximal_term(seen, history.cost_to_go, history.incumbent)
+            candidates.append(self.step_at(history, seen, state, term))
             state = candidates[-1].state
             if not self.allows(seen.node, history.incumbent.state):
                 history.incumbent = candidates[-1]
@@ -146,14 +166,14 @@ class MSDTrainer(PathLearner):
         if histories:
             self.tables[leaf.node].add(states, np.full(len(states), leaf.observation), solved)
         for depth, history in reversed(list(enumerate(histories))):
-            history.cost_to_go.update(partial(self.sample_average, history), trials[depth + 1], self.settings.renewals)
+            self.aggregate(history, trials[depth + 1])
             if depth == 0:
                 break  # nothing before a first node needs its value
             if step := foreseen.get(depth):
                 ends = [0, -1][: len(trials[depth])]  # the lanes of the candidate and of the incumbent
                 history.value.add(trials[depth], step.value[ends], step.slope[ends])
             else:
-                solved = self.solve(path[depth], trials[depth], history.cost_to_go)
+                solved = self.solve_at(history, path[depth], trials[depth])
                 history.value.add(trials[depth], solved.bound, solved.slope)
         self.record(value_of(incumbents[0], histories[0].cost_to_go) if histories else solved.cost[0])
 
@@ -174,15 +194,27 @@ class MSDTrainer(PathLearner):
             heights, slopes = heights + height, slopes + slope
         return heights, slopes
 
+    def aggregate(self, history: History, states: Floats) -> None:
+        """Give the history's cost-to-go a minorant at each of these outgoing states."""
+        history.cost_to_go.update(partial(self.sample_average, history), states, self.settings.renewals)
+
+    def step_at(self, history: History, seen: Seen, state: Floats, term: ProximalTerm) -> Decision:
+        """The history's proximal problem (30)."""
+        return self.proximal_step(seen, state, term, history.cost_to_go.affine)
+
+    def solve_at(self, history: History, seen: Seen, states: Floats) -> Solved:
+        """The history's LP (31)."""
+        return self.solve(seen, states, history.cost_to_go.affine)
+
+    def gain_at(self, history: History, candidate: Decision, incumbent: Decision) -> float:
+        """Either side of the incumbent test (36)."""
+        return gain(candidate, incumbent, history.cost_to_go)
+
     def publish(self) -> None:
-        Pooling(self, self.tree).publish()
-        for history in self.tree.children.values():
-            self.publish_incumbent(history.node, history.incumbent)
+        Pooling(self, [Run(self, self.tree)]).publish()
 
     def notes(self) -> list[str]:
-        unseen = sum(bool(self.successors[node]) and node not in self.tables for node in self.last_to_first)
-        note = f"No path came to {unseen:,} of the nodes with successors. There the policy minimises the stage's cost."
-        return super().notes() + [note] * bool(unseen)
+        return super().notes() + unvisited_notes([self])
 
     def memory(self) -> dict[str, Any]:
         histories = self.tree.descendants()
@@ -194,6 +226,10 @@ class MSDTrainer(PathLearner):
                 memory[f"future/{number}"] = history.cost_to_go.table.copy()
                 memory[f"incumbent/{number}"] = np.append(*history.incumbent)
         return memory
+
+    def resume(self, memory: dict[str, Any]) -> None:
+        check_replications(memory, 1)
+        super().resume(memory)
 
     def restore(self, memory: dict[str, Any]) -> None:
         super().restore(memory)
@@ -215,7 +251,7 @@ class MSDTrainer(PathLearner):
     def _fail_on(self, rest: list[Seen], states: Floats) -> NoReturn:
         """A scenario LP has no optimum. If it is infeasible, solving its nodes one by one finds the infeasible one."""
         for seen in rest:
-            solved = self.solve(seen, states, self.new_cost_to_go(seen.node))
+            solved = self.solve(seen, states, self.new_cost_to_go(seen.node).affine)
             if not solved.feasible.all():
                 raise InfeasiblePath
             states = solved.outgoing
@@ -223,3 +259,31 @@ class MSDTrainer(PathLearner):
             f"A path from node {self.problem.nodes[rest[0].node].name} has no optimum when its outcomes are known in "
             "advance, and the msd method starts from such optima. Bound the decisions, or use --method sddp."
         )
+
+
+class MultiCutTrainer(MSDTrainer):
+    """The multi-cut form (section 4.3.3): a history's cost-to-go is (35) itself, the weighted sum of its children's
+    functions. Its own minorants are only the pieces of that sum from which its problems start."""
+
+    def aggregate(self, history: History, states: Floats) -> None:
+        history.cost_to_go.update(partial(self.sample_average, history), states, renewals=self.settings.minorants)
+
+    def step_at(self, history: History, seen: Seen, state: Floats, term: ProximalTerm) -> Decision:
+        return solve_on_sum(
+            partial(self.proximal_step, seen, state, term),
+            lambda decision: decision.state[None],
+            partial(self.sample_average, history),
+            history.cost_to_go.affine,
+        )
+
+    def solve_at(self, history: History, seen: Seen, states: Floats) -> Solved:
+        return solve_on_sum(
+            partial(self.solve, seen, states),
+            lambda solved: solved.outgoing[solved.feasible],
+            partial(self.sample_average, history),
+            history.cost_to_go.affine,
+        )
+
+    def gain_at(self, history: History, candidate: Decision, incumbent: Decision) -> float:
+        heights, _ = self.sample_average(history, np.array([incumbent.state, candidate.state]))
+        return float(incumbent.cost + heights[0] - candidate.cost - heights[1])

@@ -175,26 +175,25 @@ class PathLearner(Sequential):
         slopes, family = cost_to_go.affine[:, 1:], self.family(seen.node)
         return ProximalTerm.around(incumbent.state, weight, size, cost_to_go.points, slopes, family)
 
-    def proximal_step(self, seen: Seen, state: Floats, cost_to_go: Minorants, incumbent: Decision) -> Decision:
-        """The best decision near the incumbent."""
+    def proximal_step(self, seen: Seen, state: Floats, term: ProximalTerm, minorants: Floats) -> Decision:
+        """The best decision near the term's centre, with these affine minorants of the cost-to-go."""
         solver = self.working.solver(seen.node)
         if solver not in self._proximals:
             self._proximals[solver] = Proximal(solver, self.settings.minorants + 1)
-        cuts = cut_rows(cost_to_go.affine, self.feasibility_cuts(seen.node))
-        term = self.proximal_term(seen, cost_to_go, incumbent)
+        cuts = cut_rows(minorants, self.feasibility_cuts(seen.node))
         step = self._proximals[solver].solve(state[None], self.values(seen), [cuts], [term])
         if not step.feasible[0]:
             self._exclude(seen, state, float(step.violation[0]), step.slope[0])
             raise InfeasiblePath
         return Decision(step.outgoing[0], float(step.cost[0]))
 
-    def solve(self, seen: Seen, states: Floats, cost_to_go: Minorants | None = None) -> Solved:
-        """The node's LP at these incoming states, with all the minorants of its cost-to-go. A last node needs none.
+    def solve(self, seen: Seen, states: Floats, minorants: Floats | None = None) -> Solved:
+        """The node's LP at these incoming states, with affine minorants of its cost-to-go. A last node needs none.
 
         An infeasible lane gives the node before a feasibility cut, and has the bound -inf.
         """
-        if cost_to_go is not None and self.successors[seen.node]:
-            self.working.costs_to_go[seen.node].replace(cost_to_go.affine)
+        if minorants is not None and self.successors[seen.node]:
+            self.working.costs_to_go[seen.node].replace(minorants)
         solved = self.working.solve(seen.node, states, np.tile(seen.outcome, (len(states), 1)), DETAILS)
         for lane in np.flatnonzero(~solved.feasible):
             self._exclude(seen, states[lane], solved.bound[lane], solved.slope[lane])

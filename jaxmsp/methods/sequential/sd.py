@@ -17,7 +17,7 @@ from jaxmsp.methods.sequential.sd_statistics import (
     lower_estimate,
     passes_bootstrap,
 )
-from jaxmsp.methods.sequential.trainer import Sequential, SequentialMethod, section
+from jaxmsp.methods.sequential.trainer import Sequential, SequentialMethod, check_replications, section
 from jaxmsp.methods.sequential.two_stage import TwoStage, two_nodes
 from jaxmsp.model.program import Floats, Ints
 from jaxmsp.stages.diagnosis import InfeasibleLane, explain
@@ -166,8 +166,7 @@ class Decomposition(Sequential):
         return super().memory() | own | {"replications": len(self.runs)}
 
     def resume(self, memory: dict[str, Any]) -> None:
-        if memory["replications"] != len(self.runs):
-            raise InputError(f"The saved run goes on only with --replications {memory['replications']}, as it began.")
+        check_replications(memory, len(self.runs))
         super().resume(memory)
         for lane, run in enumerate(self.runs):
             run.resume(section(memory, f"{lane}."))

@@ -117,7 +117,9 @@ class SDLPTrainer(PathLearner):
         """The optimisation pass (9) and (10): a candidate near each incumbent."""
         candidates, state = [], self.problem.initial
         for seen, incumbent in zip(path, incumbents):
-            candidates.append(self.proximal_step(seen, state, self.costs_to_go[seen.node], incumbent))
+            cost_to_go = self.costs_to_go[seen.node]
+            term = self.proximal_term(seen, cost_to_go, incumbent)
+            candidates.append(self.proximal_step(seen, state, term, cost_to_go.affine))
             state = candidates[-1].state
         return candidates
 
@@ -131,7 +133,7 @@ class SDLPTrainer(PathLearner):
                 self.trials[seen.node] = np.concatenate([self.trials[seen.node], trials[stage + 1]])[-POLICY_POINTS:]
             if stage == 0 and self.has_one_first_decision():
                 break  # the incumbent test needs no LP
-            solved = self.solve(seen, trials[stage], cost_to_go)
+            solved = self.solve(seen, trials[stage], None if cost_to_go is None else cost_to_go.affine)
             if stage:
                 table.add(trials[stage], np.full(len(trials[stage]), seen.observation), solved)
             if cost_to_go is not None and solved.feasible[-1]:
@@ -170,7 +172,7 @@ class SDLPTrainer(PathLearner):
             self.bases[node].restore(section(memory, f"bases/{node}/"), self.family(node).scaling)
 
     def _by_lp(self, seen: Seen, state: Floats) -> Decision:
-        solved = self.solve(seen, state[None], self.costs_to_go[seen.node])
+        solved = self.solve(seen, state[None], self.costs_to_go[seen.node].affine)
         if not solved.feasible[0]:
             raise InfeasiblePath
         self._keep_basis(seen, state, solved.details[0])

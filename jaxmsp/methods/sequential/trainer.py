@@ -46,6 +46,12 @@ def section(memory: dict[str, Any], prefix: str) -> dict[str, Any]:
     return {name.removeprefix(prefix): part for name, part in memory.items() if name.startswith(prefix)}
 
 
+def check_replications(memory: dict[str, Any], count: int) -> None:
+    """Refuse to go on from a saved run that had another number of replications."""
+    if (saved := memory.get("replications", 1)) != count:
+        raise InputError(f"The saved run goes on only with --replications {saved}, as it began.")
+
+
 class Sequential(Trainer):
     """A method keeps its own approximations, sets `in_sample` as it goes, and hands them over in `publish`.
 
@@ -113,7 +119,7 @@ class Sequential(Trainer):
         if not self._finished:
             with self.task.context.deadline.postponed():
                 self.publish()
-                self._finished, self.first_stage = True, self._first_stage()
+                self._finished, self.first_stage = True, self.decide_first_stage()
         if hurried:
             return
         self.valuation = self.value_policy(self.task.seed)
@@ -153,7 +159,8 @@ class Sequential(Trainer):
     def resume(self, memory: dict[str, Any]) -> None:
         self.rng.bit_generator.state = memory["rng"]
 
-    def _first_stage(self) -> dict[str, float] | None:
+    def decide_first_stage(self) -> dict[str, float] | None:
+        """The published policy's first decisions by name, if that stage is not random."""
         if not self.problem.has_certain_start:
             return None
         first, solved = self.problem.first_nodes[0], self.stages.solve_start(DECISIONS)

@@ -81,12 +81,10 @@ class ObservedDuals(DualScores):
             slopes[entry] = kept @ (side_slope - technology.transposed_times(duals[best]))
         return heights, slopes
 
-    def without_duals(self, room: int) -> ObservedDuals:
-        """A table with the same observations, and room for so many duals."""
-        empty = ObservedDuals(self._family, self._lower_bound, room)
-        empty.values, empty._lanes = self.values, self._lanes
-        empty._fill(self.values, self.counts, np.empty(0, int))
-        return empty
+    def start_from(self, values: Floats) -> None:
+        """Give an empty table one observation for each of these distinct rows of values."""
+        self.values, self._lanes = values, self._at_origin(values)
+        self._fill(values, np.ones(len(values), int), np.empty(0, int))
 
     def arrays(self) -> dict[str, np.ndarray]:
         """The table in the model's units and order, so that it outlasts a change of the family's scaling."""
