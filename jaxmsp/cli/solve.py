@@ -52,7 +52,7 @@ def add_to(commands: _SubParsersAction) -> ArgumentParser:
     add("--integer-cuts", choices=_INTEGER_CUTS, help="the cuts of a model with integers")
     add("--lipschitz", metavar="V", type=values.positive, help="for `bounds`: a limit on the cost-to-go's slope")
     add("--future-bound", metavar="V", type=values.number, help="a bound on every cost-to-go, if none can be derived")
-    add("--replications", metavar="N", type=values.whole(1), help="independent runs of a sequential method")
+    add("--replications", metavar="N", type=values.whole(1), help="independent runs of sd, sdr or msd")
 
     add = parser.add_argument_group("stopping").add_argument
     add("--gap", metavar="G", type=values.not_negative, default=1e-4, help="the proven relative gap (default: 1e-4)")

@@ -37,7 +37,8 @@ class History:
 
 def by_node(roots: Iterable[History]) -> dict[int, list[History]]:
     """The histories of each node in all these trees, with the most visited first."""
-    groups, histories = defaultdict(list), [history for root in roots for history in root.descendants()[1:]]
+    histories = [history for root in roots for history in root.descendants()[1:]]
+    groups = defaultdict(list)
     for history in sorted(histories, key=lambda history: -history.visits):
         groups[history.node].append(history)
     return dict(groups)

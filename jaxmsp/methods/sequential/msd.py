@@ -34,11 +34,11 @@ class MSD(PathMethod):
     Only the last nodes may have continuous outcomes or a sampler.
 
     Args:
-        proximal: The first weight of the proximal term. At 1, a typical slope moves a state by about its own size.
-        minorants: How many are kept for each function.
-        renewals: How many shrunken minorants each visit makes again. Multi cuts do not use it.
-        duals: How many are kept for each node.
-        tolerance: That of the stopping rule.
+        proximal: As in `SDLP`, with a smaller default.
+        minorants: As in `SDLP`.
+        renewals: As in `SDLP`. Multi cuts ignore it, and renew all minorants.
+        duals: As in `SDLP`.
+        tolerance: As in `SDLP`.
         cuts: "single" for minorants that aggregate a history's children, or "multi" for a function for each child.
         replications: Independent runs that go side by side. Two or more show how the first decision varies.
 

@@ -59,7 +59,7 @@ class Agreement:
         widest = sorted(self.first_stage.items(), key=lambda item: -item[1].standard_deviation)
         shown = ", ".join(f"{name} {spread}" for name, spread in widest[:MOST_SHOWN])
         which = "first decisions that vary most" if len(widest) > MOST_SHOWN else "first decisions"
-        return f"{pooled} For the {which}, a run's mean is estimated at 95% as: {shown}."
+        return f"{pooled} The estimated means over runs of the {which}, at 95%: {shown}."
 
 
 class Replicated(Sequential):
@@ -110,7 +110,8 @@ class Replicated(Sequential):
             learner.resume(section(memory, f"{number}."))
 
     def _report(self) -> None:
-        decisions, spreads = [each for each in self._first_stages if each is not None], None
+        decisions = [each for each in self._first_stages if each is not None]
+        spreads = None
         if len(decisions) == len(self.runs):
             spreads = {name: Spread.of(np.array([each[name] for each in decisions])) for name in decisions[0]}
         value = half_width = None

@@ -94,7 +94,22 @@ def test_a_saved_run_goes_on_as_if_it_had_not_stopped():
     assert resumed.objective == pytest.approx(whole.objective)
 
 
-def test_the_new_settings_come_last_and_are_checked():
+@pytest.mark.parametrize(("first", "second"), [(MULTI, msp.MSD()), (msp.MSD(), MULTI)])
+def test_a_run_may_go_on_in_the_other_form(first, second):
+    earlier = msp.solve(shop(3), first, iterations=30, backend="highs")
+    result = msp.solve(shop(3), second, iterations=30, backend="highs", resume=earlier)
+    assert result.objective == pytest.approx(msp.solve(shop(3), "extensive").objective, rel=0.01)
+
+
+@pytest.mark.parametrize("replications", [1, 2])
+def test_a_saved_policy_reopens_and_decides_alike(replications):
+    method = msp.MSD(cuts="multi", replications=replications)
+    result = msp.solve(shop(3), method, iterations=10, backend="highs", output="multi.policy")
+    reopened = msp.Policy.load("multi.policy", shop(3), backend="highs")
+    assert reopened.simulate(30).totals == pytest.approx(result.policy.simulate(30).totals)
+
+
+def test_the_settings_keep_their_order_and_are_checked():
     assert msp.MSD(1, 5, 4, 3, 0.2) == msp.MSD(proximal=1, minorants=5, renewals=4, duals=3, tolerance=0.2)
     with pytest.raises(msp.InputError, match='cuts must be "single" or "multi"'):
         msp.MSD(cuts="many")
