@@ -19,6 +19,7 @@ DATA = "doc/source/examples/hydro_thermal/data"
 REGIONS = ("0", "1", "2", "3")
 NODES = (*REGIONS, "4")
 MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
+FIRST_INFLOW = (39717.564, 6632.5141, 15897.183, 2525.2938)  # drier in all than the source's, which is the mean
 DISCOUNT = 0.9906  # for a month, which is 12% a year
 SPILL_COST = 0.001
 PERSISTENCE = 0.6  # the share of a lagged inflow that follows the month before
@@ -34,7 +35,6 @@ class System:
 
         self.capacity = by_region("STOREDENERGY", "UB")
         self.first_stored = by_region("STOREDENERGY", "INITIAL")
-        self.first_inflow = by_region("INFLOW", "INITIAL")
         self.turbines = by_region("HYDRO", "UB")
         self.demand = read_table(folder / "demand.csv", first_columns=["MONTH"]).matrix(REGIONS)
         self.deficit = read_table(folder / "deficit.csv")
@@ -58,7 +58,7 @@ def historical(system: System) -> Inflows:
     """Each year of the record is an outcome."""
 
     def declare(stage: msp.Stage, t: int) -> Expression:
-        return stage.random("inflow", msp.Discrete(system.record[:, t % 12] if t > 0 else [system.first_inflow]))
+        return stage.random("inflow", msp.Discrete(system.record[:, t % 12] if t > 0 else [FIRST_INFLOW]))
 
     return declare
 
@@ -72,7 +72,7 @@ def resampled(system: System, outcomes: int) -> Inflows:
         months.append(np.round(system.record[years, month] * unit_noise(rng, 0.1, outcomes), 1))
 
     def declare(stage: msp.Stage, t: int) -> Expression:
-        return stage.random("inflow", msp.Discrete(months[t % 12] if t > 0 else [system.first_inflow]))
+        return stage.random("inflow", msp.Discrete(months[t % 12] if t > 0 else [FIRST_INFLOW]))
 
     return declare
 
@@ -87,7 +87,7 @@ def lagged(system: System, outcomes: int) -> Inflows:
         fresh = noise * (1 - PERSISTENCE) * means[month]
         carry = noise * PERSISTENCE * means[month] / means[month - 1]
         months.append(np.round(np.stack([fresh, carry], axis=1), 5))
-    known = [[system.first_inflow, np.zeros(len(REGIONS))]]
+    known = [[FIRST_INFLOW, np.zeros(len(REGIONS))]]
 
     def declare(stage: msp.Stage, t: int) -> Expression:
         inflow = stage.state("inflow", initial=0, shape=len(REGIONS))
