@@ -6,13 +6,13 @@ import jaxmsp as msp
 from harness import read
 from jaxmsp.analysis.bench import Specimen
 
-MODELS = ("lake", "pgp2", "brazil-12", "brazil-12-lagged", "cep", "prod_mixR", "environ-15", "stocfor3", "chem")
-LARGER = ("transship", "cargo-4node-16", "pltexpa-4-6", "fxm-3-6", "20term")
+SMALL = ("lake", "brazil-12", "transship", "environ-15", "cargo-4node-16")
+LARGE = ("20term", "pltexpa-4-6", "jade-52", "plants-24", "ssn", "storm")
 
 
 def main() -> None:
     print(f"{'model':18}{'basis':>6}{'columns':>8}{'auto':>9}   speed of simplex over highs, at 4, 64 and 1,024 lanes")
-    for name in MODELS + LARGER:
+    for name in SMALL + LARGE:
         specimen = Specimen.of(read(name), 15, msp.Samples(100))
         solver = specimen.solver(msp.Backend())
         rates = [

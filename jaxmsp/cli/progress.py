@@ -24,7 +24,7 @@ _FIRST_PAUSE, _LONGEST_PAUSE = 2.0, 60.0  # seconds between plain lines; the pau
 def describe(progress: Progress) -> str:
     parts = [f"iteration {progress.iteration:,}", f"{progress.seconds:.0f} s"]
     if progress.objective is not None:
-        parts.append(f"bound {progress.objective:.8g}")
+        parts.append(f"{'bound' if progress.is_bound else 'in-sample estimate'} {progress.objective:.8g}")
     if progress.policy_bound is not None:
         parts.append(f"policy {progress.policy_bound:.8g}")
     elif progress.estimate is not None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
@@ -10,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmsp.errors import InputError, listing
+from jaxmsp.errors import InputError, JaxmspWarning, listing
 from jaxmsp.formats.names import Names
 from jaxmsp.formats.spreadsheet import folded
 from jaxmsp.model.expression import as_numbers
@@ -47,6 +48,14 @@ def read_record(history: Any) -> Record:
     if isinstance(history, list | tuple) and history and (first := as_table(history[0])):
         return _side_by_side([first, *map(as_table, history[1:])])
     values = checked_array(history, "history", ("year", "period", "site"))
+    if np.ndim(history) == 2 and values.shape[1] > 1:
+        years, periods, _ = values.shape
+        warnings.warn(
+            f"The history is read as {years} years of {periods} periods at one site. If its columns are sites, give "
+            "it the shape (years, periods, sites). If they are periods, `history[..., None]` says so.",
+            JaxmspWarning,
+            stacklevel=3,
+        )
     return Record(values, tuple(map(str, range(values.shape[2]))), 0, values.shape[0] * values.shape[1])
 
 
@@ -91,7 +100,8 @@ def record_of(table: Table) -> Record:
         titles = listing([f'"{title}"' for title in table.header], 5)
         raise InputError(
             f"{table.source}: nothing says when each value is from. Give a column of dates such as 2024-03-31, or the "
-            f'columns "year" and "month", "week" or "period", or a "year" and a column for each period. Found {titles}.'
+            f'columns "year" and "month", "week", "quarter" or "period", or a "year" and a column for each period. '
+            f"Found {titles}."
         )
     sites = table.value_titles(dated, year, period, day)
     return _placed(table, where, table.numbers(sites), sites)

@@ -226,6 +226,7 @@ class Training:
             lp_solves=sum(context.lp_solves.values()),
             device=context.placement.name,
             lanes_bounded=context.counts["bounded"],
+            is_bound=self._method.has_bound,
         )
 
     def _caveats(self) -> Iterator[str]:

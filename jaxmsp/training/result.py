@@ -25,6 +25,7 @@ class Progress:
     lp_solves: int
     device: str
     lanes_bounded: int = 0  # the lanes among `lp_solves` that a stored dual or a few pivots only bounded
+    is_bound: bool = True  # False where `objective` is an in-sample estimate
 
 
 @dataclass(frozen=True)

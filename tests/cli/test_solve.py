@@ -6,7 +6,10 @@ import sys
 
 import pytest
 
+import jaxmsp as msp
 from formats.sof_documents import NEWSVENDOR_PROFIT, constraint, newsvendor, saved, stage, variable
+from jaxmsp.cli.progress import describe
+from jaxmsp.examples import load
 
 
 def solve(document, options):
@@ -47,3 +50,9 @@ def test_a_setting_of_another_method_is_refused():
     done = solve(newsvendor(), "--method extensive --paths 4")
     assert (done.returncode, done.stdout) == (2, "")
     assert "paths" in done.stderr
+
+
+@pytest.mark.parametrize(("method", "word"), [("sddp", "bound"), ("sdlp", "in-sample estimate")])
+def test_the_progress_line_calls_only_a_bound_a_bound(method, word):
+    last = msp.solve(load("newsvendor"), method, iterations=3, backend="highs").history[-1]
+    assert f"  {word} {last.objective:.8g}" in describe(last)

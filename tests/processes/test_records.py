@@ -109,3 +109,8 @@ def test_leap_days_53rd_weeks_and_summer_time_leave_no_gap(step, count, shape):
 def test_bad_files_are_refused_with_the_place_and_the_cause(lines, message):
     with pytest.raises(msp.InputError, match=f"record.csv.*{message}"):
         msp.PeriodicAR.fit(saved(lines))
+
+
+def test_an_array_with_two_axes_says_how_it_is_read():
+    with pytest.warns(msp.JaxmspWarning, match="120 years of 2 periods at one site"):
+        assert read_record(np.ones((120, 2))).values.shape == (120, 2, 1)

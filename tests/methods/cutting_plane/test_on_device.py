@@ -94,7 +94,7 @@ def test_a_store_grows_and_a_simulation_agrees_with_the_host(device, monkeypatch
 def test_the_device_selects_as_the_host_does():
     rng, host, mirror = np.random.default_rng(0), Cuts(2), Cuts(2)
     for cuts in (host, mirror):
-        cuts.add_floor(-30)
+        cuts.add_lower_bound(-30)
     with jax.enable_x64():
         held, add = lattice._store(mirror, 256), jax.jit(with_cuts)
         for turn in range(20):

@@ -31,6 +31,7 @@ def test_a_huge_side_is_finite_and_nan_is_refused():
 
 
 def test_the_users_highs_keeps_its_threads():
+    highspy.Highs.resetGlobalScheduler(True)  # an earlier test's own HiGHS may have left one with another count
     for _ in range(2):
         ours, theirs = one_row(1), highspy.Highs()
         ours.run()

@@ -95,7 +95,7 @@ def test_a_candidate_minimises_the_regularised_approximation(trained):
 
     limits = max(3 * seen.outcome[1] - seen.outcome[0], 0), 3 * seen.outcome[1] + 5
     best = minimize_scalar(objective, bounds=limits, options={"xatol": 1e-8}).x
-    assert trainer.proximal_step(seen, np.array([3.0]), cost_to_go, incumbent).state == pytest.approx(best, abs=1e-5)
+    assert trainer.proximal_step(seen, np.array([3.0]), term, cost_to_go.affine).state == pytest.approx(best, abs=1e-5)
 
 
 def test_a_maximum_with_a_random_first_stage_stops_by_itself_near_the_optimum():
