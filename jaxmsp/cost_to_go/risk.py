@@ -2,8 +2,8 @@
 
 A measure is any function `(costs, probabilities) -> weights` that returns the distribution under which the mean of
 the costs is their risk. It must be coherent: the weights maximise that mean over a fixed set of distributions. Only
-a `Measure` of ours may be merely convex. Then the risk is that mean less a penalty, which depends on the weights alone,
-so the same weights and penalty give a value below the risk of any other costs. That is what a cut needs.
+a `Measure` with a `penalty` may be merely convex. Then the risk is that mean less the penalty, which depends on the
+weights alone, so the same weights and penalty give a value below the risk of any other costs. That is what a cut needs.
 """
 
 from __future__ import annotations
@@ -30,14 +30,14 @@ INCOHERENCE = 1e-6  # of the spread of the costs; a measure that solves an LP fo
 
 
 class Measure(ABC):
-    """One of our own measures. They mix by arithmetic, as in `0.5 * Expectation() + 0.5 * WorstCase()`."""
+    """The base of our measures. They mix by arithmetic, as in `0.5 * Expectation() + 0.5 * WorstCase()`."""
 
     @abstractmethod
     def __call__(self, costs: Floats, probabilities: Floats) -> Floats: ...
 
     @property
     def is_coherent(self) -> bool:
-        return True
+        return type(self).penalty is Measure.penalty
 
     def penalty(self, costs: Floats, probabilities: Floats) -> float:
         """By how much the risk lies below the mean under the measure's weights."""
@@ -49,7 +49,7 @@ class Measure(ABC):
 
     def along_rays(self) -> RiskMeasure:
         """A coherent measure of a change in the costs, which the change in this one's value never exceeds."""
-        return self
+        return self if self.is_coherent else WorstCase()
 
     def simplified(self) -> RiskMeasure:
         """The plainest measure that is the same, since more methods know it."""
@@ -159,7 +159,7 @@ def is_ours(measure: RiskMeasure) -> bool:
     """Whether it is known by its settings alone, which a user's function or subclass is not."""
     if type(measure) is Mixture:
         return all(is_ours(part) for _, part in measure.parts)
-    return type(measure) in Measure.__subclasses__()
+    return isinstance(measure, Measure) and type(measure).__module__.startswith("jaxmsp.")
 
 
 def is_coherent(measure: RiskMeasure) -> bool:
@@ -222,13 +222,16 @@ def _check_coherence(measure: RiskMeasure, costs: Floats, probabilities: Floats,
     spread, size = np.ptp(costs), np.abs(costs).max()
     if spread == 0:
         return
+    mine = weights, risk_penalty(measure, costs, probabilities)
     for other in (2 * costs, (costs - costs.max()) / 1024, costs.max() + costs.min() - costs, np.roll(costs, 1)):
-        theirs = _distribution(measure, other, probabilities)
-        for own, best, rival in ((costs, weights, theirs), (other, theirs, weights)):
-            if (rival - best) @ (own - own.mean()) > INCOHERENCE * np.ptp(own) + 1e-12 * size:
+        theirs = _distribution(measure, other, probabilities), risk_penalty(measure, other, probabilities)
+        for own, (best, penalty), (rival, rival_penalty) in ((costs, mine, theirs), (other, theirs, mine)):
+            excess = (rival - best) @ (own - own.mean()) - (rival_penalty - penalty)
+            if excess > INCOHERENCE * np.ptp(own) + 1e-12 * size:
+                value = best @ own - penalty
                 raise InputError(
                     f"The risk measure {measure!r} is not coherent, so its cuts would prove nothing: it values some "
-                    f"costs at {best @ own:.10g}, and its weights for other costs value them at {rival @ own:.10g}. "
+                    f"costs at {value:.10g}, and its weights for other costs value them at {value + excess:.10g}. "
                     "The weights must give the highest mean among a fixed set of distributions, as those of CVaR do. "
                     "Those of a quantile do not. For the entropic measure, use Entropic."
                 )

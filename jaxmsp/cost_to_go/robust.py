@@ -41,10 +41,6 @@ class Entropic(Measure):
         tilted = probabilities * np.exp(self.aversion * (costs - costs.max()))
         return tilted / tilted.sum()
 
-    @property
-    def is_coherent(self) -> bool:
-        return False
-
     def penalty(self, costs: Floats, probabilities: Floats) -> float:
         exponents = self.aversion * (costs - costs.max())
         loss = probabilities @ np.expm1(exponents)  # keeps its digits however small the aversion is
@@ -53,9 +49,6 @@ class Entropic(Measure):
 
     def simplified(self) -> RiskMeasure:
         return self if self.aversion else Expectation()
-
-    def along_rays(self) -> RiskMeasure:
-        return WorstCase()
 
 
 @dataclass(frozen=True)

@@ -5,10 +5,10 @@ from functools import cache
 import numpy as np
 import pytest
 from scipy.optimize import linprog, minimize, minimize_scalar
-from scipy.special import logsumexp
+from scipy.special import logsumexp, rel_entr
 
 import jaxmsp as msp
-from jaxmsp.cost_to_go.risk import among, risk_penalty, risk_weights
+from jaxmsp.cost_to_go.risk import Measure, among, risk_penalty, risk_weights
 
 DEMANDS, CHANCES = np.array([6.0, 1.0, 3.0]), np.array([0.2, 0.3, 0.5])
 PRICES, SHORTAGE, DISCOUNT = [2.0, 4.0], 9.0, 0.9
@@ -182,3 +182,35 @@ def test_a_wide_first_stage_gets_single_cuts_under_the_entropic_measure():
 
     result = msp.solve(msp.Model(msp.LinearGraph(2), build), risk=msp.Entropic(0.5), backend="highs")
     assert result.objective == pytest.approx(1 + entropic(0.5)(2 * (DEMANDS - 1), CHANCES, None), rel=1e-4)
+
+
+class OwnEntropic(Measure):
+    """A user's convex measure, which gives only its weights and their penalty."""
+
+    def __call__(self, costs, probabilities):
+        tilted = probabilities * np.exp(0.05 * (costs - costs.max()))
+        return tilted / tilted.sum()
+
+    def penalty(self, costs, probabilities):
+        return rel_entr(self(costs, probabilities), probabilities).sum() / 0.05
+
+
+def test_a_users_measure_with_a_penalty_is_trained_saved_and_resumed_as_convex(tmp_path):
+    demands, path = np.array([10.0, 20.0, 60.0]), tmp_path / "own.policy"
+
+    def build(stage, t):
+        stock, bought = stage.state("stock", initial=0, lower=0, upper=100), stage.variable("bought", lower=0)
+        demand = stage.random("demand", msp.Discrete(demands)) if t else 0
+        stage.constraint(stock.outgoing <= stock.incoming + bought - demand)
+        stage.cost((3 if t else 2) * bought)
+
+    def total(stock):
+        return 2 * stock + entropic(0.05)(3 * np.maximum(demands - stock, 0), np.full(3, 1 / 3), None)
+
+    model, optimum = msp.Model(msp.LinearGraph(2), build), minimize_scalar(total, bounds=(0, 100)).fun
+    trained = msp.solve(model, risk=OwnEntropic(), backend="highs", output=path)
+    resumed = msp.solve(model, risk=OwnEntropic(), backend="highs", resume=path)
+    for result in (trained, resumed):
+        assert optimum * (1 - 1e-4) <= result.lower_bound <= optimum * (1 + 1e-9)
+    with pytest.raises(msp.InputError, match="Multi cuts need a coherent"):
+        msp.solve(model, msp.SDDP(cuts="multi"), risk=OwnEntropic())

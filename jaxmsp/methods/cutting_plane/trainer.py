@@ -30,7 +30,7 @@ def open_passes(task: Task, cuts: CutGenerator) -> Passes:
     """Stages without cuts yet, for cuts of this kind."""
     problem, parts = task.finite, cuts.parts(task.finite)
     if parts is not None and not all(map(is_coherent, task.risk)):
-        raise InputError("Multi cuts cannot carry the penalty of the entropic measure. Use --cuts single.")
+        raise InputError("Multi cuts need a coherent risk measure, which the entropic one is not. Use --cuts single.")
     stages = Stages(problem, task.context, first_cuts(problem, parts), task.given)
     return Passes(Cases(stages, averaged=task.risk_neutral and parts is None), task.risk, task.future_bound)
 
