@@ -74,7 +74,7 @@ class Deadline:
         try:
             yield check
         finally:
-            if any(hosts.gather(abandoned, "polled deadline")):
+            if self._moment is not None and any(hosts.gather(abandoned, "polled deadline")):
                 raise DeadlinePassed
 
     def is_due(self) -> bool:

@@ -7,6 +7,8 @@ from scratch, in one fixed way. Its decision then depends on the cuts, the state
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from jaxmsp.backends.highs.robust_solve import RobustSolve
@@ -22,7 +24,15 @@ NEAR = 1e-6  # scaled; far more than two solvers' points differ by
 FOOT = 1e-2  # scaled; further up a slope than this, the tolerances are a negligible share of the cost
 
 
-def settle_kinks(level: Level, members: Ints, states: Floats, values: Floats, packed: Floats, deciding: bool) -> int:
+def settle_kinks(
+    level: Level,
+    members: Ints,
+    states: Floats,
+    values: Floats,
+    packed: Floats,
+    deciding: bool,
+    check_deadline: Callable[[], None],
+) -> int:
     """Replace the `packed` answers of the lanes that lie at a kink, and return how many those were.
 
     A kink of the lane's own costs changes its value. One of the cuts changes only its decision.
@@ -41,6 +51,7 @@ def settle_kinks(level: Level, members: Ints, states: Floats, values: Floats, pa
             continue
         cuts = cuts[np.lexsort(cuts.T)]  # a loaded policy holds them in another order
         for lane in own[delicate]:
+            check_deadline()
             afresh = RobustSolve(family.lanes(states[[lane]], values[[lane]]), cuts, cost_to_go.states)
             answer = afresh.solve(family.accuracy(EXACT), family.preference)
             if answer.solved in (Verdict.SOLVED, Verdict.INEXACT):

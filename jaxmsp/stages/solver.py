@@ -190,11 +190,11 @@ class StageSolver:
 
     def _certified(self, members: Ints, states: Floats, values: Floats, aim: Aim) -> Floats:
         """The packed answers of the level's backend, with HiGHS's in place of those that fail."""
-        counts, exact = self.context.counts, self.family.accuracy(EXACT)
+        counts = self.context.counts
         gap = self.gap if self.offer.finds_vertices else max(self.gap, aim.gap)
         needs_vertex = aim.deciding and not self.family.is_quadratic
         if self.backend_name == FALLBACK or (needs_vertex and not self.offer.finds_vertices):
-            packed = self.highs.solve(members, states, values, exact, aim.deciding)
+            packed = self._in_highs(members, states, values, aim.deciding)
             counts[FALLBACK] += len(members)
         else:
             accuracy = self.family.accuracy(gap)
@@ -205,16 +205,22 @@ class StageSolver:
                 pooled += int(np.count_nonzero((packed[:, 0] == Verdict.SOLVED) & (packed[:, 1] == 0)))
             counts.update({"pool": pooled, "bounded": bounded, self.backend_name: len(members) - len(failed) - pooled})
             if len(failed):
-                packed[failed] = self.highs.solve(members[failed], states[failed], values[failed], exact, aim.deciding)
+                packed[failed] = self._in_highs(members[failed], states[failed], values[failed], aim.deciding)
                 counts.update({FALLBACK: len(failed), "fallback": len(failed)})
         if aim.deciding and self.family.is_quadratic:
             self._quadratic_ties.settle(members, states, values, packed)
         if self._is_steep and (aim.deciding or self.offer.finds_vertices):
-            again = settle_kinks(self.level, members, states, values, packed, aim.deciding)
+            with self.context.deadline.polled() as check:
+                again = settle_kinks(self.level, members, states, values, packed, aim.deciding, check)
             counts.update({FALLBACK: again, "fallback": again})
         if verifier := self.context.verifier:
             verifier.check(self.level, members, states, values, self.family.shape.unpack(packed), gap)
         return packed
+
+    def _in_highs(self, members: Ints, states: Floats, values: Floats, deciding: bool) -> Floats:
+        exact = self.family.accuracy(EXACT)
+        with self.context.deadline.polled() as check:
+            return self.highs.solve(members, states, values, exact, deciding, check_deadline=check)
 
     def _within_radius(self, member: int, state: Floats, values: Floats, packed: Floats, aim: Aim) -> Floats:
         """Solve a lane that is unbounded under today's cuts, with its outgoing state near a feasible one.

@@ -41,7 +41,7 @@ class Result:
         estimate: The policy's mean cost on fresh paths, with its 95% interval.
         first_stage: The first stage's decisions by name, if that stage is not random.
         lp_solves: How many LPs the pool, simplex, ipm, pdhg and highs each finished.
-        fallbacks: The LPs among those of highs that a kernel had failed on.
+        fallbacks: The LPs among those of highs that a kernel had failed on, or that lay at the foot of a steep penalty.
         verify: How the LPs that HiGHS solved again compared, if the backend asked for that.
         sense: "min" or "max".
         method: The name of the method that ran.

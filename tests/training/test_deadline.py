@@ -7,13 +7,16 @@ import sys
 import time
 from pathlib import Path
 
+import numpy as np
 import pytest
 from scipy import stats
 
 import jaxmsp as msp
+from jaxmsp.backends.highs.robust_solve import RobustSolve
 from jaxmsp.cli import main
 from jaxmsp.examples import load
 from jaxmsp.runtime.deadline import Deadline
+from jaxmsp_kernels.core.certificates import certify
 from random_models import lake
 
 pytestmark = pytest.mark.filterwarnings("ignore:The policy has no cuts")
@@ -135,3 +138,26 @@ def test_a_run_with_a_random_first_stage_may_end_inside_its_first_iteration():
 
     result = msp.solve(msp.Model(msp.LinearGraph(5), build), time_limit=0, backend="highs")
     assert (result.status, result.iterations) == ("time_limit", 0)
+
+
+def test_a_batch_whose_lanes_need_solves_from_scratch_ends_between_two_of_them(clock, monkeypatch):
+    solve_afresh = RobustSolve.solve
+
+    def never_certified(lanes, candidate, accuracy):
+        return certify(lanes, candidate._replace(point=candidate.point * np.nan), accuracy)
+
+    def slowly(*arguments):
+        clock.now += 1
+        return solve_afresh(*arguments)
+
+    def build(stage, t):
+        stock, short = stage.state("stock", initial=0, lower=0, upper=100), stage.variable("short", lower=0)
+        if t:
+            stage.constraint(stock.incoming + short >= stage.random("demand", msp.Discrete(np.arange(100.0))))
+        stage.cost(3 * short if t else stock.outgoing)
+
+    clock.tick = 0.0
+    monkeypatch.setattr("jaxmsp.backends.highs.backend.certify", never_certified)
+    monkeypatch.setattr(RobustSolve, "solve", slowly)
+    result = msp.solve(msp.Model(msp.LinearGraph(2), build), time_limit=20, backend="highs")
+    assert result.status == "time_limit" and 20 <= result.seconds["total"] <= 23

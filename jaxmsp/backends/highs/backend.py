@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -43,8 +43,9 @@ class HighsBackend:
         accuracy: Accuracy,
         deciding: bool = False,
         effort: float = np.inf,
+        check_deadline: Callable[[], None] = lambda: None,
     ) -> Floats:
-        """The packed answer of each lane."""
+        """The packed answer of each lane. `check_deadline` is called before each slow solve from scratch."""
         answers = np.empty((len(members), self._family.shape.answer_size))
 
         order = np.argsort(members, kind="stable")
@@ -65,6 +66,7 @@ class HighsBackend:
         failed = np.flatnonzero(answers[:, 0] == Verdict.FAILED)
         preference = self._family.preference if deciding else None
         while len(failed):
+            check_deadline()
             lane, failed = failed[0], failed[1:]
             with np.errstate(invalid="ignore"):
                 answer = self.robust(members[lane], states[lane], values[lane]).solve(accuracy, preference)
