@@ -25,7 +25,7 @@ print(json.dumps({
     "turn": program.turn(scope),
     "rebuilds": [bool(re.search("known_trip_count", loop)) for loop in program.loops("rebuilding")],
     "leaves_the_device": bool(re.search(r"callback|outfeed|infeed|lapack", program.text)),
-    "single_products": re.findall(r'f32.*operand_precision":\\["(\\w+)"', program.text),
+    "single_products": re.findall(r"= \\(?f32.*(?: dot\\(|cublas\\S*(?:gemm|matmul)).*", program.text),
 }))
 """
 LOOPS = {"simplex": "rounds", "ipm": "iterations", "pdhg": "steps"}
@@ -54,4 +54,5 @@ def test_a_whole_pass_compiles_and_its_inner_loop_asks_the_host_at_most_once(req
 
 def test_float32_products_are_not_rounded_to_ten_bits(instances):
     products = census(instances / "sof/plants-24.sof.json.gz", "ipm", "float32")["single_products"]
-    assert set(products) == {"HIGHEST"}
+    assert products  # XLA makes each a fused dot or a call to cuBLAS
+    assert all(re.search(r"operand_precision\W+highest\W+highest", product, re.IGNORECASE) for product in products)
