@@ -41,14 +41,18 @@ class ProvenLP(NamedTuple):
     duals: Floats  # of the rows, behind `lower`; a Farkas ray if rows make the LP infeasible
 
 
-def solve_lp(lp: LP, check: Callable[[], None] | None = None) -> ProvenLP:
-    """`check` is called regularly in this thread, and what it raises ends the solve."""
+def solve_lp(lp: LP, check: Callable[[], None] | None = None, has_optimum: bool = False) -> ProvenLP:
+    """`check` is called regularly in this thread, and what it raises ends the solve.
+
+    With `has_optimum` no ray is sought. That search is wholly degenerate, and HiGHS may cycle where it finds none.
+    """
     best = _unsolved(lp)
     for lower, upper in ((lp.lower, lp.upper), (lp.row_lower, lp.row_upper)):
         if np.any((lower > upper) | (lower == np.inf) | (upper == -np.inf)):
             return best._replace(verdict="infeasible", lower=np.inf)
     for attempt, best in enumerate(_attempts(lp, check)):
-        if attempt == 0 and best.verdict != "optimal" and (proof := _without_optimum(lp, best, check)):
+        in_doubt = attempt == 0 and best.verdict != "optimal" and not has_optimum
+        if in_doubt and (proof := _without_optimum(lp, best, check)):
             return proof
     return best
 

@@ -58,7 +58,7 @@ def solve_squares(
     best = ProvenLP("inexact", -np.inf, np.inf, 0.0, np.clip(0, lp.lower, lp.upper), np.zeros(height))
     for _ in range(MOST_ROUNDS):
         relaxed = _under_tangents(lp, roots[owners], squares[owners], touching)
-        outer = solve_lp(relaxed, check)
+        outer = solve_lp(relaxed, check, has_optimum=best.upper - best.lower < np.inf)
         if outer.verdict == "infeasible":
             return outer._replace(duals=outer.duals[:height])
         if outer.verdict == "unbounded":

@@ -45,6 +45,7 @@ class Program(NamedTuple):
     sides: Array  # (inequalities,)
     real: Array  # (inequalities,): 1 or 0
     free: Array  # (variables,): 0 where the variable is fixed, else 1
+    stiffness: Array  # divides the regularisation of the cuts' multipliers
 
     @property
     def columns(self) -> int:
@@ -111,13 +112,14 @@ def solve(
     sharpness: float = 1.0,
     stored: Solution | None = None,
     warm: Any = True,
+    stiffness: float = 1.0,
 ) -> Found:
     """Minimise the lane's cost under `cuts` (links + 1, cuts), from near a `stored` solution if `warm`.
 
     With `single`, the first iterations are in float32. The gap counts `sharpness` times in the error.
     """
     sizes = jnp.abs(cuts[:-1]).max(axis=0)
-    program, point = _program(lane, cuts / jnp.where(sizes > 0, sizes, 1)[None, :])
+    program, point = _program(lane, cuts / jnp.where(sizes > 0, sizes, 1)[None, :], stiffness)
     if stored is not None:
         point = either(warm, _near(program, stored, point), point)
     rough_iterations = jnp.int32(0)
@@ -133,7 +135,7 @@ def solve(
     return Found(candidate, multipliers, error, Solution(point.v, point.duals, point.multipliers[: 2 * len(point.v)]))
 
 
-def _program(lane: Lane, cuts: Array) -> tuple[Program, Point]:
+def _program(lane: Lane, cuts: Array, stiffness: float) -> tuple[Program, Point]:
     """The lane as the method sees it, and a start that is well centred and on the scale of the data."""
     rows = len(lane.row_lower)
     lower, upper = jnp.concatenate([lane.lower, lane.row_lower]), jnp.concatenate([lane.upper, lane.row_upper])
@@ -142,7 +144,8 @@ def _program(lane: Lane, cuts: Array) -> tuple[Program, Point]:
     sides = jnp.where(real, jnp.concatenate([lower, -upper, cuts[-1]]), 0)
     cost = jnp.pad(lane.cost, (0, rows))
     curved = None if lane.curvature is None else jnp.pad(lane.curvature, (0, rows))
-    program = Program(cost, curved, lane.matrix, cuts[:-1], sides, real.astype(cost.dtype), free.astype(cost.dtype))
+    factors = (jnp.asarray(part, cost.dtype) for part in (real, free, stiffness))
+    program = Program(cost, curved, lane.matrix, cuts[:-1], sides, *factors)
 
     inset = jnp.minimum((upper - lower) / 2, 1)
     v = jnp.clip(0, lower + inset, upper - inset)
@@ -245,7 +248,8 @@ def _newton(program: Program, point: Point, residuals: Residuals) -> Callable[[A
     columns, links = program.columns, len(program.normals)
     link = slice(columns - links, columns)
     is_cut = jnp.arange(len(point.slacks)) >= 2 * len(point.v)
-    give = jnp.where(is_cut, softness / (1 + point.multipliers), 0)  # a feasibility cut may need a huge multiplier
+    give = softness / program.stiffness / (1 + point.multipliers)  # a feasibility cut may need a huge multiplier
+    give = jnp.where(is_cut, give, 0)
     softened = point.slacks + give * point.multipliers
     weights = point.multipliers / softened
     below, above, on_cuts = program.split(weights)

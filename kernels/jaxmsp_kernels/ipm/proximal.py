@@ -8,6 +8,9 @@ from jaxmsp_kernels.core.lanes import Lane
 from jaxmsp_kernels.ipm import lane as ipm
 from jaxmsp_kernels.linalg.matrices import Dense
 
+# Many nearly parallel cuts meet at a proximal step, and the usual regularisation lets weight only creep between them.
+STIFFNESS = 1e3
+
 
 def jaxmsp_proximal(
     vectors: tuple[Array, ...], matrix: Array, cuts: Array, curvature: Array, accuracy: Accuracy
@@ -18,7 +21,7 @@ def jaxmsp_proximal(
     """
     cost, lower, upper, row_lower, row_upper = vectors
     lane = Lane(cost, lower, upper, row_lower, row_upper, Dense(matrix), None, curvature)
-    candidate, multipliers, error, _ = ipm.solve(lane, cuts, accuracy)
+    candidate, multipliers, error, _ = ipm.solve(lane, cuts, accuracy, stiffness=STIFFNESS)
     return candidate.point, candidate.duals, multipliers, error
 
 

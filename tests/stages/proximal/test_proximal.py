@@ -98,3 +98,10 @@ def test_the_last_resort_solves_the_same_problem(monkeypatch):
     assert solves["fallback"] == 2
     assert step.outgoing == pytest.approx(right.outgoing, abs=1e-4)
     assert np.array(step.multipliers) == pytest.approx(np.array(right.multipliers), abs=1e-4)
+
+
+def test_the_kernel_settles_steps_among_many_nearly_parallel_cuts(instances, monkeypatch):
+    """On ssn, 90 cuts meet at each step from about the 150th iteration."""
+    monkeypatch.setattr(Proximal, "_by_highs", lambda *_: pytest.fail("The kernel's answer had no certificate."))
+    result = msp.solve(msp.read(instances / "smps" / "ssn"), "sd", iterations=250)
+    assert result.lp_solves["ipm"] == 251
