@@ -67,7 +67,7 @@ class Deadline:
 
         def check() -> None:
             nonlocal abandoned
-            if not self._postponed and self._passed_here(patience=0.0):
+            if self.is_due():
                 abandoned = True
                 raise DeadlinePassed
 
