@@ -30,6 +30,7 @@ nav:
       - Performance: performance.md
       - Benchmarks and their models: benchmarks.md
       - Architecture: architecture.md
+      - Kernels: kernels.md
   - Reference:
       - Python API in brief: api.md
       - Python API in full: reference.md
