@@ -9,11 +9,11 @@ import jaxmsp_kernels
 
 PACKAGE, KERNELS = Path(jaxmsp.__file__).parent, Path(jaxmsp_kernels.__file__).parent
 LAYERS = [  # each may import those before it
-    *("model", "cost_to_go", "runtime", "subproblem", "backends", "stages", "policy"),
+    *("model", "cost_to_go", "runtime", "lp", "subproblem", "backends", "stages", "policy"),
     *("training", "passes", "methods", "solving", "analysis", "cli"),
 ]
 MAY_IMPORT = {layer: {"errors", "files", "__version__", *LAYERS[: index + 1]} for index, layer in enumerate(LAYERS)}
-MAY_IMPORT["formats"] = MAY_IMPORT["model"] | {"formats"}
+MAY_IMPORT["formats"] = MAY_IMPORT["model"] | {"lp", "formats"}
 MAY_IMPORT["policy"] |= {"formats"}
 MAY_IMPORT["processes"] = MAY_IMPORT["policy"] | {"processes"}
 MAY_IMPORT["cli"] |= {"formats", "examples"}

@@ -19,8 +19,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from jaxmsp.backends.highs.cones import LEAST_GAIN, Cone
 from jaxmsp.cost_to_go.risk import Expectation, RiskMeasure, along_rays, risk_weights
+from jaxmsp.lp.rays import LEAST_GAIN, Cone
 from jaxmsp.model.problem import Node, Problem
 from jaxmsp.model.program import Floats, Ints
 from jaxmsp.model.quadratic import without_curved_directions

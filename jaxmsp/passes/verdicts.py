@@ -8,10 +8,10 @@ from dataclasses import replace
 import numpy as np
 
 from jaxmsp.backends.choice import Backend
-from jaxmsp.backends.highs.lp_certificate import LP
-from jaxmsp.backends.highs.robust_milp import solve_whole
 from jaxmsp.cost_to_go.risk import CVaR, Expectation, Mixture, RiskMeasure
 from jaxmsp.errors import InputError, JaxmspError, NoOptimumError
+from jaxmsp.lp.exact_milp import solve_whole
+from jaxmsp.lp.form import LP
 from jaxmsp.model.derived import without_costs
 from jaxmsp.model.extensive import extensive_form, tree_size
 from jaxmsp.model.problem import Problem

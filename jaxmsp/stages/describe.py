@@ -10,9 +10,9 @@ from pathlib import Path
 import numpy as np
 from scipy import sparse
 
-from jaxmsp.backends.highs.loader import new_highs, set_curvature
-from jaxmsp.backends.highs.robust_solve import RobustSolve
 from jaxmsp.errors import listing
+from jaxmsp.lp.highs import new_highs, set_curvature
+from jaxmsp.lp.lane import ExactLane
 from jaxmsp.model.problem import Node
 from jaxmsp.model.program import Floats
 from jaxmsp.model.quadratic import separable
@@ -38,7 +38,7 @@ def situation(lead: str, names: Sequence[str], values: Floats) -> str:
     return lead + listing([f"{name} = {value:.10g}" for name, value in zip(names, values)]) if len(names) else ""
 
 
-def write_lp(node: Node, family: Family, lane: RobustSolve) -> str:
+def write_lp(node: Node, family: Family, lane: ExactLane) -> str:
     """Write into the working folder, or failing that a temporary one. Returns a sentence that says where."""
     if not hosts.is_first():
         return "The first process writes the LP to a file."

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmsp.backends.highs.robust_solve import BARELY_INFEASIBLE, RobustSolve
 from jaxmsp.errors import listing
+from jaxmsp.lp.lane import BARELY_INFEASIBLE, ExactLane
 from jaxmsp.model.program import Floats
 from jaxmsp.stages.describe import column_names, situation, write_lp
 from jaxmsp.stages.lower_bounds import is_always_infeasible
@@ -25,7 +25,7 @@ class InfeasibleLane(NamedTuple):
     outcome: Floats
 
 
-def robust_solve(stages: Stages, infeasible: InfeasibleLane) -> RobustSolve:
+def robust_solve(stages: Stages, infeasible: InfeasibleLane) -> ExactLane:
     values = stages.values(infeasible.node, infeasible.outcome[None])[0]
     return stages.solver(infeasible.node).highs.robust(stages.member_of[infeasible.node], infeasible.state, values)
 
@@ -83,19 +83,19 @@ def _lead(stages: Stages, infeasible: InfeasibleLane, verdict: str) -> str:
     return f"Node {node.name} is infeasible{where}, {verdict}."
 
 
-def _with_feasibility_cuts(lane: RobustSolve, kept: list[int]) -> RobustSolve:
+def _with_feasibility_cuts(lane: ExactLane, kept: list[int]) -> ExactLane:
     """The lane with only these of its feasibility cuts."""
     keep = np.count_nonzero(lane.cuts[:, lane.states : -1], axis=1) > 0
     keep[kept] = True
     return replace(lane, cuts=lane.cuts[keep])
 
 
-def _violation(lane: RobustSolve) -> float:
+def _violation(lane: ExactLane) -> float:
     violation = lane.least_violation()
     return np.inf if violation is None else float(np.abs(violation.misses).sum())
 
 
-def _conflict(stages: Stages, number: int, lane: RobustSolve, duals: Floats) -> list[str]:
+def _conflict(stages: Stages, number: int, lane: ExactLane, duals: Floats) -> list[str]:
     """The rows and bounds with a multiplier in the proof, and those whose two sides cross."""
     node, family = stages.problem.nodes[number], stages.solver(number).family
     _, lower, upper, matrix, row_lower, row_upper = lane.lp

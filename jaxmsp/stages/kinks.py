@@ -11,7 +11,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxmsp.backends.highs.robust_solve import RobustSolve
+from jaxmsp.lp.lane import ExactLane
 from jaxmsp.model.program import Bools, Floats, Ints
 from jaxmsp.subproblem.level import Level
 from jaxmsp_kernels.core.answers import Verdict
@@ -52,7 +52,7 @@ def settle_kinks(
         cuts = cuts[np.lexsort(cuts.T)]  # a loaded policy holds them in another order
         for lane in own[delicate]:
             check_deadline()
-            afresh = RobustSolve(family.lanes(states[[lane]], values[[lane]]), cuts, cost_to_go.states)
+            afresh = ExactLane(family.lanes(states[[lane]], values[[lane]]), cuts, cost_to_go.states)
             answer = afresh.solve(family.accuracy(EXACT), family.preference)
             if answer.solved in (Verdict.SOLVED, Verdict.INEXACT):
                 packed[lane] = answer.packed()[0]

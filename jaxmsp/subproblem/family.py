@@ -11,10 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxmsp.errors import InputError
-from jaxmsp.model.program import Affine, Entries, Floats, Ints, Program
-from jaxmsp.model.quadratic import curvature, separable
-from jaxmsp.subproblem.host_matrix import DENSE_ENTRIES, HostMatrix
-from jaxmsp.subproblem.scaling import (
+from jaxmsp.lp.scaling import (
     AS_GOOD_AS_INFINITE,
     COST_HEADROOM,
     VALUE_HEADROOM,
@@ -24,6 +21,9 @@ from jaxmsp.subproblem.scaling import (
     find_scaling,
     least_share,
 )
+from jaxmsp.model.program import Affine, Entries, Floats, Ints, Program
+from jaxmsp.model.quadratic import curvature, separable
+from jaxmsp.subproblem.host_matrix import DENSE_ENTRIES, HostMatrix
 from jaxmsp_kernels.core.answers import Shape
 from jaxmsp_kernels.core.certificates import Accuracy
 from jaxmsp_kernels.core.lanes import Lane

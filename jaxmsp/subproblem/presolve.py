@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxmsp.lp.scaling import AS_GOOD_AS_INFINITE
 from jaxmsp.model.program import Bools, Floats, Ints
 from jaxmsp.subproblem.family import Family
-from jaxmsp.subproblem.scaling import AS_GOOD_AS_INFINITE
 
 LONGEST_CHAIN = 4  # of bounding rows in which each one fixes a column of the next; each link costs a sparse product
 ROWS_FOR_A_COLUMN = 4

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxmsp as msp
-from jaxmsp.backends.highs.robust_solve import RobustSolve
+from jaxmsp.lp.lane import ExactLane
 
 LINES = np.array([[1, -1, 0], [0, 1, -1], [-1, 0, 1]])
 
@@ -48,5 +48,5 @@ def test_a_reserve_that_cannot_be_kept_is_infeasible():
 
 
 def test_no_lp_needs_the_slow_solve(monkeypatch):
-    monkeypatch.setattr(RobustSolve, "solve", lambda *_: pytest.fail("a warm solve failed"))
+    monkeypatch.setattr(ExactLane, "solve", lambda *_: pytest.fail("a warm solve failed"))
     assert msp.solve(triangle(1e30, 0), backend="highs").status == "optimal"

@@ -12,9 +12,9 @@ import pytest
 from scipy import stats
 
 import jaxmsp as msp
-from jaxmsp.backends.highs.robust_solve import RobustSolve
 from jaxmsp.cli import main
 from jaxmsp.examples import load
+from jaxmsp.lp.lane import ExactLane
 from jaxmsp.runtime.deadline import Deadline
 from jaxmsp_kernels.core.certificates import certify
 from random_models import lake
@@ -141,7 +141,7 @@ def test_a_run_with_a_random_first_stage_may_end_inside_its_first_iteration():
 
 
 def test_a_batch_whose_lanes_need_solves_from_scratch_ends_between_two_of_them(clock, monkeypatch):
-    solve_afresh = RobustSolve.solve
+    solve_afresh = ExactLane.solve
 
     def never_certified(lanes, candidate, accuracy):
         return certify(lanes, candidate._replace(point=candidate.point * np.nan), accuracy)
@@ -158,6 +158,6 @@ def test_a_batch_whose_lanes_need_solves_from_scratch_ends_between_two_of_them(c
 
     clock.tick = 0.0
     monkeypatch.setattr("jaxmsp.backends.highs.backend.certify", never_certified)
-    monkeypatch.setattr(RobustSolve, "solve", slowly)
+    monkeypatch.setattr(ExactLane, "solve", slowly)
     result = msp.solve(msp.Model(msp.LinearGraph(2), build), time_limit=20, backend="highs")
     assert result.status == "time_limit" and 20 <= result.seconds["total"] <= 23

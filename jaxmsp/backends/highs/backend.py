@@ -7,9 +7,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from jaxmsp.backends.highs.loader import RowChoice, WarmHighs, active_or_loaded
-from jaxmsp.backends.highs.robust_solve import BARELY_INFEASIBLE, RobustSolve, along_ray
 from jaxmsp.backends.protocol import Resources
 from jaxmsp.cost_to_go.cuts import Cuts
+from jaxmsp.lp.lane import BARELY_INFEASIBLE, ExactLane, along_ray
 from jaxmsp.model.program import Floats, Ints
 from jaxmsp.runtime.threads import cores, on_all_cores
 from jaxmsp.subproblem.family import Family
@@ -78,7 +78,7 @@ class HighsBackend:
                     failed = np.setdiff1d(failed, others[condemned])
         return answers
 
-    def robust(self, member: int, state: Floats, values: Floats) -> RobustSolve:
+    def robust(self, member: int, state: Floats, values: Floats) -> ExactLane:
         cost_to_go = self._costs_to_go[member]
         cuts = self._family.scaled_cuts(cost_to_go.rows.array[self._rows_of(cost_to_go, np.empty(0, int))])
-        return RobustSolve(self._family.lanes(state[None], values[None]), cuts, cost_to_go.states)
+        return ExactLane(self._family.lanes(state[None], values[None]), cuts, cost_to_go.states)

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 from numpy.typing import ArrayLike
 
-from jaxmsp.backends.highs.lp_certificate import LP
-from jaxmsp.backends.highs.robust_lp import ProvenLP, solve_lp
-from jaxmsp.backends.highs.robust_milp import solve_whole
-from jaxmsp.backends.highs.tangents import solve_squares
 from jaxmsp.errors import JaxmspError, NoOptimumError
+from jaxmsp.lp.exact import ProvenLP, solve_lp
+from jaxmsp.lp.exact_milp import solve_whole
+from jaxmsp.lp.form import LP
+from jaxmsp.lp.tangents import solve_squares
 from jaxmsp.model.extensive import ExtensiveForm, extensive_form
 from jaxmsp.model.problem import Problem
 from jaxmsp.model.program import Floats

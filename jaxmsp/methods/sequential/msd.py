@@ -9,7 +9,6 @@ from typing import Any, ClassVar, NoReturn
 
 import numpy as np
 
-from jaxmsp.backends.highs.scenario_lp import Foreseen, Leg, solve_scenario
 from jaxmsp.cost_to_go.minorants import Minorants
 from jaxmsp.errors import InputError
 from jaxmsp.methods.sequential.histories import History
@@ -18,6 +17,7 @@ from jaxmsp.methods.sequential.multi_cuts import solve_on_sum
 from jaxmsp.methods.sequential.path_learning import InfeasiblePath, PathLearner, PathMethod, Seen, gain, value_of
 from jaxmsp.methods.sequential.pooling import Pooling, Run, unvisited_notes
 from jaxmsp.methods.sequential.replicated import Replicated
+from jaxmsp.methods.sequential.scenario_lp import Foreseen, Leg, solve_scenario
 from jaxmsp.methods.sequential.trainer import check_replications
 from jaxmsp.model.program import Floats
 from jaxmsp.stages.proximal.term import ProximalTerm

@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmsp.backends.highs.robust_solve import BARELY_INFEASIBLE
 from jaxmsp.cost_to_go.cuts import Cuts, Expanded
 from jaxmsp.cost_to_go.expansion import MOST_DIGITS, Expansion
 from jaxmsp.errors import InputError, listing
+from jaxmsp.lp.lane import BARELY_INFEASIBLE
 from jaxmsp.model.domains import state_domains
 from jaxmsp.model.problem import Problem
 from jaxmsp.model.program import Bools, Floats, Ints

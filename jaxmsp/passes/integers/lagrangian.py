@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmsp.backends.highs.lp_certificate import LP
-from jaxmsp.backends.highs.milp import BoundedMILP, solve_milp
 from jaxmsp.cost_to_go.expansion import Expansion
+from jaxmsp.lp.form import LP
+from jaxmsp.lp.milp import BoundedMILP, solve_milp
 from jaxmsp.model.domains import Domain
 from jaxmsp.model.program import Bools, Floats
 from jaxmsp.passes.integers.multipliers import highest_level, nearest_slope

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from jaxmsp.backends.highs.loader import new_highs, optimum
+from jaxmsp.lp.highs import new_highs, optimum
 from jaxmsp.model.program import Floats
 
 

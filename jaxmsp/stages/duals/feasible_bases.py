@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from jaxmsp.lp.scaling import Scaling
 from jaxmsp.model.program import Floats
 from jaxmsp.stages.duals.regions import AT_BOUND, equations, limits, optimal_bases
-from jaxmsp.subproblem.scaling import Scaling
 from jaxmsp_kernels.core.answers import Answer
 from jaxmsp_kernels.core.lanes import Lane
 

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from jaxmsp.backends.highs.lp_certificate import LP
 from jaxmsp.cost_to_go.cuts import Cuts, Expanded
 from jaxmsp.cost_to_go.expansion import Expansion
+from jaxmsp.lp.form import LP
 from jaxmsp.model.domains import Domain
 from jaxmsp.model.program import Bools, Floats, Ints
 from jaxmsp.subproblem.family import Family

@@ -9,10 +9,10 @@ from typing import TypeVar
 
 import numpy as np
 
-from jaxmsp.backends.highs.lp_certificate import LP
-from jaxmsp.backends.highs.milp import BoundedMILP, solve_milp
 from jaxmsp.cost_to_go.cuts import Cuts, Expanded
 from jaxmsp.errors import InputError, JaxmspError
+from jaxmsp.lp.form import LP
+from jaxmsp.lp.milp import BoundedMILP, solve_milp
 from jaxmsp.model.problem import Problem
 from jaxmsp.model.program import Bools, Floats, Ints
 from jaxmsp.runtime.threads import cores, on_all_cores

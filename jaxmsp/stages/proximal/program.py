@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from jaxmsp.backends.highs.robust_solve import RobustSolve
+from jaxmsp.lp.lane import ExactLane
 from jaxmsp.model.program import Floats, Ints
 from jaxmsp.stages.proximal.term import ProximalTerm
 from jaxmsp.subproblem.family import Family
@@ -100,9 +100,9 @@ class ProximalProgram:
         unlimited = np.full(len(self.cuts), np.inf)
         return cost, lower, upper, matrix, np.append(row_lower, self.cuts[:, -1]), np.append(row_upper, unlimited)
 
-    def robust(self) -> RobustSolve:
+    def robust(self) -> ExactLane:
         """The problem as any other quadratic lane. Its points are steps from the origin."""
-        return RobustSolve(self._moved, self._moved_cuts, self._states)
+        return ExactLane(self._moved, self._moved_cuts, self._states)
 
     def reached_by(self, step: Floats) -> Floats:
         return np.clip(self._origin + step, self._lane.lower[0], self._lane.upper[0])

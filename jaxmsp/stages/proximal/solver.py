@@ -14,8 +14,8 @@ import jax
 import numpy as np
 from scipy.optimize import nnls
 
-from jaxmsp.backends.highs.loader import new_highs, optimum, set_curvature
 from jaxmsp.errors import JaxmspError, NoOptimumError
+from jaxmsp.lp.highs import new_highs, optimum, set_curvature
 from jaxmsp.model.program import Bools, Floats
 from jaxmsp.runtime.placement import power_above
 from jaxmsp.stages.proximal.program import ProximalProgram, Solution, independent_parts

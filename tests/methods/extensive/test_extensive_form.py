@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import jaxmsp as msp
-from jaxmsp.backends.highs.robust_lp import solve_lp
+from jaxmsp.lp.exact import solve_lp
 from jaxmsp.methods.extensive.form import extensive_optimum, solve_extensive
 from jaxmsp.model.extensive import extensive_form
 from jaxmsp.runtime import hosts

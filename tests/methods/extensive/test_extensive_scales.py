@@ -4,9 +4,10 @@ import pytest
 from scipy import sparse
 
 import jaxmsp as msp
-from jaxmsp.backends.highs.loader import Status, new_highs, run_watched
-from jaxmsp.backends.highs.lp_certificate import LP, certify_lp
-from jaxmsp.backends.highs.robust_lp import solve_lp
+from jaxmsp.lp.certificate import certify_lp
+from jaxmsp.lp.exact import solve_lp
+from jaxmsp.lp.form import LP
+from jaxmsp.lp.highs import Status, new_highs, run_watched
 from rescaled_models import KINDS, rescaled_model
 
 

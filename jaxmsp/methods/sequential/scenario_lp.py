@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from jaxmsp.backends.highs.loader import ERROR, new_highs, optimum
+from jaxmsp.lp.highs import ERROR, new_highs, optimum
 from jaxmsp.model.program import Floats
 from jaxmsp.subproblem.family import Family
 

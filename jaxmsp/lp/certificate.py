@@ -5,24 +5,13 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
+from jaxmsp.lp.form import LP
 from jaxmsp.model.program import Floats
 
 ROUNDING = 1e-14  # of the summed sizes of a sum's terms: what float64 data and solutions leave of an exact zero
 DUAL_NOISE = 1e-8  # of the objective's terms; rounding that huge duals magnify beyond this is charged to the bound
 GAP = 1e-10  # relative; bounds that are closer prove the optimum
-
-
-class LP(NamedTuple):
-    """min cost'x  subject to  lower <= x <= upper,  row_lower <= matrix x <= row_upper."""
-
-    cost: Floats
-    lower: Floats
-    upper: Floats
-    matrix: sparse.csr_array
-    row_lower: Floats
-    row_upper: Floats
 
 
 class Certificate(NamedTuple):

@@ -14,10 +14,10 @@ import highspy
 import numpy as np
 from scipy import sparse
 
-from jaxmsp.backends.highs.loader import ERROR, Status, new_highs, set_vectors
-from jaxmsp.backends.highs.lp_certificate import LP
-from jaxmsp.backends.highs.robust_solve import BARELY_INFEASIBLE
 from jaxmsp.errors import JaxmspError
+from jaxmsp.lp.form import LP
+from jaxmsp.lp.highs import ERROR, Status, new_highs, set_vectors
+from jaxmsp.lp.lane import BARELY_INFEASIBLE
 from jaxmsp.model.program import Bools, Floats
 
 GAP = 1e-9  # relative, and absolute in the MILP's own units, in which a typical cost is near 1

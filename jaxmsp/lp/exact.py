@@ -12,10 +12,11 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from jaxmsp.backends.highs.loader import Status, new_highs, run_watched, set_vectors
-from jaxmsp.backends.highs.lp_certificate import LP, ROUNDING, Certificate, certify_lp, cheapest
+from jaxmsp.lp.certificate import ROUNDING, Certificate, certify_lp, cheapest
+from jaxmsp.lp.form import LP
+from jaxmsp.lp.highs import Status, new_highs, run_watched, set_vectors
+from jaxmsp.lp.scaling import balance
 from jaxmsp.model.program import Floats
-from jaxmsp.subproblem.scaling import balance
 
 REFINEMENTS = 12  # each gains about nine digits
 FAR = 1e9  # times what is being corrected; HiGHS's simplex loses its accuracy on larger costs and bounds

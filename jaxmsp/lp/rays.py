@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from jaxmsp.backends.highs.loader import new_highs, optimum
+from jaxmsp.lp.highs import new_highs, optimum
+from jaxmsp.lp.scaling import balance
 from jaxmsp.model.program import Floats
-from jaxmsp.subproblem.scaling import balance
 
 ROW_ROUNDING = 1e-12  # the share of its own terms by which a ray may miss a row
 LEAST_GAIN = 1e-10  # the share of its own cost terms that a ray must gain, which such misses cannot account for

@@ -11,8 +11,8 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse
 
-from jaxmsp.backends.highs.loader import new_highs, optimum
-from jaxmsp.backends.highs.lp_certificate import LP
+from jaxmsp.lp.form import LP
+from jaxmsp.lp.highs import new_highs, optimum
 from jaxmsp.model.program import Bools, Floats
 
 SHEER = 1e10  # a scaled slope from which solvers lose the cost-to-go in the row of its cut

@@ -11,21 +11,13 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from jaxmsp.backends.highs.loader import (
-    ERROR,
-    OUT_OF_REACH,
-    Status,
-    candidates,
-    new_highs,
-    optimum,
-    set_curvature,
-    within_reach,
-)
-from jaxmsp.backends.highs.lp_certificate import LP
-from jaxmsp.backends.highs.robust_lp import solve_lp
-from jaxmsp.backends.highs.steep import SHEER, in_each_unit_of_money
-from jaxmsp.backends.highs.tangents import held_still, solve_squares, with_squares
-from jaxmsp.backends.highs.ties import preferred_point
+from jaxmsp.lp.exact import solve_lp
+from jaxmsp.lp.form import LP
+from jaxmsp.lp.highs import ERROR, OUT_OF_REACH, Status, new_highs, optimum, set_curvature
+from jaxmsp.lp.steep import SHEER, in_each_unit_of_money
+from jaxmsp.lp.tangents import held_still, solve_squares, with_squares
+from jaxmsp.lp.ties import preferred_point
+from jaxmsp.lp.warm import candidates, within_reach
 from jaxmsp.model.program import Bools, Floats
 from jaxmsp_kernels.core.answers import Answer, Verdict
 from jaxmsp_kernels.core.certificates import Accuracy, certify
@@ -61,7 +53,7 @@ def along_ray(lanes: Lane, ray: Candidate | Answer) -> Answer:
 
 
 @dataclass(frozen=True, eq=False)
-class RobustSolve:
+class ExactLane:
     lane: Lane  # a batch of one
     cuts: Floats
     states: int  # how many of the links are states
@@ -143,7 +135,7 @@ class RobustSolve:
         return lane.cost[0], lane.lower[0], lane.upper[0], matrix, row_lower, row_upper
 
     @cached_property
-    def _within_reach(self) -> RobustSolve:
+    def _within_reach(self) -> ExactLane:
         return replace(self, lane=within_reach(self.lane))
 
     @cached_property
@@ -151,7 +143,7 @@ class RobustSolve:
         """The rows and the feasibility cuts: any other cut can be met by raising a free column."""
         return np.append(np.ones(self.lane.row_lower.shape[1], bool), ~self.cuts[:, self.states : -1].any(axis=1))
 
-    def _optimise(self, original: RobustSolve, accuracy: Accuracy) -> Answer:
+    def _optimise(self, original: ExactLane, accuracy: Accuracy) -> Answer:
         """The first certified answer, else the best of the feasible ones. Its bound is for the `original` lane."""
         best = self._blank(Verdict.FAILED)
         for solution in self._solutions() if self.lane.curvature is None else self._quadratic_solutions():
@@ -215,7 +207,7 @@ class RobustSolve:
     def _ray(self, point: Floats, duals: Floats) -> Answer:
         return along_ray(self.lane, candidates(point[None], duals[None], self.cuts, np.ones(1)))
 
-    def _widened(self, misses: Floats) -> RobustSolve:
+    def _widened(self, misses: Floats) -> ExactLane:
         """The lane with every row and cut given room for twice what it is missed by."""
         rows = self.lane.row_lower.shape[1]
         lower, upper = (

@@ -8,12 +8,12 @@ from contextlib import suppress
 import numpy as np
 from scipy import sparse
 
-from jaxmsp.backends.highs.lp_certificate import LP
-from jaxmsp.backends.highs.milp import solve_milp
-from jaxmsp.backends.highs.robust_lp import ProvenLP, solve_lp
+from jaxmsp.lp.exact import ProvenLP, solve_lp
+from jaxmsp.lp.form import LP
+from jaxmsp.lp.milp import solve_milp
+from jaxmsp.lp.scaling import binding_size, cost_unit, find_scaling
 from jaxmsp.model.program import Bools, Floats, Ints
 from jaxmsp.runtime.deadline import DeadlinePassed
-from jaxmsp.subproblem.scaling import binding_size, cost_unit, find_scaling
 
 GAP = 1e-8  # of the objective's terms; bounds that are closer prove the optimum
 

@@ -10,9 +10,10 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
-from jaxmsp.backends.highs.cones import Cone
-from jaxmsp.backends.highs.lp_certificate import LP, ROUNDING
-from jaxmsp.backends.highs.robust_lp import ProvenLP, solve_lp
+from jaxmsp.lp.certificate import ROUNDING
+from jaxmsp.lp.exact import ProvenLP, solve_lp
+from jaxmsp.lp.form import LP
+from jaxmsp.lp.rays import Cone
 from jaxmsp.model.program import Floats, Ints
 
 GAP = 1e-10  # relative; bounds that are closer prove the optimum
