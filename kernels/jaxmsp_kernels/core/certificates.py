@@ -6,17 +6,20 @@ The functions work along the last axis, on one lane in JAX and on a batch of lan
 from typing import Any, NamedTuple
 
 from jaxmsp_kernels.core.lanes import Candidate, Lane
+from jaxmsp_kernels.core.tolerances import (
+    BOUND_ERROR,
+    DUAL_TOLERANCE,
+    KIND_RATIO,
+    LANE_GAP,
+    LAST_PLACES,
+    LOOSE_RATIO,
+    NOISE,
+    ROUNDING,
+    ROW_SHARE,
+    TIE,
+)
 
-# All of these apply to the scaled LP.
-ROUNDING = 1e-14  # the error of a sum, relative to its terms
-LAST_PLACES = 4e-16  # of its terms, by which a bound is lowered, since they may cancel
-DUAL_TOLERANCE = 5e-9  # of a small cost: the reduced cost that may point along an infinite bound
-MODERATE = 1e3  # in a lane with larger values than this, that tolerance shrinks in proportion
-NEAR = 1e6  # a bound within so many times a column's value is no stand-in for "no limit"
-EXACT = 1e-7  # the relative gap at which a lane counts as solved exactly
-COARSEST = 1e-5  # of a lane's value: duals so steep that their rounding exceeds this prove too little
-FEASIBILITY = 0.1  # the violation of a row that is allowed, as a share of the gap that is
-TIE = 1e-10  # a reduced cost this small, beside its variable's cost or a small one, leaves the variable free
+EXACT = LANE_GAP
 
 
 class Accuracy(NamedTuple):
@@ -40,20 +43,40 @@ class Certificate(NamedTuple):
     penalty: Any  # what the point saves by missing its rows, at the duals' prices
 
 
+class Rows(NamedTuple):
+    """Some rows at a point. This is the one test of whether a point meets its rows."""
+
+    activity: Any
+    terms: Any  # the summed sizes of what each activity adds up
+    lower: Any
+    upper: Any
+
+    @property
+    def misses(self) -> Any:
+        xp = self.activity.__array_namespace__()
+        return xp.maximum(xp.maximum(self.lower - self.activity, self.activity - self.upper), 0)
+
+    def are_met(self, share: float, room: Any = 0.0) -> Any:
+        """Each row may miss by `room` and a `share` of its own terms, so a large row cannot hide a small one."""
+        return (self.misses <= room + share * self.terms).all(axis=-1)
+
+
+def rows_at(lane: Lane, point: Any) -> Rows:
+    terms = lane.matrix.magnitudes().times(abs(point))
+    return Rows(lane.matrix.times(point), terms, lane.row_lower, lane.row_upper)
+
+
 def certify(lane: Lane, candidate: Candidate, accuracy: Accuracy) -> Certificate:
-    """Each row is judged against its own terms, so that a large one cannot hide the violation of a small one."""
     xp = candidate.point.__array_namespace__()
     point = xp.minimum(xp.maximum(candidate.point, lane.lower), lane.upper)
     bound, duals, size = lagrangian_bound(lane, candidate._replace(point=point), accuracy.least_cost)
-    activity = lane.matrix.times(point)
-    violation = xp.maximum(lane.row_lower - activity, activity - lane.row_upper)
-    allowed = FEASIBILITY * accuracy.gap * (accuracy.least_value + xp.abs(activity))
-    allowed += 10 * ROUNDING * lane.matrix.magnitudes().times(xp.abs(point))
-    penalty = (xp.abs(duals) * xp.maximum(violation, 0)).sum(axis=-1)
+    rows = rows_at(lane, point)
+    penalty = (xp.abs(duals) * rows.misses).sum(axis=-1)
     gap = xp.abs(lane.costs_at(point).sum(axis=-1) + penalty - bound) + xp.maximum(candidate.shortfall, 0)
     closed = gap <= accuracy.gap * (accuracy.unit + xp.abs(bound)) + ROUNDING * size
-    closed &= ROUNDING * size <= COARSEST * (1 + xp.abs(bound))
-    feasible = (violation <= allowed).all(axis=-1) & (point >= lane.lower - ROUNDING * xp.abs(point)).all(axis=-1)
+    closed &= ROUNDING * size <= BOUND_ERROR * (1 + xp.abs(bound))  # steeper duals prove too little
+    feasible = rows.are_met(10 * ROUNDING, ROW_SHARE * accuracy.gap * (accuracy.least_value + xp.abs(rows.activity)))
+    feasible &= (point >= lane.lower - ROUNDING * xp.abs(point)).all(axis=-1)
     return Certificate(
         xp.isfinite(bound) & closed & feasible, feasible, bound - LAST_PLACES * size, point, duals, penalty
     )
@@ -77,10 +100,10 @@ def lagrangian_bound(lane: Lane, candidate: Candidate, least_cost: Any = 1.0) ->
     pull = xp.concatenate([others, on_links], axis=-1)
     reduced = lane.cost - lane.matrix.transposed_times(duals) - pull
     terms = xp.abs(lane.cost) + lane.matrix.magnitudes().transposed_times(xp.abs(duals)) + xp.abs(pull)
-    largest = xp.abs(candidate.point[..., :-1]).max(axis=-1, keepdims=True, initial=MODERATE)
-    noise = DUAL_TOLERANCE * least_cost * MODERATE / largest + 100 * ROUNDING * terms
+    largest = xp.abs(candidate.point[..., :-1]).max(axis=-1, keepdims=True, initial=KIND_RATIO)
+    noise = DUAL_TOLERANCE * least_cost * KIND_RATIO / largest + NOISE * terms  # huge values magnify it
     corner = xp.where(reduced > 0, lane.lower, lane.upper)
-    near = xp.abs(corner) <= NEAR * (1 + xp.abs(candidate.point))
+    near = xp.abs(corner) <= LOOSE_RATIO * (1 + xp.abs(candidate.point))
     column_terms = reduced * xp.where((xp.abs(reduced) <= noise) & ~near, candidate.point, corner)
     if lane.curvature is not None:
         curved = lane.curvature > 0

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-LAST_PLACES = 4e-16  # of its terms, by which an intercept is lowered, since they may cancel
-IMPROVEMENT = 1e-11  # a cut that rises by less than this share above the others at its own state is rounding noise
-BLUR = 1e-14  # of its intercept: a cut is sure of no more than its height less this, which matters if it is steep
+from jaxmsp_kernels.core.tolerances import IMPROVEMENT, LAST_PLACES, ROUNDING
+
+BLUR = ROUNDING  # of its intercept: a cut is sure of no more than its height less this, which matters if it is steep
 
 
 def lowered(points: Any, heights: Any, slopes: Any) -> tuple[Any, Any]:
