@@ -12,10 +12,11 @@ LAYERS = [  # each may import those before it
     *("model", "cost_to_go", "runtime", "lp", "subproblem", "backends", "stages", "policy"),
     *("training", "passes", "methods", "solving", "analysis", "cli"),
 ]
-MAY_IMPORT = {layer: {"errors", "files", "__version__", *LAYERS[: index + 1]} for index, layer in enumerate(LAYERS)}
+SHARED = "errors", "files", "figures", "summaries", "__version__"
+MAY_IMPORT = {layer: {*SHARED, *LAYERS[: index + 1]} for index, layer in enumerate(LAYERS)}
 MAY_IMPORT["formats"] = MAY_IMPORT["model"] | {"lp", "formats"}
-MAY_IMPORT["policy"] |= {"formats"}
-MAY_IMPORT["processes"] = MAY_IMPORT["policy"] | {"processes"}
+MAY_IMPORT["processes"] = MAY_IMPORT["formats"] | {"processes"}
+MAY_IMPORT["policy"] |= {"formats", "processes"}
 MAY_IMPORT["cli"] |= {"formats", "examples"}
 
 

@@ -52,19 +52,20 @@ class Model:
         if not graph.edges:
             raise InputError("The graph has no nodes.")
 
-        word = "stage" if isinstance(graph, LinearGraph) else "node"
-        drafts = [_draft(build, label, f"{word} {label}") for label in graph.edges]
+        word, sign = "stage" if isinstance(graph, LinearGraph) else "node", 1.0 if sense == "min" else -1.0
+        drafts = [_draft(build, label, f"{word} {label}", sign) for label in graph.edges]
         for draft in drafts[1:]:
             _check_same_states(drafts[0], draft)
-        states, sign = tuple(drafts[0].incoming), 1.0 if sense == "min" else -1.0
+        states = tuple(drafts[0].incoming)
         numbers = {label: number for number, label in enumerate(graph.edges)}
         nodes = tuple(
             Node(
                 name=str(label),
-                program=draft.program(states, sign),
+                program=draft.program(states),
                 noise=Noise(tuple(draft.blocks)),
                 successors={numbers[successor]: weight for successor, weight in successors.items()},
                 label=label,
+                processes=draft.processes,
             )
             for draft, (label, successors) in zip(drafts, graph.edges.items())
         )
@@ -72,7 +73,8 @@ class Model:
             _check_random_weights(node, sign, draft.scope.title)
         first = {numbers[label]: weight for label, weight in graph.first.items()}
         initial = np.concatenate([np.zeros(0), *(_initial(state, drafts) for state in drafts[0].states)])
-        self.problem = Problem(nodes, first, initial, sense, name)
+        caveats = tuple(dict.fromkeys(caveat for draft in drafts for caveat in draft.caveats))
+        self.problem = Problem(nodes, first, initial, sense, name, caveats=caveats)
 
     @classmethod
     def of(cls, problem: Problem, files: Sequence[Path] = ()) -> Model:
@@ -85,8 +87,8 @@ class Model:
         return f"<Model {self.problem.name!r}: {self.problem.sense}, {len(self.problem.nodes)} node(s)>"
 
 
-def _draft(build: Build, label: Hashable, title: str) -> Draft:
-    draft = Draft(Scope(title))
+def _draft(build: Build, label: Hashable, title: str, sign: float) -> Draft:
+    draft = Draft(Scope(title), sign)
     try:
         build(Stage(draft), label)
     except InputError as error:

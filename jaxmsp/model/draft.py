@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -34,6 +35,7 @@ class Bounded:
 @dataclass(eq=False)
 class Draft:
     scope: Scope
+    sign: float  # the factor from a minimised cost to the user's objective
     columns: Bounded = field(default_factory=Bounded)
     rows: Bounded = field(default_factory=Bounded)
     matrix: list[Terms] = field(default_factory=list)  # merged, in order of row; each term has a variable
@@ -44,23 +46,25 @@ class Draft:
     incoming: dict[str, int] = field(default_factory=dict)  # each state element's number in `scope.variables`
     shapes: dict[str, Shape] = field(default_factory=dict)  # of every name
     integers: list[int] = field(default_factory=list)  # columns
+    processes: dict[str, tuple[Any, Any]] = field(default_factory=dict)
+    caveats: list[str] = field(default_factory=list)
     finished: bool = False
 
-    def program(self, states: tuple[str, ...], sign: float) -> Program:
-        """With the state elements in the order of `states`, and the costs multiplied by `sign`."""
+    def program(self, states: tuple[str, ...]) -> Program:
+        """With the state elements in the order of `states`, and the costs of a minimum."""
         width, height = len(self.columns.names), len(self.rows.names)
         # Places number the columns and then the incoming states. The last, which ABSENT indexes, is the constant.
         places = np.full(len(self.scope.variables) + 1, ABSENT)
         places[[self.incoming[name] for name in states]] = width + np.arange(len(states))
         places[places == ABSENT] = [*range(width), width + len(states)]
 
-        matrix, costs = Terms.total(self.matrix), Terms.total(self.costs).scaled(sign)
+        matrix, costs = Terms.total(self.matrix), Terms.total(self.costs).scaled(self.sign)
         bounds = self.columns.lower, self.columns.upper, self.rows.lower, self.rows.upper
         lower, upper, row_lower, row_upper = map(Terms.total, bounds)
         features = _Features(len(self.scope.randoms), [matrix, costs, lower, upper, row_lower, row_upper])
         squares = None
         if costs.are_quadratic.any():
-            squares = self._squares(costs.where(costs.are_quadratic).merged(), places, states, features, sign)
+            squares = self._squares(costs.where(costs.are_quadratic).merged(), places, states, features)
             costs = costs.where(~costs.are_quadratic)
 
         def cost(start: int, size: int) -> Affine:
@@ -97,16 +101,14 @@ class Draft:
             squares=squares,
         )
 
-    def _squares(
-        self, terms: Terms, places: Ints, states: tuple[str, ...], features: _Features, sign: float
-    ) -> Squares | None:
+    def _squares(self, terms: Terms, places: Ints, states: tuple[str, ...], features: _Features) -> Squares | None:
         width = len(self.columns.names)
         products, elements = np.unique(-terms.variables, return_inverse=True)  # in order of declaration
         ends = places[np.array(unpaired(-products))]
         left, right = np.sort(np.where(ends < width, ends, ~(ends - width)), axis=0)
         given = Entries(left, right, features.affine(terms.moved(elements), len(products)))
         try:
-            return sum_of_squares(given, self.columns.names, [f"{state}.incoming" for state in states], sign)
+            return sum_of_squares(given, self.columns.names, [f"{state}.incoming" for state in states], self.sign)
         except InputError as error:
             raise InputError(f"In {self.scope.title}: {error}") from None
 

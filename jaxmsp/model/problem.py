@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from scipy import sparse
@@ -29,6 +29,7 @@ class Node:
     noise: Noise
     successors: Mapping[int, float]  # node number to weight; what the weights lack to 1 is a discount
     label: object = None  # what a Python graph calls the node, if that is not its name
+    processes: Mapping[str, tuple[Any, Any]] = field(default_factory=dict)  # by name: a fitted one, and its step
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +45,8 @@ class Problem:
     checksum: str = field(default="", repr=False)  # SHA-256 of the file that held the model, if there was one
     # Gives the same model with its nodes and states in the order of its file's keys, where that is another order.
     as_listed: Callable[[], Problem] | None = field(default=None, repr=False)
+    caveats: tuple[str, ...] = ()  # what a reader of its results must know
+    sample_numbers: tuple[int, ...] = ()  # what each node's sample is drawn by, if not by the node's own number
 
     def __post_init__(self) -> None:
         if not any(weight > 0 for weight in self.first.values()):

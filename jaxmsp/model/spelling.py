@@ -28,5 +28,9 @@ def suggestion(name: str, known: Iterable[str], likeness: float = 0.6) -> str:
     return f' The closest name is "{found}".'
 
 
+def unknown(name: object, what: str, known: Iterable[str]) -> str:
+    return f'There is no {what} "{name}".' + (suggestion(str(name), known, likeness=0) or " There are none.")
+
+
 def _folded(name: str) -> str:
     return name[:LONGEST_COMPARED].casefold()

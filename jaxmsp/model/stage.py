@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator, Sequence, ValuesView
+from collections.abc import Iterable, Iterator, Mapping, Sequence, ValuesView
 from dataclasses import replace
 from numbers import Integral
 from typing import Any, Protocol
@@ -13,8 +13,10 @@ import numpy as np
 from jaxmsp.errors import InputError
 from jaxmsp.model.distributions import as_blocks
 from jaxmsp.model.draft import Draft
+from jaxmsp.model.ending import HasEndings
 from jaxmsp.model.expression import Expression, Relation, Shape, State
 from jaxmsp.model.program import Floats, element_names
+from jaxmsp.model.spelling import suggestion, unknown
 from jaxmsp.model.terms import ABSENT, Terms
 
 
@@ -142,7 +144,40 @@ class Stage:
         """
         if not hasattr(process, "declare") or isinstance(process, type):
             raise InputError(f'"{name}" needs a fitted PeriodicAR or MarkovChain, not {process!r:.80}.')
-        return process.declare(self, name, t)
+        value = process.declare(self, name, t)
+        self._draft.processes[name] = process, t
+        return value
+
+    def end_value(
+        self, policy: HasEndings, node: object, *, state: Mapping[str, Any] | None = None, name: str = "end_value"
+    ) -> Expression:
+        """Add another policy's cost after one of its nodes, at this stage's outgoing states of the same names.
+
+        Args:
+            policy: A `Policy`, or what `read_cuts` gives.
+            node: The label or name of its node.
+            state: A number or an expression for any of its states that this stage lacks, or holds in another form.
+            name: What results call the end value.
+
+        Returns:
+            The end value, as a variable that is already in the stage's cost.
+
+        Raises:
+            InputError: The node has no cuts, the name is taken, or one of the policy's states has not been declared.
+        """
+        if not hasattr(policy, "_ending") or isinstance(policy, type):
+            raise InputError(f"An end value needs a Policy, or what read_cuts gives, not {policy!r:.80}.")
+        ending, sign = policy._ending(node), self._draft.sign
+        point = self._outgoing(ending.states, state or {})
+        lower, upper = (ending.floor, None) if sign > 0 else (None, -ending.floor)
+        value = self.variable(name, lower=lower, upper=upper)
+        links = ending.links[:, [-1]] @ self._scope.lift([sign * value])
+        if ending.parts:
+            links = links + ending.links[:, :-1] @ self.variable(f"{name}_parts", shape=ending.parts)
+        self.constraint(links >= ending.functions[:, 1:] @ point + ending.functions[:, 0])
+        self.cost(value)
+        self._draft.caveats.append(ending.caveat)
+        return value
 
     def constraint(self, relation: Relation | Iterable[Relation], name: str | None = None) -> None:
         """Require a relation, with one row for each of its elements.
@@ -189,6 +224,29 @@ class Stage:
         if np.isinf(terms.coefficients).any():
             raise InputError("The cost has an infinite constant.")
         self._draft.costs.append(terms)
+
+    def _outgoing(self, wanted: Sequence[str], given: Mapping[str, Any]) -> Expression:
+        """A vector of these elements of states. Those that are not `given` are this stage's own."""
+        if not isinstance(given, Mapping):
+            raise InputError(f"Give each state by its name in a dict, not {given!r:.80}.")
+        elements = {}
+        for name, value in given.items():
+            array = self._scope.lift(value)
+            for element, index in zip(element_names(name, array.shape), np.ndindex(array.shape)):
+                if element not in wanted:
+                    raise InputError(unknown(element, "state of the end value called", wanted))
+                elements[element] = array[index]
+        for element in wanted:
+            if element in elements:
+                continue
+            if element not in self._draft.incoming:
+                raise InputError(
+                    f'The end value depends on the state "{element}", which this stage has not declared. Declare it '
+                    f"first, or give its value under state=.{suggestion(element, self._draft.incoming)}"
+                )
+            number = self._scope.variables.index(element)
+            elements[element] = Expression(self._scope, (), Terms.symbols(0, number, 1))
+        return self._scope.lift([elements[element] for element in wanted])
 
     def _as_one(self, relations: Any, name: str) -> Relation:
         """Several relations are stacked if they have one shape, and otherwise laid end to end."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxmsp.errors import InputError
 from jaxmsp.model.program import Floats, Ints, Program, element_names
-from jaxmsp.model.spelling import suggestion
+from jaxmsp.model.spelling import unknown
 
 ABSENT = -1  # the column of an element that no stage has
 
@@ -133,7 +133,3 @@ class Named(Mapping[str, Any]):
 
     def __repr__(self) -> str:
         return repr(dict(self))
-
-
-def unknown(name: object, what: str, known: Sequence[str]) -> str:
-    return f'There is no {what} "{name}".' + (suggestion(str(name), known, likeness=0) or " There are none.")

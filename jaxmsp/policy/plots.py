@@ -5,18 +5,18 @@ Each is a matplotlib `Figure` that belongs to no window: `savefig` writes it, an
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
 from jaxmsp.errors import InputError
+from jaxmsp.figures import BLUE, GREY, ORANGE, panels
 from jaxmsp.model.problem import Problem
 from jaxmsp.model.program import Floats
-from jaxmsp.model.spelling import printable
+from jaxmsp.model.spelling import printable, unknown
 from jaxmsp.policy import readings
-from jaxmsp.policy.naming import Catalogue, Named, unknown
+from jaxmsp.policy.naming import Catalogue, Named
 from jaxmsp.policy.policy import Policy
 from jaxmsp.policy.recording import catalogues
 from jaxmsp.policy.simulation import Simulation
@@ -25,7 +25,6 @@ from jaxmsp.policy.valuation import values_and_slopes
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-BLUE, ORANGE, GREY = "#1f6fb2", "#d9701a", "#555555"
 BANDS = ((5, 95, 0.18), (25, 75, 0.35))  # the percentiles of a fan's bands, and their opacities
 MOST_PANELS = 24
 GRID = 201  # points along a state
@@ -51,7 +50,7 @@ def plot_convergence(result: Run) -> Figure:
     Raises:
         InputError: matplotlib is not installed.
     """
-    figure, (axes,) = _panels(1, size=(7, 4))
+    figure, (axes,) = panels(1, size=(7, 4))
     history = result.history
     iterations = [progress.iteration for progress in history]
     objective, proven = np.array([(p.objective, p.policy_bound) for p in history], float).reshape(-1, 2).T
@@ -89,10 +88,10 @@ def plot_fans(simulation: Simulation, *names: str) -> Figure:
     Raises:
         InputError: A name was not recorded, there are over 24 panels, or matplotlib is not installed.
     """
-    panels = [panel for name in names for panel in _series(simulation, name)]
-    _check_panels(len(panels))
-    figure, all_axes = _panels(len(panels), size=(3.2, 2.5) if len(panels) > 2 else (5.5, 3.6))
-    for axes, (title, values) in zip(all_axes, panels):
+    drawn = [panel for name in names for panel in _series(simulation, name)]
+    _check_panels(len(drawn))
+    figure, all_axes = panels(len(drawn), size=(3.2, 2.5) if len(drawn) > 2 else (5.5, 3.6))
+    for axes, (title, values) in zip(all_axes, drawn):
         _fan(axes, values)
         axes.set_title(printable(title), parse_math=False)
     figure.legend(*all_axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
@@ -122,7 +121,7 @@ def plot_cost_to_go(policy: Policy, node: object, state: Mapping[str, Any]) -> F
     heights = problem.sign * values_and_slopes(policy._stages, number, points)[0]
     heights[np.isinf(heights)] = np.nan
 
-    figure, (axes,) = _panels(1, size=(6, 4.2))
+    figure, (axes,) = panels(1, size=(6, 4.2))
     label = "cost-to-go, at least" if problem.sense == "min" else "value-to-go, at most"
     if len(ranges) == 1:
         axes.plot(grids[0], heights, color=BLUE)
@@ -145,27 +144,6 @@ def check_fans(problem: Problem, names: Sequence[str]) -> None:
 def _check_panels(count: int) -> None:
     if not 0 < count <= MOST_PANELS:
         raise InputError(f'A picture holds 1 to {MOST_PANELS} panels, not {count}. Name elements, such as "x[0]".')
-
-
-def figure_class() -> type[Figure]:
-    try:
-        from matplotlib.figure import Figure
-    except ImportError:
-        raise InputError(
-            'Plots need matplotlib. Install it, or jaxmsp with the plot extra: pip install ".[plot]".'
-        ) from None
-    return Figure
-
-
-def _panels(count: int, size: tuple[float, float]) -> tuple[Figure, list[Any]]:
-    rows = math.ceil(count / 4)
-    columns = math.ceil(count / rows)
-    figure = figure_class()(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
-    panels = [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
-    for axes in panels:
-        axes.spines[["top", "right"]].set_visible(False)
-        axes.ticklabel_format(useOffset=False)
-    return figure, panels
 
 
 def _series(simulation: Simulation, name: str) -> list[tuple[str, Floats]]:

@@ -9,10 +9,11 @@ import numpy as np
 
 from jaxmsp.errors import InputError, JaxmspWarning
 from jaxmsp.model.problem import Problem
+from jaxmsp.model.spelling import unknown
 from jaxmsp.policy import readings
 from jaxmsp.policy.following import Follower
 from jaxmsp.policy.hull_rule import HullRule
-from jaxmsp.policy.naming import Catalogue, unknown
+from jaxmsp.policy.naming import Catalogue
 from jaxmsp.policy.paths import Batch
 from jaxmsp.policy.simulation import ENDED, Record, Simulation
 from jaxmsp.policy.stage_tables import StageTables

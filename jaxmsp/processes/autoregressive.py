@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from copy import copy
+from functools import cached_property
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
@@ -12,16 +16,19 @@ from scipy import sparse
 
 from jaxmsp.errors import InputError, check_counts
 from jaxmsp.model.distributions import Discrete
-from jaxmsp.model.expression import Expression
+from jaxmsp.model.expression import Expression, as_numbers
 from jaxmsp.model.program import Bools, Floats, Ints
 from jaxmsp.model.stage import Stage
 from jaxmsp.processes import regression
+from jaxmsp.processes.comparison import Comparison, years_to_draw
 from jaxmsp.processes.dynamics import Dynamics, advanced
 from jaxmsp.processes.records import Record, read_record
 from jaxmsp.processes.residuals import noise_tables
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+SETTLING_STEPS = 60  # before the year that is compared with the record, so that the last values no longer matter
 
 
 class PeriodicAR:
@@ -39,6 +46,7 @@ class PeriodicAR:
         coefficients: As (periods, sites, lags), with the latest lag first.
         multiplies: For each site, whether its noise is a factor.
         noise: For each period, its equally likely outcomes as (outcomes, sites).
+        comparison: The spread of annual totals and the correlation between sites, beside the record's.
     """
 
     def __init__(self, record: Record, dynamics: Dynamics, multiplies: Bools) -> None:
@@ -75,13 +83,46 @@ class PeriodicAR:
         additive = PeriodicAR(record, plain, np.zeros(len(record.sites), bool))
         is_nonnegative = np.nanmin(record.series, axis=0) >= 0
         multiplies = is_nonnegative & ~plain.stays_positive(additive.noise, additive.start, additive._past)
-        if not multiplies.any():
-            return additive
-        coefficients, own_orders = plain.coefficients.copy(), None if orders is None else orders[:, multiplies]
-        coefficients[:, multiplies] = regression.fitted(
-            windows[:, :, multiplies], own_orders, nonnegative=True
-        ).coefficients
-        return PeriodicAR(record, Dynamics(plain.means, coefficients), multiplies)
+        process = additive
+        if multiplies.any():
+            coefficients, own_orders = plain.coefficients.copy(), None if orders is None else orders[:, multiplies]
+            coefficients[:, multiplies] = regression.fitted(
+                windows[:, :, multiplies], own_orders, nonnegative=True
+            ).coefficients
+            process = PeriodicAR(record, Dynamics(plain.means, coefficients), multiplies)
+        process.comparison.warn_of_losses("A higher order may keep more.")
+        return process
+
+    @cached_property
+    def comparison(self) -> Comparison:
+        years = years_to_draw(self.periods * len(self.sites))
+        settling = self.periods * math.ceil(SETTLING_STEPS / self.periods) + (-self.start) % self.periods
+        drawn = itertools.islice(self._walk(years, seed=0), settling, settling + self.periods)
+        return Comparison(self.sites, self._record.values, np.stack(list(drawn), axis=1))
+
+    def after(self, values: ArrayLike) -> PeriodicAR:
+        """The same fit, gone on by the values that have been seen since. Its stage 0 is the period after them.
+
+        Args:
+            values: An array (steps, sites), or (sites,) for one step. A NaN takes its forecast.
+
+        Returns:
+            The process for a later run, which can resume from this one's cuts.
+
+        Raises:
+            InputError: The values have another shape, or are negative at a site whose noise is a factor.
+        """
+        steps, count = as_numbers(values), len(self.sites)
+        if steps.ndim < 2 and (count == 1 or steps.size == count):
+            steps = steps.reshape(-1, count)
+        if steps.shape[1:] != (count,) or np.isinf(steps).any():
+            raise InputError(f"The values must be finite, as (steps, {count}) or ({count},), not {values!r:.80}.")
+        later = copy(self)
+        for seen in steps:
+            self._check_signs(seen)
+            later._past = advanced(later._past, np.where(np.isnan(seen), later._forecast(0, later._past), seen))
+            later.start = (later.start + 1) % self.periods
+        return later
 
     def sample(self, paths: int, stages: int, seed: int = 0) -> Floats:
         """Draw independent paths, which start in the period after the history's end.
@@ -98,15 +139,7 @@ class PeriodicAR:
             InputError: A count is not a positive whole number.
         """
         check_counts(paths=(paths, 1), stages=(stages, 1), seed=(seed, 0))
-        rng, values = np.random.default_rng(seed), np.empty((paths, stages, len(self.sites)))
-        past = np.tile(self._past, (paths, 1, 1))
-        for stage in range(stages):
-            period = (self.start + stage) % self.periods
-            forecast = self.intercepts[period] + np.einsum("sl,psl->ps", self.coefficients[period], past)
-            noise = rng.choice(self.noise[period], paths)
-            values[:, stage] = np.where(self.multiplies, forecast * noise, forecast + noise)
-            past = advanced(past, values[:, stage])
-        return values
+        return np.stack(list(itertools.islice(self._walk(paths, seed), stages)), axis=1)
 
     def plot(self, sites: Sequence[str | int] | None = None, seed: int = 0) -> Figure:
         """Set the process beside the record. It needs the `plot` extra.
@@ -137,7 +170,7 @@ class PeriodicAR:
         if not isinstance(t, Integral) or t < 0:
             raise InputError(f'The process "{name}" needs the number of the stage, from 0, not {t!r:.80}.')
         period, count = (self.start + int(t)) % self.periods, len(self.sites)
-        sites, lags = np.nonzero(np.arange(self.coefficients.shape[2]) < self.orders.max(axis=0)[:, None])
+        sites, lags = np.nonzero(self._is_state)
         value = stage.variable(name, shape=count)
         noise = stage.random(f"{name}_noise", Discrete(self.noise[period]))
         forecast: Any = self.intercepts[period]
@@ -152,6 +185,57 @@ class PeriodicAR:
         factor, shock = noise * self.multiplies + ~self.multiplies, noise * ~self.multiplies
         stage.constraint(value == factor * forecast + shock)
         return value
+
+    def noise_for(self, t: int, lags: Floats, values: Floats) -> Floats:
+        """The noise that gives these values at stage `t`, after the state `lags`. A NaN stays one."""
+        self._check_signs(values)
+        forecast = self._forecast(t, self._as_past(lags))
+        is_dry = self.multiplies & (forecast <= 0)
+        for site in np.nonzero(is_dry & (values > 0))[-1][:1]:
+            raise InputError(
+                f'the process is 0 at site "{self.sites[site]}" in this period whatever its noise, so it cannot take '
+                "another value. Fit it to a record that has this year too."
+            )
+        return np.where(self.multiplies, values / np.where(is_dry | ~self.multiplies, 1, forecast), values - forecast)
+
+    def step(self, t: int, lags: Floats, noise: Floats) -> tuple[Floats, Floats]:
+        """What the rows of `declare` make of a state and a noise: the values, and the next state."""
+        past = self._as_past(lags)
+        values = self._disturbed(self._forecast(t, past), noise)
+        return values, advanced(past, values)[..., self._is_state]
+
+    @cached_property
+    def _is_state(self) -> Bools:
+        """Which of the (sites, lags) some period needs."""
+        return np.arange(self.coefficients.shape[2]) < self.orders.max(axis=0)[:, None]
+
+    def _as_past(self, lags: Floats) -> Floats:
+        past = np.zeros(lags.shape[:-1] + self._is_state.shape)
+        past[..., self._is_state] = lags
+        return past
+
+    def _disturbed(self, forecast: Floats, noise: Floats) -> Floats:
+        return np.where(self.multiplies, forecast * noise, forecast + noise)
+
+    def _forecast(self, t: int, past: Floats) -> Floats:
+        period = (self.start + t) % self.periods
+        return self.intercepts[period] + np.einsum("sl,...sl->...s", self.coefficients[period], past)
+
+    def _walk(self, paths: int, seed: int) -> Iterator[Floats]:
+        """The values (paths, sites) of each stage, without end."""
+        rng, past = np.random.default_rng(seed), np.tile(self._past, (paths, 1, 1))
+        for stage in itertools.count():
+            noise = rng.choice(self.noise[(self.start + stage) % self.periods], paths)
+            values = self._disturbed(self._forecast(stage, past), noise)
+            past = advanced(past, values)
+            yield values
+
+    def _check_signs(self, values: Floats) -> None:
+        for site in np.nonzero(self.multiplies & (values < 0))[-1][:1]:
+            raise InputError(
+                f'the value at site "{self.sites[site]}" is negative, and the process never is. Give 0 in its place, '
+                "or fit the process to a record that has this value too."
+            )
 
     def __repr__(self) -> str:
         return f"<PeriodicAR: {len(self.sites)} site(s), {self.periods} period(s), orders up to {self.orders.max()}>"

@@ -3,19 +3,27 @@
 from __future__ import annotations
 
 import warnings
+from collections import defaultdict
+from collections.abc import Mapping
+from copy import copy
+from itertools import pairwise
 from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.cluster.vq import kmeans2, vq
 
 from jaxmsp.errors import InputError, check_counts
 from jaxmsp.model.distributions import Discrete
-from jaxmsp.model.expression import Expression
+from jaxmsp.model.expression import Expression, as_numbers
 from jaxmsp.model.graphs import Graph
 from jaxmsp.model.program import Floats, Ints
 from jaxmsp.model.stage import Stage
+from jaxmsp.processes.comparison import Comparison, years_to_draw
 from jaxmsp.processes.paths import Paths, read_paths
+
+Label = tuple[int, int]  # a stage, and a node of it
 
 GAP = -1  # the node of a step without a value
 ROUNDS = 40  # of Lloyd's algorithm
@@ -49,10 +57,27 @@ class _Layer(NamedTuple):
             nodes[is_known] = vq((points[is_known] - origin) / self.scale, (self.anchors - origin) / self.scale)[0]
         return nodes
 
+    def moved(self, mean: Floats, wanted: Floats) -> _Layer:
+        """With `wanted` in place of its `mean`. Positive values are scaled, and so stay positive. Others shift."""
+        wanted = np.where(np.isnan(wanted), mean, wanted)
+        is_scaled = (self.centres > 0).all(axis=0) & (wanted > 0)
+        factor = np.where(is_scaled, wanted / np.where(is_scaled, mean, 1.0), 1.0)
+        shift = np.where(is_scaled, 0.0, wanted - mean)
+        return _Layer(self.centres * factor + shift, self.anchors * factor + shift, self.scale * factor)
+
 
 def _means(points: Floats, members: Ints) -> Floats:
     """Of each cluster that has points."""
     return np.array([points[members == cluster].mean(axis=0) for cluster in np.unique(members)])
+
+
+def _step(graph: Graph, chances: Mapping[Label, float]) -> dict[Label, float]:
+    """The weight of each node, one step after those of `chances`."""
+    after: dict[Label, float] = defaultdict(float)
+    for label, chance in chances.items():
+        for successor, weight in graph.edges[label].items():
+            after[successor] += chance * weight
+    return after
 
 
 class MarkovChain:
@@ -62,11 +87,15 @@ class MarkovChain:
 
     Attributes:
         graph: The graph for `Model`. Its labels are (stage, node), and a stage's nodes ascend in their first value.
+        comparison: The spread of the paths' totals and the correlation between values, in the fit and in its data.
     """
 
     def __init__(self, layers: list[_Layer], paths: Paths, cycle: int | None, discount: float) -> None:
         self._layers, self._is_scalar, self._cycle = layers, paths.is_scalar, cycle
-        self.graph = self._counted(self._nodes(paths.values), discount)
+        self.graph = self._fitted_graph = self._counted(self._nodes(paths.values), discount)
+        self._today: dict[Label, Floats] = {}  # the one first node and its value, once `starting_at` has set them
+        self._first_stage = 0
+        self.comparison = self._compared_with(paths)
 
     @staticmethod
     def fit(paths: Any, states: int, seed: int = 0, *, cycle: int | None = None, discount: float = 1.0) -> MarkovChain:
@@ -105,7 +134,70 @@ class MarkovChain:
             if not len(points):
                 raise InputError(f"No path has a value at stage {stage}.")
             layers.append(_Layer.of(points, states, np.random.default_rng([seed, stage])))
-        return MarkovChain(layers, given, cycle, float(discount))
+        chain = MarkovChain(layers, given, cycle, float(discount))
+        chain.comparison.warn_of_losses("More states may keep more, as may a second value such as the mean so far.")
+        return chain
+
+    def starting_at(self, value: ArrayLike, stage: int = 0) -> MarkovChain:
+        """The chain from today on. Its one first node stands for today's value, and goes on as the nearest node does.
+
+        Args:
+            value: Today's value: a number, or an array if a step has several values.
+            stage: Today's stage. The labels stay as they were, so a run can resume from an earlier one's cuts.
+
+        Returns:
+            The chain with that start.
+
+        Raises:
+            InputError: The chain has no such stage, or the value has another shape.
+        """
+        check_counts(stage=(stage, 0))
+        if stage >= len(self._layers):
+            raise InputError(f"The chain has the stages 0 to {len(self._layers) - 1}, and no stage {stage}.")
+        layer, point = self._layers[stage], as_numbers(value).ravel()
+        if point.shape != layer.scale.shape or not np.isfinite(point).all():
+            raise InputError(f"Today's value must be {len(layer.scale)} finite number(s), not {value!r:.80}.")
+        edges, nearest = self._fitted_graph.edges, (int(stage), int(layer.nearest(point[None])[0]))
+        if self._cycle is None:
+            today, later = nearest, {label: after for label, after in edges.items() if label[0] > stage}
+        else:  # the nearest node comes round again, with its own value
+            today, later = (int(stage), len(layer.centres)), edges
+        chain = copy(self)
+        chain.graph = Graph({today: edges[nearest]} | later, today)
+        chain._today, chain._first_stage = {today: point}, int(stage)
+        return chain
+
+    def following(self, curve: ArrayLike) -> MarkovChain:
+        """The chain with its nodes moved so that its mean is a forward curve. The chances stay as they are.
+
+        Args:
+            curve: The mean at each step from the chain's first, as (steps,) or (steps, values). Where it is NaN or
+                has ended, the nodes stay.
+
+        Returns:
+            The chain on that curve. A stage's values are scaled if they and the curve are positive, and else shifted.
+
+        Raises:
+            InputError: The curve has another shape, or more steps than the chain or its cycle.
+        """
+        means, stages, width = as_numbers(curve), len(self._layers), len(self._layers[0].scale)
+        means = means[:, None] if means.ndim == 1 else means
+        most = stages - self._first_stage if self._cycle is None else stages + len(self._today)
+        if means.shape[1:] != (width,) or len(means) > most or np.isinf(means).any():
+            raise InputError(
+                f"The curve must have up to {most} steps of {width} finite value(s), but its shape is {means.shape}."
+            )
+        chain, chances = copy(self), self.graph.first
+        chain._layers = list(self._layers)
+        for step, wanted in enumerate(means):
+            if step == 0 and self._today:
+                chain._today = {label: np.where(np.isnan(wanted), was, wanted) for label, was in self._today.items()}
+            else:
+                stage = (self._first_stage + step) % stages
+                mean = np.average([self._centre(label) for label in chances], axis=0, weights=list(chances.values()))
+                chain._layers[stage] = self._layers[stage].moved(mean, wanted)
+            chances = _step(self.graph, chances)
+        return chain
 
     def value(self, label: tuple[int, int]) -> Any:
         """What a node stands for.
@@ -121,7 +213,7 @@ class MarkovChain:
         """
         if not isinstance(label, tuple) or label not in self.graph.edges:
             raise InputError(f"The chain has no node {label!r:.80}. Its labels are (stage, node), such as (0, 0).")
-        centre = self._layers[label[0]].centres[label[1]]
+        centre = self._centre(label)
         return float(centre[0]) if self._is_scalar else centre.copy()
 
     def nearest(self, paths: Any) -> list[list[tuple[int, int]]]:
@@ -139,20 +231,55 @@ class MarkovChain:
         values, width = read_paths(paths, self._cycle).values, len(self._layers[0].scale)
         if values.shape[2] != width:
             raise InputError(f"The paths have {values.shape[2]} value(s) at each step, but the chain has {width}.")
-        if self._cycle is None and values.shape[1] > len(self._layers):
-            raise InputError(f"The paths have {values.shape[1]} stages, but the chain has only {len(self._layers)}.")
-        nodes = self._nodes(values)
+        first, stages = self._first_stage, len(self._layers)
+        if self._cycle is None and values.shape[1] > stages - first:
+            raise InputError(f"The paths have {values.shape[1]} stages, but the chain has only {stages - first}.")
+        nodes = self._nodes(np.pad(values, ((0, 0), (first, 0), (0, 0)), constant_values=np.nan))[:, first:]
         for path, stage in np.argwhere(nodes == GAP)[:1]:
             raise InputError(f"Path {path} has no value at stage {stage}.")
-        return [[(stage % len(self._layers), node) for stage, node in enumerate(path)] for path in nodes.tolist()]
+        for _, node in self._today:
+            nodes[:, 0] = node
+        return [[(stage % stages, node) for stage, node in enumerate(path, first)] for path in nodes.tolist()]
 
     def declare(self, stage: Stage, name: str, label: Any) -> Expression:
         """What `stage.process` does. The value is random in name only, so that a simulation can put in the real one."""
         return stage.random(name, Discrete([self.value(label)]))
 
+    def distance(self, label: Label, values: Floats) -> Floats:
+        """How far values lie from a node, squared, by the measure of `nearest`. Their last axis is that of a step."""
+        layer = self._layers[label[0]]
+        anchor = self._today[label] if label in self._today else layer.anchors[label[1]]
+        return (((values - anchor) / layer.scale) ** 2).sum(axis=-1)
+
+    def fits_calendar(self, periods: int) -> bool:
+        """Whether a stage can be a period of a record that has so many."""
+        return (
+            periods == len(self._layers)
+            if self._cycle is None
+            else not min(periods % self._cycle, self._cycle % periods)
+        )
+
     def __repr__(self) -> str:
         kind = "stage(s)" if self._cycle is None else "stage(s) in a cycle"
         return f"<MarkovChain: {len(self._layers)} {kind}, {len(self.graph.edges)} node(s)>"
+
+    def _centre(self, label: Label) -> Floats:
+        return self._today[label] if label in self._today else self._layers[label[0]].centres[label[1]]
+
+    def _compared_with(self, paths: Paths) -> Comparison:
+        """Each round of a cycle counts as a path. The chain's own start at the nodes where those do."""
+        stages, (_, length, width) = len(self._layers), paths.values.shape
+        recorded = paths.values[:, : length - length % stages].reshape(-1, stages, width)
+        starts, rng = self._layers[0].nearest(recorded[:, 0]), np.random.default_rng(0)
+        starts = starts[starts != GAP] if (starts != GAP).any() else np.arange(len(self._layers[0].centres))
+        nodes = rng.choice(starts, years_to_draw(stages * width))
+        drawn = [self._layers[0].centres[nodes]]
+        for stage, (before, layer) in enumerate(pairwise(self._layers)):
+            weights = [list(self.graph.edges[stage, node].values()) for node in range(len(before.centres))]
+            sums = np.cumsum(weights, axis=1)[nodes]
+            nodes = (sums[:, :-1] <= rng.random((len(nodes), 1)) * sums[:, -1:]).sum(axis=1)
+            drawn.append(layer.centres[nodes])
+        return Comparison(tuple(map(str, range(width))), recorded, np.stack(drawn, axis=1))
 
     def _nodes(self, values: Floats) -> Ints:
         nodes, stages = np.empty(values.shape[:2], np.int64), len(self._layers)

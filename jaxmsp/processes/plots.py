@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxmsp.errors import InputError
+from jaxmsp.figures import BLUE, ORANGE, figure_class
 from jaxmsp.model.program import Floats
-from jaxmsp.policy.naming import unknown
-from jaxmsp.policy.plots import BLUE, ORANGE, figure_class
+from jaxmsp.model.spelling import unknown
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
