@@ -75,8 +75,8 @@ def new_highs(
         options["presolve"] = "off"
     cap = {"simplex_iteration_limit": min(10_000 + 100 * (len(cost) + len(row_lower)), 2**31 - 1)}
     for option, value in (OPTIONS | cap | options).items():
-        _accepted(highs.setOptionValue(option, value), f"the option {option}")
-    _accepted(highs.addVars(len(cost), lower, upper), "the bounds")
+        accepted(highs.setOptionValue(option, value), f"the option {option}")
+    accepted(highs.addVars(len(cost), lower, upper), "the bounds")
     _set_costs(highs, cost)
     add_rows(highs, matrix, row_lower, row_upper)
     return highs
@@ -85,7 +85,7 @@ def new_highs(
 def add_rows(highs: Any, matrix: sparse.csr_array, lower: Floats, upper: Floats, first_column: int = 0) -> None:
     starts, columns = matrix.indptr[:-1], matrix.indices + first_column
     finite = np.isfinite(matrix.data).all()
-    _accepted(
+    accepted(
         highs.addRows(len(lower), lower, upper, matrix.nnz, starts, columns, matrix.data) if finite else ERROR,
         "the rows",
     )
@@ -94,16 +94,16 @@ def add_rows(highs: Any, matrix: sparse.csr_array, lower: Floats, upper: Floats,
 def set_vectors(highs: Any, cost: Floats, lower: Floats, upper: Floats) -> None:
     """Replace the cost and the bounds of every column."""
     _set_costs(highs, cost)
-    _accepted(highs.changeColsBounds(len(cost), _all(len(cost)), lower, upper), "the bounds")
+    accepted(highs.changeColsBounds(len(cost), _all(len(cost)), lower, upper), "the bounds")
 
 
 def set_curvature(highs: Any, curvature: Floats) -> None:
     """Add y'diag(curvature)y / 2 to the objective, in place of any such term before."""
     curved, width = np.flatnonzero(curvature).astype(np.int32), len(curvature)
     for option, value in (QP_OPTIONS | {"qp_iteration_limit": 1000 + 50 * (width + highs.getNumRow())}).items():
-        _accepted(highs.setOptionValue(option, value), f"the option {option}")
+        accepted(highs.setOptionValue(option, value), f"the option {option}")
     starts, shape = curved.searchsorted(np.arange(width + 1)).astype(np.int32), int(highspy.HessianFormat.kTriangular)
-    _accepted(highs.passHessian(width, len(curved), shape, starts, curved, curvature[curved]), "the quadratic costs")
+    accepted(highs.passHessian(width, len(curved), shape, starts, curved, curvature[curved]), "the quadratic costs")
 
 
 def optimum(highs: Any) -> tuple[Floats, Floats] | None:
@@ -152,10 +152,10 @@ def run_watched(highs: Any, check: Callable[[], None] | None) -> Any:
 
 
 def _set_costs(highs: Any, cost: Floats) -> None:
-    _accepted(highs.changeColsCost(len(cost), _all(len(cost)), cost) if np.isfinite(cost).all() else ERROR, "the costs")
+    accepted(highs.changeColsCost(len(cost), _all(len(cost)), cost) if np.isfinite(cost).all() else ERROR, "the costs")
 
 
-def _accepted(status: Any, what: str) -> None:
+def accepted(status: Any, what: str) -> None:
     if status == ERROR:
         raise JaxmspError(f"HiGHS cannot take {what} of an LP. Look in the model for NaN, or numbers that overflow.")
 

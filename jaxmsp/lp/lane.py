@@ -16,7 +16,7 @@ from jaxmsp.lp.form import LP
 from jaxmsp.lp.highs import ERROR, OUT_OF_REACH, Status, new_highs, optimum, set_curvature
 from jaxmsp.lp.steep import SHEER, in_each_unit_of_money
 from jaxmsp.lp.tangents import held_still, solve_squares, with_squares
-from jaxmsp.lp.ties import preferred_point
+from jaxmsp.lp.ties import Ties, preferred_point
 from jaxmsp.lp.warm import candidates, within_reach
 from jaxmsp.model.program import Bools, Floats
 from jaxmsp_kernels.core.answers import Answer, Verdict
@@ -196,7 +196,7 @@ class ExactLane:
         point = answer.point[0]
         if status != ERROR and highs.getModelStatus() == Status.kOptimal:
             bounds = np.append(lower, row_lower), np.append(upper, row_upper)
-            point = preferred_point(highs, cost, *bounds, preference, accuracy)
+            point = preferred_point(highs, cost, *bounds, Ties(preference, accuracy))
         if ours:
             highs.resetGlobalScheduler(False)
         shortfall = candidates(point[None], np.zeros((1, len(row_lower))), self.cuts, None).shortfall

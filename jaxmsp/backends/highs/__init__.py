@@ -1,1 +1,1 @@
-"""HiGHS as a backend, as the fallback, and for single LPs. Every answer of it is certified."""
+"""HiGHS as a backend and as the fallback. Every answer of it is certified."""

@@ -9,13 +9,14 @@ import numpy as np
 from jaxmsp.backends.highs.loader import RowChoice, WarmHighs, active_or_loaded
 from jaxmsp.backends.protocol import Resources
 from jaxmsp.cost_to_go.cuts import Cuts
-from jaxmsp.lp.lane import BARELY_INFEASIBLE, ExactLane, along_ray
+from jaxmsp.lp.lane import ExactLane, along_ray
 from jaxmsp.model.program import Floats, Ints
 from jaxmsp.runtime.threads import cores, on_all_cores
 from jaxmsp.subproblem.family import Family
 from jaxmsp.subproblem.level import Level
 from jaxmsp_kernels.core.answers import Answer, Verdict
 from jaxmsp_kernels.core.certificates import Accuracy, certify
+from jaxmsp_kernels.core.tolerances import INFEASIBILITY
 
 WORK_FOR_A_THREAD = 4_000  # lanes times matrix entries; with less, waking a thread costs more than it saves
 LEAST_MEMORY = 2**16  # an instance of HiGHS takes more than this however small its LP is
@@ -73,7 +74,7 @@ class HighsBackend:
                 answers[lane], others = answer.packed()[0], failed[members[failed] == members[lane]]
                 if answer.solved == Verdict.INFEASIBLE and len(others):  # one ray tends to condemn many lanes
                     shared = along_ray(self._family.lanes(states[others], values[others]), answer)
-                    condemned = shared.bound > BARELY_INFEASIBLE
+                    condemned = shared.bound > INFEASIBILITY
                     answers[others[condemned]] = shared.packed()[condemned]
                     failed = np.setdiff1d(failed, others[condemned])
         return answers
