@@ -12,7 +12,7 @@ import numpy as np
 from jaxmsp.errors import InputError, JaxmspWarning, NoOptimumError, listing
 from jaxmsp.model.problem import Node, Problem
 from jaxmsp.model.program import Floats
-from jaxmsp.policy import readings
+from jaxmsp.policy import fitted, readings
 from jaxmsp.policy.following import move, warn_if_untrained
 from jaxmsp.policy.hull_rule import HullRule
 from jaxmsp.policy.naming import Catalogue, Named
@@ -38,6 +38,7 @@ def decide(
     program = node.program
     initial = problem.initial if number in problem.first and state is None else np.nan
     states, many_states = completed(node, program.incoming, state, "incoming state", initial)
+    random = _with_noise(node, states if many_states else states[0], random)
     outcomes, many_outcomes = completed(node, program.randoms, random, "random value", certain_values(node.noise))
     count = len(states) if many_states else len(outcomes)
     if many_outcomes and len(outcomes) != count:
@@ -84,6 +85,28 @@ def starting_at(problem: Problem, stages: Stages, start: object, state: Given) -
         for number in first:
             _warn_if_held(stages, number)
     return replace(problem, first=first, initial=states[0])
+
+
+def _with_noise(node: Node, states: Floats, random: Given) -> Given:
+    """With the noise that gives an autoregressive process's values from these states, in place of the values."""
+    for each in fitted.autoregressions(node):
+        if not isinstance(random, Mapping) or random.keys().isdisjoint([each.name, *each.values]):
+            continue
+        if not random.keys().isdisjoint([f"{each.name}_noise", *each.noise]):
+            raise InputError(f'Give "{each.name}" or "{each.name}_noise", but not both.')
+        own = {name: value for name, value in random.items() if name in (each.name, *each.values)}
+        random = {name: value for name, value in random.items() if name not in own}
+        if len(each.values) == 1 and np.isscalar(own.get(each.name)):
+            own[each.name] = [own[each.name]]
+        values, batched = completed(node, each.values, own, "random value", np.nan)
+        if batched and states.ndim > 1 and len(values) != len(states):
+            raise InputError(f"The batch has {len(states)} states, but {len(values)} outcomes.")
+        try:
+            noise = each.process.noise_for(each.t, each.lags_in(node, states), values if batched else values[0])
+        except InputError as error:
+            raise InputError(f"At node {node.name}: {error}") from None
+        random[f"{each.name}_noise"] = noise
+    return random
 
 
 def _warn_if_held(stages: Stages, number: int) -> None:

@@ -14,8 +14,8 @@ from jaxmsp.cost_to_go.hull import UpperFunctions
 from jaxmsp.cost_to_go.risk import ROOT, RiskMeasure
 from jaxmsp.errors import InputError, JaxmspWarning, check_counts
 from jaxmsp.model.builder import Model
-from jaxmsp.model.problem import Problem, Scenario
-from jaxmsp.policy import decision, recording, series, valuation
+from jaxmsp.model.problem import Problem
+from jaxmsp.policy import decision, fitted, recording, series, valuation
 from jaxmsp.policy.estimate import Estimate
 from jaxmsp.policy.files import fingerprint, result_file, saving, sddp_jl, series_file
 from jaxmsp.policy.following import Follower
@@ -70,9 +70,10 @@ class Policy:
         """The decision at a node. One more leading axis on the values makes a batch of decisions.
 
         Args:
-            node: The node's label or name.
+            node: The node's label or name. In a fitted chain, a stage's number stands for its nearest node.
             state: The incoming states by name. A first node needs none.
-            random: The random values by name. One that is certain need not be given.
+            random: The random values by name. One that is certain need not be given. A fitted process takes its
+                own value.
 
         Returns:
             Each variable, outgoing state and random value by name, with `cost`, `cost_to_go` and `duals`.
@@ -81,7 +82,8 @@ class Policy:
             InputError: The node or a name is unknown, or a value is missing or has the wrong shape.
             NoOptimumError: No decision is feasible. The message names the conflicting constraints.
         """
-        return decision.decide(self._problem, self._stages, self._problem.number(node), state, random, self._hulls)
+        number = fitted.node_to_decide_at(self._problem, node, random)
+        return decision.decide(self._problem, self._stages, number, state, random, self._hulls)
 
     def cost_to_go(self, node: object, state: Mapping[str, Any]) -> valuation.CostToGo:
         """The cuts' cost-to-go after a node, and its slopes. One more leading axis on the states makes a batch.
@@ -137,7 +139,8 @@ class Policy:
 
         Args:
             paths: A number of fresh paths, "validation" for the scenarios in the model's file, or series of the random
-                values as a dict of arrays or a CSV file.
+                values as a dict of arrays or a CSV file. A fitted process takes its own values, also as a record with
+                dates, which gives a path for each year.
             seed: The seed of fresh paths.
             keep: The names of the values and constraints to record. The default is all.
             stages: Follow only this many stages.
@@ -156,14 +159,12 @@ class Policy:
         problem = decision.starting_at(policy._problem, policy._stages, start, state)
         if start is not None and isinstance(paths, str) and paths == VALIDATION:
             raise InputError("The validation scenarios name their own first nodes, so they take no start.")
-        if isinstance(paths, str | PathLike) or hasattr(paths, "keys"):
-            scenarios = [scenario[:stages] for scenario in _scenarios(problem, paths)]
-            count, batches = len(scenarios), listed(problem, scenarios)
-        else:
-            check_counts(paths=(paths, 1))
-            count, batches = paths, sampled(problem, paths, seed, stages)
         names = None if keep is None else [keep] if isinstance(keep, str) else list(keep)
-        return recording.simulate(policy._problem, policy._stages, batches, count, names, policy._hulls)
+        if isinstance(paths, str | PathLike) or hasattr(paths, "keys"):
+            return policy._replay(problem, series_of(problem, paths, stages), names)
+        check_counts(paths=(paths, 1))
+        batches = sampled(problem, paths, seed, stages)
+        return recording.simulate(policy._problem, policy._stages, batches, paths, names, policy._hulls)
 
     def save(self, path: FilePath) -> None:
         """Save the policy, for `Policy.load` and `solve(resume=...)`.
@@ -244,6 +245,13 @@ class Policy:
     def __repr__(self) -> str:
         return f"<Policy of {self._problem.name!r}>"
 
+    def _replay(self, started: Problem, given: series.Series, keep: list[str] | None) -> Simulation:
+        """`started` is the policy's problem with the start of the series."""
+        batches, count = listed(started, given.scenarios), len(given.scenarios)
+        simulation = recording.simulate(self._problem, self._stages, batches, count, keep, self._hulls)
+        simulation._label(given)
+        return simulation
+
     def _applied_to(self, model: Model) -> Policy:
         problem = fingerprint.with_structure(problem_of(model), fingerprint.of_structure(self._problem))
         if problem is None:
@@ -251,14 +259,28 @@ class Policy:
         return Policy(problem, Stages(problem, self._stages.context, self._stages.costs_to_go), upper=self._upper)
 
 
-def _scenarios(problem: Problem, source: Any) -> list[Scenario]:
-    if not isinstance(source, str | PathLike):
-        return series.from_arrays(problem, source)
-    if source != VALIDATION:
-        return series_file.from_csv(problem, Path(source))
-    if not problem.validation:
-        raise InputError("The model has no validation scenarios. They come from StochOptFormat, PyPSA or linopy.")
-    return list(problem.validation)
+def series_of(problem: Problem, source: Any, stages: int | None) -> series.Series:
+    """The paths that a user gave, with at most so many stages."""
+    found = _whole_series(problem, source, stages)
+    return found._replace(scenarios=[scenario[:stages] for scenario in found.scenarios])
+
+
+def _whole_series(problem: Problem, source: Any, stages: int | None) -> series.Series:
+    is_file = isinstance(source, str | PathLike)
+    if is_file and source == VALIDATION:
+        if not problem.validation:
+            raise InputError("The model has no validation scenarios. They come from StochOptFormat, PyPSA or linopy.")
+        return series.Series(list(problem.validation), range(len(problem.validation)))
+    if problem.nodes[problem.first_nodes[0]].processes:
+        from jaxmsp.policy import records  # here, so that other runs do not wait for the readers of dates to load
+
+        if not is_file:
+            return records.from_values(problem, source, stages)
+        if by_year := records.from_file(problem, Path(source), stages):
+            return by_year
+    return (
+        series_file.from_csv(problem, Path(source), stages) if is_file else series.from_arrays(problem, source, stages)
+    )
 
 
 def problem_of(model: Model) -> Problem:

@@ -11,10 +11,19 @@ import numpy as np
 from jaxmsp.errors import InputError, JaxmspWarning, listing
 from jaxmsp.model.problem import Problem, Scenario
 from jaxmsp.model.program import Floats, Ints
+from jaxmsp.policy import fitted
 from jaxmsp.policy.naming import Catalogue
 from jaxmsp.policy.paths import certain_values
 
 NODE = "node"
+AGREEMENT = 1e-5  # relative; a file's digits and a solver's tolerance put no more between a value and its noise
+
+
+class Series(NamedTuple):
+    scenarios: list[Scenario]
+    labels: Sequence[object]  # of each path
+    are_years: bool = False  # whether the paths were cut from a record, each labelled by the year in which it starts
+    overlap: int = 1  # how many paths can share one step of that record
 
 
 class Observation(NamedTuple):
@@ -30,15 +39,26 @@ class Observation(NamedTuple):
 
 
 def random_names(problem: Problem) -> Catalogue:
-    return Catalogue.of((node.program for node in problem.nodes), lambda program: program.randoms)
+    """What a series can give: the random values, and the values of autoregressive processes."""
+    of_processes = {
+        node.program: tuple(element for each in fitted.autoregressions(node) for element in each.values)
+        for node in problem.nodes
+    }
+    return Catalogue.of(of_processes, lambda program: program.randoms + of_processes[program])
 
 
-def from_arrays(problem: Problem, series: Mapping[str, Any]) -> list[Scenario]:
+def from_arrays(
+    problem: Problem, series: Mapping[str, Any], stages: int | None = None, labels: Sequence[object] | None = None
+) -> Series:
     """Each random value is (paths, stages, *shape), or (stages, *shape) for one path. "node" holds the labels."""
     catalogue, values = random_names(problem), dict(series)
-    labels = values.pop(NODE) if NODE in values and NODE not in catalogue else None
-    table = catalogue.gather(values, "random value", axes=1)[0]
-    nodes: list[list[Any]] = [[None] * table.shape[1]] * len(table) if labels is None else _label_rows(problem, labels)
+    given_nodes = values.pop(NODE) if NODE in values and NODE not in catalogue else None
+    indices = [value.index for value in values.values() if hasattr(value, "columns")]  # of DataFrames
+    for each in fitted.autoregressions(problem.nodes[problem.first_nodes[0]]):
+        if each.name in values and len(each.values) == 1:
+            values[each.name] = _with_axis_of_sites(values[each.name])
+    table, are_several = catalogue.gather(values, "random value", axes=1)
+    nodes = [[None] * table.shape[1]] * len(table) if given_nodes is None else _label_rows(problem, given_nodes)
     shape = len(nodes), max(map(len, nodes), default=0)
     if not values:
         table = np.full((*shape, len(catalogue.columns)), np.nan)
@@ -46,25 +66,37 @@ def from_arrays(problem: Problem, series: Mapping[str, Any]) -> list[Scenario]:
         raise InputError("The series are empty.")
     if any(len(row) != table.shape[1] for row in nodes) or len(table) != len(nodes):
         raise InputError(f'"{NODE}" must have the (paths, stages) of the values, {table.shape[:2]}, not {shape}.')
-    return scenarios(
-        problem,
-        (
-            [Observation(f"Path {path}, stage {stage}", *given) for stage, given in enumerate(zip(*rows))]
-            for path, rows in enumerate(zip(nodes, table))
-        ),
+    if labels is None:
+        labels = next((list(index) for index in indices if are_several and len(index) == len(table)), range(len(table)))
+    observations = (
+        [Observation(f"Path {path}, stage {stage}", *given) for stage, given in enumerate(zip(*rows))]
+        for path, rows in zip(labels, zip(nodes, table))
     )
+    return Series(scenarios(problem, observations, stages), labels)
 
 
-def scenarios(problem: Problem, series: Iterable[Sequence[Observation]]) -> list[Scenario]:
+def scenarios(problem: Problem, series: Iterable[Sequence[Observation]], stages: int | None = None) -> list[Scenario]:
+    """A series is not short if it has the `stages` that the user asked for."""
     tracer = _Tracer(problem)
     traced = [tracer.trace(observations) for observations in series]
-    if short := sum(not problem.is_last(scenario[-1][0]) for scenario in traced):
+    if short := sum(not problem.is_last(path[-1][0]) and len(path) < (stages or np.inf) for path in traced):
         warnings.warn(
             f"{short:,} of {len(traced):,} series end before the model does. Their totals leave out the later stages.",
             JaxmspWarning,
             stacklevel=2,
         )
+    for disagreement in tracer.disagreements[:1]:
+        warnings.warn(disagreement, JaxmspWarning, stacklevel=2)
     return traced
+
+
+def _with_axis_of_sites(value: Any) -> Any:
+    """The values of a lone site need no axis for it."""
+    try:
+        array = np.asarray(value, float)
+    except (TypeError, ValueError):
+        return value
+    return array[..., None] if array.ndim == 1 or (array.ndim == 2 and array.shape[1] > 1) else array
 
 
 def _label_rows(problem: Problem, labels: Any) -> list[list[object]]:
@@ -83,20 +115,33 @@ def _number(problem: Problem, label: Any) -> int | None:
         return None
 
 
+class _Needs(NamedTuple):
+    """What one node takes from an observation."""
+
+    columns: Ints  # of its random values
+    certain: Floats  # those of them that need not be given
+    autoregressions: list[tuple[fitted.Autoregression, Ints, Ints]]  # each with the columns of its values and noise
+
+
 class _Tracer:
     def __init__(self, problem: Problem) -> None:
         self._problem, self._catalogue = problem, random_names(problem)
         self._names = list(self._catalogue.columns)
-        self._needs: dict[int, tuple[Ints, Floats]] = {}  # a node's columns, and their certain values
+        self._needs: dict[int, _Needs] = {}
+        chains = {name for node in problem.nodes for name in fitted.chains(node)}
+        self._chains = {name: self._catalogue.columns_of(self._catalogue.elements(name)) for name in chains}
+        first = problem.nodes[problem.first_nodes[0]]
+        self._first_lags = {each.name: each.lags_in(first, problem.initial) for each in fitted.autoregressions(first)}
+        self.disagreements: list[str] = []
 
     def trace(self, observations: Sequence[Observation]) -> Scenario:
         """Blank stages at the end are followed as long as they need no value."""
         given = max((stage + 1 for stage, seen in enumerate(observations) if not seen.is_blank), default=1)
-        steps, successors = [], self._problem.first
+        steps, successors, lags = [], self._problem.first, dict(self._first_lags)
         for stage, seen in enumerate(observations):
             try:
                 node = self._node(seen, successors)
-                steps.append((node, self._outcome(seen, node)))
+                steps.append((node, self._outcome(seen, node, lags)))
             except InputError as error:
                 if stage >= given:
                     break
@@ -108,8 +153,13 @@ class _Tracer:
         possible = [number for number, weight in successors.items() if weight > 0]
         if not possible:
             raise InputError("the model has ended before this stage. Tell several series apart as paths.")
-        if seen.node is None and len(possible) == 1:
-            return possible[0]
+        if seen.node is None:
+            of_chains = {name: seen.values[columns] for name, columns in self._chains.items()}
+            known = {name: values for name, values in of_chains.items() if not np.isnan(values).any()}
+            if (nearest := fitted.nearest(self._problem, successors, known)) is not None:
+                return nearest
+            if len(possible) == 1:
+                return possible[0]
         number = _number(self._problem, seen.node)
         if number is not None and number in successors:
             return number
@@ -118,18 +168,37 @@ class _Tracer:
             raise InputError(f'the node can be {choices}. Say which under "{NODE}".')
         raise InputError(f'the node here can be {choices}, but not "{seen.node}".')
 
-    def _outcome(self, seen: Observation, number: int) -> Floats:
-        node = self._problem.nodes[number]
-        if number not in self._needs:
-            self._needs[number] = self._catalogue.columns_of(node.program.randoms), certain_values(node.noise)
-        columns, certain = self._needs[number]
-        stray = ~np.isnan(seen.values)
-        stray[columns] = False
-        if stray.any():  # most likely the series is out of step with the stages
-            name = self._names[stray.argmax()]
+    def _outcome(self, seen: Observation, number: int, lags: dict[str, Floats]) -> Floats:
+        """It moves the `lags` of each autoregressive process on by this stage."""
+        node, needs, given = self._problem.nodes[number], self._needs_of(number), seen.values.copy()
+        for each, values, noise in needs.autoregressions:
+            wanted = np.where(np.isnan(given[noise]), given[values], np.nan)
+            implied = each.process.noise_for(each.t, lags.setdefault(each.name, np.empty(0)), wanted)
+            given[noise], given[values] = np.where(np.isnan(given[noise]), implied, given[noise]), np.nan
+        outcome = np.where(np.isnan(given[needs.columns]), needs.certain, given[needs.columns])
+        given[needs.columns] = np.nan
+        if not np.isnan(given).all():  # most likely the series is out of step with the stages
+            name = self._names[np.isnan(given).argmin()]
             raise InputError(f'node {node.name} has no random value "{name}". Leave it blank (NaN) at this stage.')
-        outcome = np.where(np.isnan(seen.values[columns]), certain, seen.values[columns])
         if np.isnan(outcome).any():
             name = node.program.randoms[np.isnan(outcome).argmax()]
-            raise InputError(f'node {node.name} needs a number for the random value "{name}".')
+            value_of = {
+                noise: value for each, *_ in needs.autoregressions for noise, value in zip(each.noise, each.values)
+            }
+            raise InputError(f'node {node.name} needs a number for the random value "{value_of.get(name, name)}".')
+        given[needs.columns] = outcome
+        for each, values, noise in needs.autoregressions:
+            reached, lags[each.name] = each.process.step(each.t, lags[each.name], given[noise])
+            if (np.abs(reached - seen.values[values]) > AGREEMENT * np.abs([*reached, *given[noise]]).max()).any():
+                self.disagreements.append(
+                    f'{seen.place}: "{each.name}" is not what "{each.name}_noise" makes it. The policy follows the '
+                    "noise. To follow the values, leave the noise out."
+                )
         return outcome
+
+    def _needs_of(self, number: int) -> _Needs:
+        if number not in self._needs:
+            node, columns = self._problem.nodes[number], self._catalogue.columns_of
+            processes = [(each, columns(each.values), columns(each.noise)) for each in fitted.autoregressions(node)]
+            self._needs[number] = _Needs(columns(node.program.randoms), certain_values(node.noise), processes)
+        return self._needs[number]

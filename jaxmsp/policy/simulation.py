@@ -6,6 +6,7 @@ import csv
 import io
 import math
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -20,6 +21,7 @@ from jaxmsp.policy import readings
 from jaxmsp.policy.estimate import Estimate
 from jaxmsp.policy.following import discounted
 from jaxmsp.policy.naming import Catalogue, Named
+from jaxmsp.policy.series import Series
 from jaxmsp.policy.stage_tables import StageTables
 
 ENDED = -1  # the node of a path that has ended
@@ -50,6 +52,14 @@ class Simulation(Named):
         self.duals = Named(duals, record.duals, readings.CONSTRAINT)
         self.costs = record.costs  # of each stage, before discounting; infinite where it is infeasible
         self.discounts = record.discounts
+        self.labels: Sequence[object] = range(len(record.costs))  # of the paths
+        self._path_column = np.arange(len(record.costs))
+
+    def _label(self, series: Series) -> None:
+        """Only the years of a record take the place of the paths' numbers in the table."""
+        self.labels = series.labels
+        if series.are_years:
+            self._path_column = np.array(series.labels)
 
     @cached_property
     def nodes(self) -> Any:
@@ -98,7 +108,7 @@ class Simulation(Named):
         record, values = self._record, self._catalogue.columns
         node_names = np.array([node.name for node in self._problem.nodes], object)
         nodes = node_names[record.nodes[paths, stages]]
-        leading = paths, stages, nodes, record.discounts[paths, stages], record.costs[paths, stages]
+        leading = self._path_column[paths], stages, nodes, record.discounts[paths, stages], record.costs[paths, stages]
         titles = Names([*values, *self._titles.values()])
         duals = zip(self.duals._catalogue.columns, record.duals.rows(paths, stages).T)
         return (

@@ -11,9 +11,9 @@ import numpy as np
 
 from jaxmsp.errors import InputError, JaxmspWarning, listing
 from jaxmsp.formats.spreadsheet import Row, Sheet, as_typed, folded
-from jaxmsp.model.problem import Problem, Scenario
+from jaxmsp.model.problem import Problem
 from jaxmsp.policy import readings
-from jaxmsp.policy.series import NODE, Observation, random_names, scenarios
+from jaxmsp.policy.series import NODE, Observation, Series, random_names, scenarios
 from jaxmsp.policy.simulation import leading_titles
 
 PATH, STAGE = "path", "stage"
@@ -21,7 +21,7 @@ KEYS = PATH, STAGE, NODE
 Rows = list[tuple[int | None, Observation]]  # of one path, each with its stage if the file gives that
 
 
-def from_csv(problem: Problem, path: Path) -> list[Scenario]:
+def from_csv(problem: Problem, path: Path, stages: int | None = None) -> Series:
     randoms = list(random_names(problem).columns)
     results = {name for node in problem.nodes for name in readings.value_names(node.program)}
     titles = leading_titles(problem)
@@ -47,14 +47,14 @@ def from_csv(problem: Problem, path: Path) -> list[Scenario]:
         paths[cell(row, PATH)].append((None if stage is None else _stage(stage, place), seen))
 
     series = [_in_order(rows) for rows in _joined(paths)]
-    traced = scenarios(problem, (observations for _, observations in series))
+    traced = scenarios(problem, (observations for _, observations in series), stages)
     for (first, observations), scenario in zip(series, traced):
         if first == 1 and not problem.is_last(scenario[-1][0]):
             raise InputError(
                 f"{observations[0].place}: stage 1 could be the first stage or the second, since the path is shorter "
                 "than the model. Count the stages from 0, with a row for each."
             )
-    return traced
+    return Series(traced, [0 if label is None else label for label in paths])
 
 
 def _stage(text: str, place: str) -> int:
