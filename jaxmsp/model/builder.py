@@ -18,6 +18,7 @@ from jaxmsp.model.program import Floats
 from jaxmsp.model.quadratic import check_weights
 from jaxmsp.model.ranges import feature_box, least
 from jaxmsp.model.sampling import ENUMERATED_BY_DEFAULT
+from jaxmsp.model.seasons import check_seasons
 from jaxmsp.model.spelling import suggestion
 from jaxmsp.model.stage import Stage
 
@@ -36,7 +37,8 @@ class Model:
         name: What reports and files call the model.
 
     Raises:
-        InputError: A stage is declared wrongly, the stages differ in their states, or a cycle has no discount.
+        InputError: A stage is declared wrongly, the stages differ in their states, or a cycle has no discount or
+            is no whole number of a fitted process's years.
     """
 
     problem: Problem
@@ -75,6 +77,7 @@ class Model:
         initial = np.concatenate([np.zeros(0), *(_initial(state, drafts) for state in drafts[0].states)])
         caveats = tuple(dict.fromkeys(caveat for draft in drafts for caveat in draft.caveats))
         self.problem = Problem(nodes, first, initial, sense, name, caveats=caveats)
+        check_seasons(self.problem)
 
     @classmethod
     def of(cls, problem: Problem, files: Sequence[Path] = ()) -> Model:
