@@ -30,7 +30,7 @@ class Cuts:
     total to them. A feasibility cut involves the states alone.
 
     Selection is level-one dominance: a cut is active while it is the highest at one of the states where cuts were
-    made. No cut is ever lost, so one that a later state needs comes back.
+    made. Only `renew` loses a cut, so one that a later state needs comes back.
     """
 
     def __init__(self, states: int, parts: int = 0, select: bool = True) -> None:
@@ -99,6 +99,39 @@ class Cuts:
         recorded[better] = True
         if recorded.any():
             self._record(points[recorded], known[recorded, None], highest[recorded, None])
+
+    def renew(self, affine: Floats, points: Floats, alone: bool) -> int:
+        """Take cuts of the total, each made at its row of `points`, and drop for good those that are then the highest
+        at no point. With `alone` all earlier cuts and floors go. Returns how many earlier cuts were dropped."""
+        arrays, origins, new = self.arrays(), list(self.origins.values()), len(affine)
+        if alone:
+            arrays["floors"] = arrays["floors"][:0]
+        else:
+            affine, points = np.vstack([affine, arrays["cuts"]]), np.vstack([points, arrays["points"]])
+        kept, witnesses = np.unique(highest_of(affine, points)[1], return_index=True)
+        numbers, dropped = np.arange(len(kept)), len(arrays["cuts"]) - int((kept >= new).sum())
+        arrays.update(cuts=affine[kept], owners=0 * numbers, points=points[witnesses], highest=numbers[:, None])
+        self.restore(arrays)
+        self.origins = dict(enumerate(origins, 1))
+        return dropped
+
+    def lift(self, amount: float) -> None:
+        """Raise every cut and floor of a total that has no parts."""
+        self.rows.array[self.rows.array[:, -2] > 0, -1] += amount
+        self._heights.array[:] += amount
+        self.version += 1
+        self.epoch += 1
+
+    def functions(self) -> Floats:
+        """The active cuts and floors of a total that has no parts, each as its value at 0 and its slope."""
+        rows = self.rows.array[self.active()]
+        rows = rows[rows[:, -2] > 0]
+        return np.hstack([rows[:, -1:], -rows[:, : self.states]])
+
+    def feasibility_cuts(self) -> Floats:
+        """Likewise. Each is at most 0 at a state that has a future."""
+        rows = self.rows.array[list(self.origins)]
+        return np.hstack([rows[:, -1:], -rows[:, : self.states]])
 
     def add_parts(self, point: Floats, heights: Floats, slopes: Floats, weights: Floats) -> None:
         """Offer a cut of each part through its height at `point`, with the `weights` that mix the parts there."""
