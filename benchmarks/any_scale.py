@@ -17,25 +17,24 @@ from typing import Any, NamedTuple
 import jaxmsp as msp
 
 sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
-from rescaled_models import as_if_large, check_bounds, check_policy, varied_model
+from rescaled_models import OnePivot, check_bounds, check_policy, varied_model
 
 SEEDS_SHOWN = 8
 
 
 class Group(NamedTuple):
     models: int
-    method: str
+    method: Any
     backend: str
     options: dict[str, Any]  # of `varied_model`
     iterations: int = 200
-    setting: Any = contextlib.nullcontext
 
 
 GROUPS = {
     "default": Group(1500, "auto", "auto", {}),
     "three-sites": Group(400, "auto", "auto", {"sites": 3}),
     "inexact-cuts": Group(60, "auto", "auto", {"outcomes": (1, 36, 36)}),
-    "capped-pivots": Group(100, "auto", "auto", {"outcomes": (1, 10, 10), "sites": 2}, setting=as_if_large),
+    "capped-pivots": Group(100, OnePivot(), "simplex", {"outcomes": (1, 10, 10), "sites": 2}),
     "large-stages": Group(16, "auto", "auto", {"outcomes": (1, 10, 10), "sites": 24}, iterations=8),
     "cupps": Group(50, "cupps", "auto", {}),
     "extensive": Group(500, "extensive", "auto", {"sites": 2}),
@@ -50,8 +49,7 @@ def outcome(seed: int, group: Group) -> str:
     """The run's status, or what was wrong with it."""
     case = varied_model(seed, **group.options)
     try:
-        with group.setting():
-            result = msp.solve(case.model, group.method, backend=group.backend, iterations=group.iterations, seed=seed)
+        result = msp.solve(case.model, group.method, backend=group.backend, iterations=group.iterations, seed=seed)
         check_bounds(case, result)
         if result.status == "optimal" and result.policy:
             check_policy(case, result, result.policy)

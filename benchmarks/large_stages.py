@@ -18,6 +18,7 @@ from scipy import sparse
 import jaxmsp as msp
 from harness import highs_loop_rate, read
 from jaxmsp.analysis.bench import Specimen
+from jaxmsp.stages.solver import Batch
 
 LANES, ACCURACY, MOST_ITERATIONS = 256, 1e-6, 50_000
 
@@ -40,7 +41,7 @@ def mpax_rate(specimen: Specimen, tolerance: float) -> tuple[float, float]:
     compiled, start = jax.jit(jax.vmap(solve)).lower(*sides).compile(), time.perf_counter()
     found = np.asarray(compiled(*sides)) * specimen.family.scaling.cost
     rate = LANES / (time.perf_counter() - start)
-    true = specimen.solver(msp.Backend("highs")).solve(np.zeros(LANES, int), states, values).cost
+    true = specimen.solver(msp.Backend("highs")).bound(Batch(np.zeros(LANES, int), states, values)).cost
     return rate, float(np.quantile(np.abs(found - true) / np.maximum(1, np.abs(true)), 0.95))
 
 

@@ -9,7 +9,6 @@ import numpy as np
 import jaxmsp as msp
 from harness import peak_megabytes
 from jaxmsp.runtime.compiler import COMPILER
-from jaxmsp.stages.solver import DETAILS
 from jaxmsp.stages.stages import Stages, open_context
 
 DEPOTS = 10
@@ -42,7 +41,7 @@ def main() -> None:
         problem = network(cities).problem
         stages = Stages(problem, open_context(msp.Backend("pdhg"), 1e-4))
         outcomes, start = problem.nodes[1].noise.outcomes(0, count)[0], time.perf_counter() - COMPILER.seconds
-        solved = stages.solve(1, np.full((count, DEPOTS), 20.0), outcomes, DETAILS)
+        solved = stages.bound(1, np.full((count, DEPOTS), 20.0), outcomes, details=True)
         seconds, family = time.perf_counter() - COMPILER.seconds - start, stages.solver(1).family
         steps, entries = family.shape.unpack(solved.details).iterations, len(family.patterns["recourse"][1])
         work = f"{steps.mean():7.0f}{seconds:9.1f}{1e9 * seconds / (steps.sum() * entries):15.2f}"

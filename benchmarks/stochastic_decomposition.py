@@ -16,7 +16,6 @@ from harness import read
 from jaxmsp.methods.sequential.sd import SD, SDR
 from jaxmsp.runtime.compiler import own_process
 from jaxmsp.stages.duals.table import DualTable
-from jaxmsp.stages.solver import DETAILS
 from jaxmsp.stages.stages import Stages, open_context
 
 
@@ -71,7 +70,7 @@ def argmax_ratio(model: msp.Model, observations: int) -> str:
     stages, program = Stages(problem, open_context(msp.Backend())), problem.nodes[1].program
     outcomes = problem.nodes[1].noise.draw(rng, observations)
     states = rng.uniform(0, 20, (observations, len(program.incoming)))
-    solved, table = stages.solve(1, states, outcomes, DETAILS), DualTable(program)
+    solved, table = stages.bound(1, states, outcomes, details=True), DualTable(program)
     kept = []
     for state, outcome, duals, bound in zip(states, outcomes, stages.solver(1).duals(solved), solved.bound):
         before = len(table)

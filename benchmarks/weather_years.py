@@ -119,7 +119,7 @@ def time_one_stage(model: msp.Model, backend: str) -> Iterator[str]:
     for title, fill in (("cold", 0.5), ("warm", 0.45)):
         states = np.tile(fill * before.upper.base[before.outgoing], (len(outcomes), 1))
         by_highs, start = stages.context.counts["highs"], time.perf_counter() - COMPILER.seconds
-        solved = stages.solve(number, states, outcomes)
+        solved = stages.bound(number, states, outcomes)
         seconds, by_highs = time.perf_counter() - COMPILER.seconds - start, stages.context.counts["highs"] - by_highs
         yield (
             f"one stage, {title}: {1e3 * seconds / len(outcomes):,.0f} ms an LP besides compiling, "

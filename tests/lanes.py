@@ -8,7 +8,7 @@ import jaxmsp as msp
 from jaxmsp.runtime.compiler import find_devices
 from jaxmsp.runtime.placement import Placement
 from jaxmsp.stages.context import Context
-from jaxmsp.stages.solver import VALUES, StageSolver
+from jaxmsp.stages.solver import Batch, StageSolver
 
 LANES = 40
 
@@ -33,8 +33,11 @@ class Stage:
         levels = rng.uniform(-0.1, 1.1, (count, len(lower))).clip(0, 1)
         return lower + levels * (upper - lower), self.node.noise.draw(rng, count)
 
-    def solve(self, solver, states, outcomes, aim=VALUES):
-        return solver.solve(np.zeros(len(states), int), states, self.stages.values(1, outcomes), aim)
+    def batch(self, states, outcomes, details=False):
+        return Batch(np.zeros(len(states), int), states, self.stages.values(1, outcomes), details)
+
+    def solve(self, solver, states, outcomes):
+        return solver.bound(self.batch(states, outcomes))
 
     def true_values(self, states, outcomes):
         """Infinite where a lane is infeasible."""

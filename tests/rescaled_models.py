@@ -1,16 +1,14 @@
 """Seeded ordinary models with an optimum from scipy, and disguises of them that keep the optimum."""
 
-from contextlib import contextmanager
+from dataclasses import replace
 from typing import NamedTuple
-from unittest.mock import patch
 
 import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
 
 import jaxmsp as msp
-from jaxmsp.backends import choice
-from jaxmsp.methods.cutting_plane import tuning
+from jaxmsp.methods.cutting_plane.doasa import Automatic
 
 KINDS = ("hydro", "inventory")
 DISGUISES = ("units", "penalties", "loose", "small_flow")
@@ -105,14 +103,11 @@ def check_policy(case, result, policy):
     assert low - room <= case.cost_of(policy) <= high + room, "the policy has another cost"
 
 
-@contextmanager
-def as_if_large():
-    """The default method treats every stage as a large one: the kernel takes its lanes, and stops after one pivot."""
-    with (
-        patch.object(choice, "WORTH_COMPILING", 0),
-        patch.multiple(tuning, LARGE_STAGE=0, FIRST_EFFORT=0.5, ROWS_FOR_A_PIVOT=np.inf),
-    ):
-        yield
+class OnePivot(Automatic):
+    """The default method with a large stage's schedule, whose early lanes stop after one pivot."""
+
+    def schedule(self, passes):
+        return replace(super().schedule(passes), first_share=0.25, fewest_outcomes=4, first_pivots=0.5)
 
 
 def _site(rng, kind, ties, recourse, outcomes):

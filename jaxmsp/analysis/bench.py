@@ -15,7 +15,7 @@ from jaxmsp.model.program import Floats
 from jaxmsp.model.sampling import Samples
 from jaxmsp.runtime.compiler import COMPILER
 from jaxmsp.solving import solve
-from jaxmsp.stages.solver import Solved, StageSolver
+from jaxmsp.stages.solver import Batch, Solved, StageSolver
 from jaxmsp.stages.stages import Stages, open_context
 from jaxmsp.training.result import Progress
 
@@ -99,20 +99,20 @@ class Specimen:
     def measure(self, backend: Backend, batch: int, seconds: float) -> Measurement:
         """Solve fresh batches for about so long, after one that compiles and warms up."""
         solver, members = self.solver(backend), np.zeros(batch, int)
-        solver.solve(members, *self.lanes(batch))
+        solver.bound(Batch(members, *self.lanes(batch)))
         solver.context.counts.clear()
         spent, batches = 0.0, 0
         while spent < seconds or not batches:
             states, values = self.lanes(batch)
             start = time.perf_counter() - COMPILER.seconds
-            solved = solver.solve(members, states, values)
+            solved = solver.bound(Batch(members, states, values))
             spent, batches = spent + time.perf_counter() - COMPILER.seconds - start, batches + 1
         error, lanes = self._error(solved, states, values), batch * batches
         return Measurement(backend.name, batch, lanes / spent, error, solver.context.counts["fallback"] / lanes)
 
     def _error(self, solved: Solved, states: Floats, values: Floats) -> float:
         some = self._rng.permutation(len(states))[:CHECKED]
-        true = self.solver(Backend("highs")).solve(np.zeros(len(some), int), states[some], values[some])
+        true = self.solver(Backend("highs")).bound(Batch(np.zeros(len(some), int), states[some], values[some]))
         value = true.cost + true.cost_to_go
         errors = np.abs((solved.cost + solved.cost_to_go)[some] - value) / np.maximum(1, np.abs(value))
         return float(errors[true.feasible].max(initial=0))

@@ -16,6 +16,12 @@ class Growing:
     def __len__(self) -> int:
         return len(self.array)
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> Growing:
+        """A plain copy would part `array` from its buffer."""
+        copied = Growing()
+        copied.array = copied._buffer = self.array.copy()
+        return copied
+
     def extend(self, rows: ArrayLike) -> None:
         new = np.asarray(rows)
         start, stop = len(self.array), len(self.array) + len(new)

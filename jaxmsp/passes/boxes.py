@@ -12,7 +12,7 @@ class Boxes:
 
     def __init__(self, problem: Problem) -> None:
         self._nodes = problem.nodes
-        self.radii: dict[str, float] = {}  # as `Aim` takes them
+        self.radii: dict[str, float] = {}  # as a `Batch` takes them
         self._waiting: dict[int, tuple[Floats, Floats]] = {}
 
     def radius(self, node: int) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxmsp.model.program import Floats, Ints
 from jaxmsp.passes.passes import Passes, TrialPoints
-from jaxmsp.stages.solver import Aim
+from jaxmsp_kernels.passes.steps import forward_step
 
 LONGEST_PATH = 500  # steps beyond one for each node, after which a pass through a cycle is cut short
 
@@ -47,13 +47,13 @@ def follow(
 
     `branch` may replace the states that were reached by others, to go on from. In a cycle a path ends with the
     probability that its node's weights lack; elsewhere that shortfall discounts its costs. With a `horizon`,
-    paths go on for that many steps instead. While `exploring`, and with a kernel that finds no vertices, ties fall as
-    they may, so the paths need not be quite the policy's.
+    paths go on for that many steps instead. While `exploring`, ties fall as they may, so the paths need not be quite
+    the policy's. So they do with a kernel that finds no vertices.
     """
     cases, endless = passes.cases, bool(passes.stages.problem.cycles)
-    aim = Aim(deciding=not exploring and all(solver.offer.finds_vertices for solver in passes.stages.solvers))
-    if passes.stages.problem.has_integers:  # any other lane is a relaxation, whose point is no decision
-        aim = Aim(deciding=True)
+    breaks_ties = not exploring and all(solver.offer.finds_vertices for solver in passes.stages.solvers)
+    # With integers, a bound is that of a relaxation, whose point is no decision.
+    decide = passes.decide if breaks_ties or passes.stages.problem.has_integers else passes.bound
     steps, costs = list[ForwardStep](), np.zeros(paths)
     fronts = [((start or passes.root).only(np.zeros(paths, int)), np.arange(paths), np.ones(paths), 0)]
     for trial, path, discount, depth in fronts:
@@ -67,8 +67,9 @@ def follow(
                 going = rng.random(len(path)) < mass
                 trial, path, discount, taken = trial.only(going), path[going], discount[going], taken[going]
                 mass = np.ones(len(path))
-        lanes, discount = passes.solve(taken, trial.states, aim), discount * mass
-        costs[path] += np.where(lanes.feasible, discount * lanes.cost, np.inf)
+        discount = discount * mass
+        lanes, stage_costs = forward_step(decide, taken, trial.states, discount)
+        costs[path] += stage_costs
         for own, onward in lanes.onward:
             fronts.append((branch(onward) if branch else onward, path[own], discount[own], depth + 1))
     return Trace(steps, costs[:0] if branch else costs)

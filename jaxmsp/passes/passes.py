@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,10 +14,25 @@ from jaxmsp.cost_to_go.risk import Expectation, RiskMeasure, among, is_coherent,
 from jaxmsp.errors import NoOptimumError
 from jaxmsp.model.program import Bools, Floats, Ints
 from jaxmsp.passes.boxes import Boxes
-from jaxmsp.stages.cases import Branches, Cases
+from jaxmsp.stages.cases import Cases
 from jaxmsp.stages.diagnosis import InfeasibleLane, explain, robust_solve
-from jaxmsp.stages.solver import VALUES, Aim, Solved, StageSolver
+from jaxmsp.stages.sharing import Sharing
+from jaxmsp.stages.solver import Batch, Solved, StageSolver
 from jaxmsp.training.future_bound import refuse_if_beaten
+from jaxmsp_kernels.passes.duals import Duals
+from jaxmsp_kernels.passes.steps import (
+    IN_FULL,
+    Backward,
+    Branches,
+    Budget,
+    Minorants,
+    NewCuts,
+    Warm,
+    backward_step,
+    mixed,
+)
+
+Solve = Callable[[Batch], Solved]
 
 
 class TrialPoints(NamedTuple):
@@ -57,6 +73,8 @@ class Lanes(NamedTuple):
 
 
 class Passes:
+    """One worker's view of a problem: its stages with their cuts, its risk measures, and what earlier steps left."""
+
     def __init__(self, cases: Cases, risk: Sequence[RiskMeasure], future_bound: float | None = None) -> None:
         self.cases, self.stages, self.risk, self._future_bound = cases, cases.stages, list(risk), future_bound
         self._averse = np.array([not isinstance(measure, Expectation) for measure in risk])
@@ -65,52 +83,40 @@ class Passes:
             self.risk[node] = among(risk[node], cases.outcomes_after(node))
         self.root = TrialPoints(np.array([cases.root]), self.stages.problem.initial[None])
         self.boxes = Boxes(self.stages.problem)
+        self.has_met_infeasibility = False  # whether a decision has been asked for where there is none
+        self._sharing: dict[int, Sharing] = {}  # by level, as are the duals
+        self._duals: dict[int, Duals] = {}
 
-    def solve(self, cases: Ints, states: Floats, aim: Aim = VALUES) -> Lanes:
-        return self.gathered(cases, states, self._by_solver(cases, states, aim))
+    def bound(self, cases: Ints, states: Floats) -> Lanes:
+        """Solve lanes for their values. Their points are optimal, but need not be the policy's."""
+        return self._on_each_level(cases, states, lambda solver: solver.bound)
 
-    def solve_on(self, solver: StageSolver, cases: Ints, states: Floats, aim: Aim) -> Solved:
-        """Solve lanes whose nodes share `solver`, and record those that needed a box."""
-        if self.boxes.radii:
-            aim = aim._replace(radii=self.boxes.radii)
-        solved = self.cases.solve(solver, cases, states, aim)
-        for lane in solved.boxed.nonzero()[0]:
-            self.boxes.record(int(self.cases.nodes[cases[lane]]), states[lane], solved.outgoing[lane])
-        return solved
-
-    def gathered(self, cases: Ints, states: Floats, parts: Iterator[tuple[Any, Solved]]) -> Lanes:
-        count, everything = len(cases), np.arange(len(cases))
-        lanes = Lanes(
-            np.empty(count, bool), np.empty(count), np.empty(states.shape), np.empty(count), np.empty(count), []
-        )
-        for own, solved in parts:
-            for whole, part in zip(lanes[:5], solved):
-                whole[own] = part
-            nodes = self.cases.nodes[cases[own]]
-            going = np.flatnonzero(solved.feasible & (self.cases.degrees[nodes] > 0))
-            if len(going):
-                lanes.onward.append((everything[own][going], TrialPoints(nodes[going], solved.outgoing[going])))
+    def decide(self, cases: Ints, states: Floats) -> Lanes:
+        lanes = self._on_each_level(cases, states, lambda solver: solver.decide)
+        self.has_met_infeasibility |= not lanes.feasible.all()
         return lanes
 
-    def expand(self, trial: TrialPoints, aim: Aim = VALUES) -> tuple[Branches, Lanes]:
-        """Solve every case that can follow the trial points."""
+    def expand(self, trial: TrialPoints) -> tuple[Branches, Lanes]:
+        """Bound every case that can follow the trial points."""
         branches = self.cases.branches(trial.nodes)
-        return branches, self.solve_branches(trial, branches, aim)
+        return branches, self._bound_branches(trial, branches)
 
-    def solve_branches(self, trial: TrialPoints, branches: Branches, aim: Aim = VALUES) -> Lanes:
-        lanes = self.solve(branches.cases, trial.states[branches.parents], aim)
-        if self._future_bound is not None and not lanes.onward and lanes.feasible.all():
-            is_achieved = aim.deciding or not self.stages.problem.has_integers  # no policy has a relaxation's cost
-            if is_achieved:
-                self.check_future_bound(trial, self.average(trial, branches, lanes.cost))
-        return lanes
+    def decide_after(self, trial: TrialPoints) -> tuple[Branches, Lanes]:
+        """Decide in every case that can follow the trial points."""
+        branches = self.cases.branches(trial.nodes)
+        lanes = self.decide(branches.cases, trial.states[branches.parents])
+        self._check_last_costs(trial, branches, lanes)
+        return branches, lanes
 
     def solve_root(self, box: tuple[Floats, Floats] | None = None) -> tuple[Branches, Lanes, dict[str, float] | None]:
         """Expand the root, with the first stage's decision if it is not random. An infeasible lane ends the run."""
         branches, decision = self.cases.branches(self.root.nodes), None
-        states = self.root.states[branches.parents]
-        parts = list(self._by_solver(branches.cases, states, Aim(details=len(states) == 1, deciding=True, box=box)))
-        lanes = self.gathered(branches.cases, states, iter(parts))
+        states, parts = self.root.states[branches.parents], []
+        for solver, own in self.stages.by_solver(self.cases.nodes[branches.cases]):
+            batch = self.cases.batch(solver, branches.cases[own], states[own])
+            batch = batch._replace(details=len(states) == 1, box=box)
+            parts.append((own, self._solve(solver.decide, branches.cases[own], batch)))
+        lanes = self._gathered(branches.cases, states, parts)
         if not lanes.feasible.all():
             infeasible = self._infeasible(branches.cases[lanes.feasible.argmin()], states[0])
             raise NoOptimumError("infeasible", explain(self.stages, infeasible, "and no earlier decision avoids it"))
@@ -118,6 +124,25 @@ class Passes:
             node = self.cases.nodes[branches.cases[0]]
             decision = self.stages.named(node, self.stages.solver(node).decisions(parts[0][1])[0])
         return branches, lanes, decision
+
+    def backward(self, trial: TrialPoints, branches: Branches, budget: Budget) -> Backward:
+        """One backward step. The budget holds if all branches lead to one level's listed cases."""
+        levels = self.stages.solver_of[self.cases.nodes[branches.cases]]
+        level = int(levels[0])
+        if budget.chosen is None or (levels != level).any() or self.cases.is_bunched(branches.cases):
+            return backward_step(Successors(self, trial, branches), trial.states, branches, IN_FULL, Warm(None, None))
+        sharing = self.sharing(level)
+        warm = Warm(None, self._duals.get(level, sharing.no_duals))
+        step = backward_step(Successors(self, trial, branches, sharing), trial.states, branches, budget, warm)
+        assert step.warm.duals is not None
+        self._duals[level] = step.warm.duals
+        self.stages.context.counts.update(pool=int(step.unsolved), bounded=int(step.unsolved))
+        return step
+
+    def sharing(self, level: int) -> Sharing:
+        if level not in self._sharing:
+            self._sharing[level] = Sharing.of(self.cases, level)
+        return self._sharing[level]
 
     def weights(self, trial: TrialPoints, branches: Branches, costs: Floats) -> Floats:
         """The branches' weights, as each node's risk measure changes them for these costs."""
@@ -129,47 +154,49 @@ class Passes:
                 weights[own] = risk_weights(self.risk[trial.nodes[entry]], costs[own], weights[own])
         return weights
 
+    def penalties(self, trial: TrialPoints, branches: Branches, costs: Floats) -> Floats:
+        """What each trial point's risk measure takes off the weighted mean of these costs, if it is not coherent."""
+        penalties = np.zeros(len(trial.nodes))
+        if self._penalised:
+            for entry in np.flatnonzero(np.isfinite(branches.totals(costs))):
+                own = slice(*branches.starts[entry : entry + 2])
+                penalties[entry] = risk_penalty(self.risk[trial.nodes[entry]], costs[own], branches.weights[own])
+        return penalties
+
     def average(self, trial: TrialPoints, branches: Branches, costs: Floats) -> Floats:
         """The risk-adjusted mean of the costs that follow each trial point."""
-        return self._risk_of(trial, branches, costs, self.weights(trial, branches, costs))
-
-    def _risk_of(self, trial: TrialPoints, branches: Branches, costs: Floats, weights: Floats) -> Floats:
-        """The mean under the measures' `weights`, less the penalty of those that are not coherent."""
-        means = np.add.reduceat(weights * costs, branches.starts[:-1])
-        if self._penalised:
-            for entry in np.flatnonzero(np.isfinite(means)):
-                own = slice(*branches.starts[entry : entry + 2])
-                means[entry] -= risk_penalty(self.risk[trial.nodes[entry]], costs[own], branches.weights[own])
-        return means
+        return branches.totals(self.weights(trial, branches, costs) * costs) - self.penalties(trial, branches, costs)
 
     def check_future_bound(self, trial: TrialPoints, values: Floats) -> None:
         """Refuse the user's future bound if it lies above these values, which a policy achieves from these points."""
         if self._future_bound is not None:
             refuse_if_beaten(self.stages.problem, self._future_bound, self.stages.cost_unit, trial.nodes, values)
 
-    def cut(self, trial: TrialPoints, branches: Branches, lanes: Lanes) -> bool:
+    def cut(self, trial: TrialPoints, branches: Branches, lanes: Lanes | Minorants) -> bool:
         """Give each node of the trial points the cut that its successors' lanes make. Did any cost-to-go change?"""
-        bounds, starts = np.where(lanes.feasible, lanes.bound, -np.inf), branches.starts[:-1]
-        weights = self.weights(trial, branches, bounds)
-        heights = self._risk_of(trial, branches, bounds, weights)
-        slopes = np.add.reduceat(weights[:, None] * lanes.slope, starts)
+        minorants = Minorants(lanes.feasible, lanes.bound, lanes.slope)
+        return self.keep(trial, branches, minorants, mixed(Successors(self, trial, branches), branches, minorants))
+
+    def keep(self, trial: TrialPoints, branches: Branches, minorants: Minorants, cuts: NewCuts) -> bool:
+        """Offer the new cuts to their nodes, and cut off each state that has failed. Did any cost-to-go change?"""
         changed = False
         for node, entries in trial.by_node().items():
-            cost_to_go = self.stages.costs_to_go[node]
-            version, bounded = cost_to_go.version, entries[heights[entries] > -np.inf]
-            for entry in entries[heights[entries] == -np.inf]:
+            cost_to_go, has_cut = self.stages.costs_to_go[node], cuts.heights[entries] > -np.inf
+            version, bounded = cost_to_go.version, entries[has_cut]
+            for entry in entries[~has_cut]:
                 own = slice(*branches.starts[entry : entry + 2])
-                violations = np.where(lanes.feasible[own], 0, lanes.bound[own])
+                violations = np.where(minorants.feasible[own], 0, minorants.bound[own])
                 if violations.max() > 0:
                     worst = own.start + violations.argmax()
-                    summed = lanes.bound[worst], lanes.slope[worst]
+                    summed = minorants.bound[worst], minorants.slope[worst]
                     self._exclude(cost_to_go, trial.states[entry], branches.cases[worst], summed)
             if cost_to_go.parts:
                 for entry in bounded:
                     own = slice(*branches.starts[entry : entry + 2])
-                    cost_to_go.add_parts(trial.states[entry], bounds[own], lanes.slope[own], weights[own])
+                    state, weights = trial.states[entry], cuts.weights[own]
+                    cost_to_go.add_parts(state, minorants.bound[own], minorants.slope[own], weights)
             elif len(bounded):
-                cost_to_go.add(trial.states[bounded], heights[bounded], slopes[bounded])
+                cost_to_go.add(trial.states[bounded], cuts.heights[bounded], cuts.slopes[bounded])
             changed |= cost_to_go.version != version
         return changed
 
@@ -179,9 +206,66 @@ class Passes:
         for violation, slope in robust_solve(self.stages, infeasible).feasibility_cuts() or [summed]:
             cost_to_go.exclude(state, violation, slope, infeasible)
 
-    def _by_solver(self, cases: Ints, states: Floats, aim: Aim) -> Iterator[tuple[Any, Solved]]:
-        for solver, own in self.stages.by_solver(self.cases.nodes[cases]):
-            yield own, self.solve_on(solver, cases[own], states[own], aim)
+    def _bound_branches(self, trial: TrialPoints, branches: Branches) -> Lanes:
+        lanes = self.bound(branches.cases, trial.states[branches.parents])
+        if self._future_bound is not None and not self.stages.problem.has_integers:  # no policy has a relaxation's cost
+            self._check_last_costs(trial, branches, lanes)
+        return lanes
+
+    def _check_last_costs(self, trial: TrialPoints, branches: Branches, lanes: Lanes) -> None:
+        if self._future_bound is not None and not lanes.onward and lanes.feasible.all():
+            self.check_future_bound(trial, self.average(trial, branches, lanes.cost))
+
+    def _on_each_level(self, cases: Ints, states: Floats, choose: Callable[[StageSolver], Solve]) -> Lanes:
+        parts = [
+            (own, self._solve(choose(solver), cases[own], self.cases.batch(solver, cases[own], states[own])))
+            for solver, own in self.stages.by_solver(self.cases.nodes[cases])
+        ]
+        return self._gathered(cases, states, parts)
+
+    def _solve(self, solve: Solve, cases: Ints, batch: Batch) -> Solved:
+        """Solve one level's lanes, and record those that needed a box."""
+        solved = self.cases.solve(solve, cases, batch._replace(radii=self.boxes.radii) if self.boxes.radii else batch)
+        for lane in solved.boxed.nonzero()[0]:
+            self.boxes.record(int(self.cases.nodes[cases[lane]]), batch.states[lane], solved.outgoing[lane])
+        return solved
+
+    def _gathered(self, cases: Ints, states: Floats, parts: list[tuple[Any, Solved]]) -> Lanes:
+        count, everything = len(cases), np.arange(len(cases))
+        lanes = Lanes(
+            np.empty(count, bool), np.empty(count), np.empty(states.shape), np.empty(count), np.empty(count), []
+        )
+        for own, solved in parts:
+            lanes.feasible[own], lanes.bound[own], lanes.slope[own] = solved.feasible, solved.bound, solved.slope
+            lanes.cost[own], lanes.cost_to_go[own] = solved.cost, solved.cost_to_go
+            nodes = self.cases.nodes[cases[own]]
+            going = np.flatnonzero(solved.feasible & (self.cases.degrees[nodes] > 0))
+            if len(going):
+                lanes.onward.append((everything[own][going], TrialPoints(nodes[going], solved.outgoing[going])))
+        return lanes
 
     def _infeasible(self, case: int, state: Floats) -> InfeasibleLane:
         return InfeasibleLane(self.cases.nodes[case], state, self.cases.outcome(case))
+
+
+class Successors(NamedTuple):
+    """The nodes that follow some trial points, as the `Stage` of a backward step on the host."""
+
+    passes: Passes
+    trial: TrialPoints
+    branches: Branches
+    sharing: Sharing | None = None  # of their level, if only a sample is solved
+
+    def bound(self, cases: Ints, states: Floats, budget: Budget, bases: None) -> tuple[Minorants, Floats | None, None]:
+        passes = self.passes
+        if self.sharing is None:
+            lanes = passes._bound_branches(self.trial, self.branches)
+            return Minorants(lanes.feasible, lanes.bound, lanes.slope), None, None
+        solver = passes.stages.solvers[self.sharing.level]
+        batch = passes.cases.batch(solver, cases, states)._replace(details=True)
+        solved = passes._solve(partial(solver.bound, budget=budget), cases, batch)
+        duals = solver.family.scaling.cost * solver.family.shape.unpack(solved.details).duals
+        return Minorants(solved.feasible, solved.bound, solved.slope), duals, None
+
+    def weigh(self, branches: Branches, costs: Floats) -> tuple[Floats, Floats]:
+        return self.passes.weights(self.trial, branches, costs), self.passes.penalties(self.trial, branches, costs)

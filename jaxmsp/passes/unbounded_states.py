@@ -68,7 +68,7 @@ class UnboundedStates:
                 if not bounded or (far and not learnt):
                     return False
             self._boxes.take(node)
-            passes.solve(cases, np.tile(incoming, (len(cases), 1)))
+            passes.bound(cases, np.tile(incoming, (len(cases), 1)))
             held = self._boxes.take(node)
         if held is not None:
             self._boxes.record(node, *held)  # for the next iteration
@@ -77,7 +77,7 @@ class UnboundedStates:
     def _seek_ray(self, node: int, cases: Ints, state: Floats, columns: int) -> None:
         """Raise NoOptimumError if a lane that is unbounded under the cuts has a ray that later stages can follow."""
         solver, member, own = self._stages.solver(node), self._stages.member_of[node], self._stages.problem.nodes[node]
-        lanes, searches = self._passes.solve(cases, np.tile(state, (len(cases), 1))), 0
+        lanes, searches = self._passes.bound(cases, np.tile(state, (len(cases), 1))), 0
         for case in cases[lanes.feasible & np.isinf(lanes.bound)]:
             outcome = self._passes.cases.outcome(case)
             search = node, self._recession.kind(node, outcome), columns

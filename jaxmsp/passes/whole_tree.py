@@ -12,8 +12,7 @@ from jaxmsp.model.problem import Problem
 from jaxmsp.model.program import Floats, Ints
 from jaxmsp.passes.cut_generators import CutGenerator
 from jaxmsp.passes.passes import Lanes, Passes, TrialPoints
-from jaxmsp.stages.cases import Branches
-from jaxmsp.stages.solver import STATES
+from jaxmsp_kernels.passes.steps import Branches
 
 LARGEST_TREE = 150_000  # vertices
 MOST_MILPS = 30_000  # in one pass over an integer model's tree
@@ -33,7 +32,7 @@ def pass_size(problem: Problem) -> float:
 
 
 @dataclass
-class Level:
+class Front:
     """Distinct states that the policy reaches, and all that follows them directly."""
 
     trial: TrialPoints
@@ -41,7 +40,7 @@ class Level:
     believed: Floats  # the cost-to-go there, as the cuts had it
     branches: Branches
     lanes: Lanes
-    children: list[tuple[Ints, Ints, Level]] = field(default_factory=list)  # lanes, their entries in the child, child
+    children: list[tuple[Ints, Ints, Front]] = field(default_factory=list)  # lanes, their entries in the child, child
     values: Floats = field(init=False)  # of following the policy from each state
 
 
@@ -50,48 +49,52 @@ class WholeTree:
 
     def __init__(self, passes: Passes, branches: Branches, lanes: Lanes) -> None:
         self._passes = passes
-        self._levels = [Level(passes.root, np.ones(1), np.zeros(1), branches, lanes)]
-        for level in self._levels:
-            reach = level.reach[level.branches.parents] * level.branches.weights
-            for own, onward in level.lanes.onward:
+        self._fronts = [Front(passes.root, np.ones(1), np.zeros(1), branches, lanes)]
+        for front in self._fronts:
+            reach = front.reach[front.branches.parents] * front.branches.weights
+            for own, onward in front.lanes.onward:
                 trial, entries = onward.distinct()
                 believed = np.empty(len(trial.nodes))
-                believed[entries] = level.lanes.cost_to_go[own]
+                believed[entries] = front.lanes.cost_to_go[own]
                 weights = np.bincount(entries, reach[own]).astype(float)
-                child = Level(trial, weights, believed, *passes.expand(trial, STATES))
-                level.children.append((own, entries, child))
-                self._levels.append(child)
-        for level in reversed(self._levels):
-            costs = np.where(level.lanes.feasible, level.lanes.cost, np.inf)
-            for own, entries, child in level.children:
+                child = Front(trial, weights, believed, *passes.decide_after(trial))
+                front.children.append((own, entries, child))
+                self._fronts.append(child)
+        for front in reversed(self._fronts):
+            costs = np.where(front.lanes.feasible, front.lanes.cost, np.inf)
+            for own, entries, child in front.children:
                 costs[own] += child.values[entries]
-            level.values = passes.average(level.trial, level.branches, costs)
-            passes.check_future_bound(level.trial, level.values)
+            front.values = passes.average(front.trial, front.branches, costs)
+            passes.check_future_bound(front.trial, front.values)
 
     @property
     def value(self) -> float:
         """The policy's exact cost; infinite if it fails on some path."""
-        return float(self._levels[0].values[0])
+        return float(self._fronts[0].values[0])
+
+    @property
+    def lanes(self) -> int:
+        return sum(len(front.branches.cases) for front in self._fronts)
 
     @property
     def magnitude(self) -> float:
         """The mean sum of the sizes of the policy's stage costs, which may cancel in its value."""
         total = 0.0
-        for level in self._levels:
-            reach, feasible = level.reach[level.branches.parents] * level.branches.weights, level.lanes.feasible
-            total += float(reach[feasible] @ np.abs(level.lanes.cost[feasible]))
+        for front in self._fronts:
+            reach, feasible = front.reach[front.branches.parents] * front.branches.weights, front.lanes.feasible
+            total += float(reach[feasible] @ np.abs(front.lanes.cost[feasible]))
         return total
 
     def add_cuts(self, cuts: CutGenerator) -> bool:
         """One backward pass over the states where the cuts were most wrong. Did any cost-to-go change?"""
         changed = False
-        for level in reversed(self._levels[1:]):
-            trial = level.trial
-            chosen = _worst(trial.nodes, np.nan_to_num(level.reach * (level.values - level.believed), nan=np.inf))
-            if level.children or len(chosen) < len(trial.nodes) or not cuts.reuses_decisions:
+        for front in reversed(self._fronts[1:]):
+            trial = front.trial
+            chosen = _worst(trial.nodes, np.nan_to_num(front.reach * (front.values - front.believed), nan=np.inf))
+            if front.children or len(chosen) < len(trial.nodes) or not cuts.reuses_decisions:
                 changed |= cuts.add_cuts(self._passes, trial.only(chosen))
             else:
-                changed |= self._passes.cut(trial, level.branches, level.lanes)
+                changed |= self._passes.cut(trial, front.branches, front.lanes)
         return changed
 
 

@@ -16,7 +16,8 @@ from jaxmsp.policy.hull_rule import HullRule
 from jaxmsp.policy.paths import Batch, Step, groups
 from jaxmsp.stages.diagnosis import InfeasibleLane
 from jaxmsp.stages.lattice import DeviceLattice, lattice_levels
-from jaxmsp.stages.solver import Aim, Solved, StageSolver
+from jaxmsp.stages.solver import Batch as Lanes
+from jaxmsp.stages.solver import Solved, StageSolver
 from jaxmsp.stages.stages import Stages
 
 
@@ -56,7 +57,7 @@ def move(
     nodes, states, outcomes = nodes[order[new]], states[order[new]], outcomes[order[new]]
     values = [_values(stages, node, outcomes[own]) for node, own in groups(nodes)]
     solver = stages.solver(nodes[0])
-    solved = solver.solve(stages.member_of[nodes], states, np.concatenate(values), Aim(details, deciding=True))
+    solved = solver.decide(Lanes(stages.member_of[nodes], states, np.concatenate(values), details))
     decisions = solver.decisions(solved) if details else np.empty((len(nodes), 0))
     if hulls is not None:
         solved, decisions = hulls.overrule(nodes, states, outcomes, solved, decisions)

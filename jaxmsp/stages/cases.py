@@ -6,26 +6,19 @@ A *case* is a node with one of its outcomes. A *branch* leads from a node, or fr
 from __future__ import annotations
 
 from collections import defaultdict
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from jaxmsp.model.program import Floats, Ints
 from jaxmsp.model.sampling import Choices
 from jaxmsp.stages.duals.bunching import Bunching
-from jaxmsp.stages.solver import VALUES, Aim, Solved, StageSolver
+from jaxmsp.stages.solver import Batch, Solved, StageSolver
 from jaxmsp.stages.stages import Stages
+from jaxmsp_kernels.passes.steps import Branches
 
 MOST_LISTED = 20_000  # a last node with more outcomes is bunched, where only their mean matters
-
-
-class Branches(NamedTuple):
-    """The branches that leave some nodes, those of each node together."""
-
-    parents: Ints  # the index of each branch's node among those asked for
-    cases: Ints
-    weights: Floats
-    starts: Ints  # (nodes + 1,)
 
 
 class Cases:
@@ -53,7 +46,7 @@ class Cases:
             masses.append(probabilities)
             filled[solver] += len(outcomes)
         self._tables = {solver: np.concatenate(parts) for solver, parts in tables.items()}
-        self._rows, counts = np.concatenate(rows), np.array([len(part) for part in rows])
+        self.rows, counts = np.concatenate(rows), np.array([len(part) for part in rows])
         self.first_case = np.append(0, np.cumsum(counts))
         self.nodes = np.repeat(np.arange(self.root), counts)
 
@@ -82,19 +75,28 @@ class Cases:
         edges = self.stages.problem.weights
         return [self._outcomes[after] for after in edges.indices[edges.indptr[node] : edges.indptr[node + 1]].tolist()]
 
-    def values(self, solver: StageSolver, cases: Any) -> Floats:
-        return self._tables[solver][self._rows[cases]]
+    def table(self, solver: StageSolver) -> Floats:
+        """The values of the level's cases. `rows` gives each one's place."""
+        return self._tables[solver]
 
-    def solve(self, solver: StageSolver, cases: Ints, states: Floats, aim: Aim = VALUES) -> Solved:
-        """Solve lanes whose nodes are all on `solver`."""
-        nodes = self.nodes[cases]
-        if not any(node in self.bunchings for node in (nodes.tolist() if self.bunchings else ())):
-            return solver.solve(self.stages.member_of[nodes], states, self.values(solver, cases), aim)
+    def values(self, solver: StageSolver, cases: Any) -> Floats:
+        return self._tables[solver][self.rows[cases]]
+
+    def batch(self, solver: StageSolver, cases: Ints, states: Floats) -> Batch:
+        """The lanes of cases whose nodes are all on `solver`."""
+        return Batch(self.stages.member_of[self.nodes[cases]], states, self.values(solver, cases))
+
+    def is_bunched(self, cases: Ints) -> bool:
+        return bool(self.bunchings) and any(node in self.bunchings for node in self.nodes[cases].tolist())
+
+    def solve(self, solve: Callable[[Batch], Solved], cases: Ints, batch: Batch) -> Solved:
+        """What `solve` makes of these cases' `batch`. A bunched case gets the mean of its node's outcomes."""
+        if not self.is_bunched(cases):
+            return solve(batch)
+        batch = batch._replace(details=False)
         lanes = [
-            self.bunchings[node].mean(state)
-            if node in self.bunchings
-            else self.solve(solver, case[None], state[None], aim._replace(details=False))
-            for node, case, state in zip(nodes, cases, states)
+            self.bunchings[node].mean(batch.states[lane]) if node in self.bunchings else solve(batch.only([lane]))
+            for lane, node in enumerate(self.nodes[cases].tolist())
         ]
         return Solved(*map(np.concatenate, zip(*lanes)))
 

@@ -23,6 +23,8 @@ BLINDING = 1e7  # beside a cut this steep, warm solvers have broken ties wrongly
 NEAR = 1e-6  # scaled; far more than two solvers' points differ by
 FOOT = 1e-2  # scaled; further up a slope than this, the tolerances are a negligible share of the cost
 
+KinkTest = Callable[[Lane, Floats, int, Floats], Bools]  # of lanes, their cuts, the number of states, and their points
+
 
 def settle_kinks(
     level: Level,
@@ -30,23 +32,17 @@ def settle_kinks(
     states: Floats,
     values: Floats,
     packed: Floats,
-    deciding: bool,
+    is_delicate: KinkTest,
     check_deadline: Callable[[], None],
 ) -> int:
-    """Replace the `packed` answers of the lanes that lie at a kink, and return how many those were.
-
-    A kink of the lane's own costs changes its value. One of the cuts changes only its decision.
-    """
+    """Replace the `packed` answers of the lanes that lie at a kink, and return how many those were."""
     family, count = level.family, 0
     answers, owners = family.shape.unpack(packed), level.owners[members]
     solved = (answers.solved == Verdict.SOLVED) | (answers.solved == Verdict.INEXACT)
     for owner in np.unique(owners[solved]):
         own, cost_to_go = np.flatnonzero(solved & (owners == owner)), level.distinct[owner]
         cuts = family.scaled_cuts(cost_to_go.rows.array[cost_to_go.active()])
-        points = answers.point[own]
-        delicate = _at_a_penalty(family.lanes(states[own], values[own]), points)
-        if deciding:
-            delicate |= _at_a_steep_cut(cuts, points, cost_to_go.states)
+        delicate = is_delicate(family.lanes(states[own], values[own]), cuts, cost_to_go.states, answers.point[own])
         if not delicate.any():
             continue
         cuts = cuts[np.lexsort(cuts.T)]  # a loaded policy holds them in another order
@@ -60,6 +56,11 @@ def settle_kinks(
     return count
 
 
+def at_any_kink(lanes: Lane, cuts: Floats, states: int, points: Floats) -> Bools:
+    """A kink of the lane's own costs changes its value. One of the cuts changes only its decision."""
+    return at_a_penalty(lanes, cuts, states, points) | _at_a_steep_cut(cuts, points, states)
+
+
 def _at_a_steep_cut(cuts: Floats, points: Floats, states: int) -> Bools:
     steep = cuts[np.abs(cuts[:, :states]).max(axis=1, initial=0) > STEEP]
     if np.abs(steep[:, :states]).max(initial=0) > BLINDING:
@@ -70,7 +71,7 @@ def _at_a_steep_cut(cuts: Floats, points: Floats, states: int) -> Bools:
     return ((slack <= NEAR * rise) & (np.abs(links[:, -1:]) <= FOOT * rise)).any(axis=1)
 
 
-def _at_a_penalty(lanes: Lane, points: Floats) -> Bools:
+def at_a_penalty(lanes: Lane, cuts: Floats, states: int, points: Floats) -> Bools:
     """Whether a lane pays a trace of a steep penalty, or may have escaped one by missing a row."""
     distance = np.where(lanes.cost > 0, points - lanes.lower, lanes.upper - points)
     steep = np.abs(lanes.cost) > STEEP

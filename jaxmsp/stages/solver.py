@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from functools import cached_property
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, partial
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
@@ -18,13 +18,14 @@ from jaxmsp.model.problem import Node
 from jaxmsp.model.program import Bools, Floats, Ints
 from jaxmsp.stages.context import Context
 from jaxmsp.stages.describe import column_names, situation, write_lp
-from jaxmsp.stages.kinks import settle_kinks
+from jaxmsp.stages.kinks import KinkTest, at_a_penalty, at_any_kink, settle_kinks
 from jaxmsp.stages.quadratic_ties import QuadraticTies
 from jaxmsp.subproblem.family import Family
 from jaxmsp.subproblem.level import Level
 from jaxmsp.subproblem.presolve import basis_size
 from jaxmsp_kernels.core.answers import Answer, Verdict, has_bound
 from jaxmsp_kernels.core.certificates import EXACT
+from jaxmsp_kernels.passes.steps import IN_FULL, Budget
 
 CHUNK_NUMBERS = 2_000_000  # of answers held at once
 SLOW_CHUNK = 512  # lanes that a backend without a pool of bases takes between two looks at the deadline
@@ -32,18 +33,18 @@ FIRST_RADIUS = 10.0  # scaled: how far a state may go while its stage is unbound
 WARM_START_BYTES = 2**30  # for all the levels of a model together
 
 
-class Aim(NamedTuple):
-    """What a batch is solved for."""
+class Batch(NamedTuple):
+    """Lanes of one level: one for each row of the first three."""
 
+    members: Ints
+    states: Floats
+    values: Floats  # from `Family.values`
     details: bool = False  # whether each lane's whole point and duals are wanted
-    deciding: bool = False  # whether the points are the policy's, so that every solver must break ties in one way
-    effort: float = np.inf  # the pivots after which a valid bound will do. Such a lane's point means nothing
-    gap: float = 0.0  # at which a backend that does not pivot may stop, if its own is narrower
     box: tuple[Floats, Floats] | None = None  # for the outgoing states. A lane that is held in one bounds nothing
     radii: Mapping[str, float] = MappingProxyType({})  # by node name: in place of FIRST_RADIUS
 
-
-VALUES, DETAILS, STATES, DECISIONS = Aim(), Aim(details=True), Aim(deciding=True), Aim(details=True, deciding=True)
+    def only(self, lanes: Any) -> Batch:
+        return Batch(self.members[lanes], self.states[lanes], self.values[lanes], self.details, self.box, self.radii)
 
 
 class Solved(NamedTuple):
@@ -92,6 +93,10 @@ class StageSolver:
         self.offer = OFFERS[self.best_backend]
         self.workload = workload if context.backend.name == "auto" else None
 
+    def twin(self, costs_to_go: Sequence[Cuts], context: Context) -> StageSolver:
+        """A solver of the same level with other cuts, and no warm starts yet."""
+        return type(self)(self.family, self.nodes, costs_to_go, context, self._memory, self.workload, self._is_steep)
+
     @property
     def backend_name(self) -> str:
         return FALLBACK if self.workload and not self.workload.pays_for_a_kernel else self.best_backend
@@ -119,20 +124,15 @@ class StageSolver:
     def _quadratic_ties(self) -> QuadraticTies:
         return QuadraticTies(self.level)
 
-    def solve(self, members: Ints, states: Floats, values: Floats, aim: Aim = VALUES) -> Solved:
-        """Solve a lane for each row of the arguments. `values` come from `Family.values`."""
-        if self._is_last and not aim.details and not self._is_steep:
-            aim = aim._replace(deciding=False)  # all of its optimal points cost the same, and nothing follows
-        if self.workload:
-            self.workload.add(len(members))
-        size = max(CHUNK_NUMBERS // self.family.shape.answer_size, 64)
-        if not OFFERS[self.backend_name].reuses_bases and not self.context.placement.lock_step:
-            size = min(size, SLOW_CHUNK)
-        if len(members) <= size:
-            return self._solve_chunk(members, states, values, aim)
-        chunks = (slice(start, start + size) for start in range(0, len(members), size))
-        solved = [self._solve_chunk(members[chunk], states[chunk], values[chunk], aim) for chunk in chunks]
-        return Solved(*map(np.concatenate, zip(*solved)))
+    def bound(self, batch: Batch, budget: Budget = IN_FULL) -> Solved:
+        """Each lane's value and slope, as far as the `budget` goes. Among equal optima its point is any."""
+        return self._in_chunks(batch, partial(self._bounds, budget))
+
+    def decide(self, batch: Batch) -> Solved:
+        """The policy's decision in each lane. It is the same whoever solves, since ties are broken in one way."""
+        if self._is_last and not batch.details and not self._is_steep:
+            return self.bound(batch)  # all of its optimal points cost the same, and nothing follows
+        return self._in_chunks(batch, self._decisions)
 
     def decisions(self, solved: Solved) -> Floats:
         """The value of each of the program's variables, as (lanes, variables)."""
@@ -148,88 +148,121 @@ class StageSolver:
     def write_lp(self, member: int, state: Floats, values: Floats) -> str:
         return write_lp(self.nodes[member], self.family, self.highs.robust(member, state, values))
 
-    def _in_model_units(self, packed: Floats, states: Floats, values: Floats, details: bool, boxed: Bools) -> Solved:
+    def _in_model_units(self, packed: Floats, batch: Batch, boxed: Bools) -> Solved:
         family, answer = self.family, self.family.shape.unpack(packed)
         feasible, (_, columns, cost) = answer.solved != Verdict.INFEASIBLE, family.scaling
-        side_cost, side_slope = family.side_cost(states, values)
+        side_cost, side_slope = family.side_cost(batch.states, batch.values)
         bound, slope = cost * answer.bound + side_cost, cost * answer.slope + side_slope
         if not feasible.all():
             bound, slope = np.where(feasible, bound, answer.bound), np.where(feasible[:, None], slope, answer.slope)
         outgoing = answer.point[:, family.outgoing] * columns[family.outgoing]
-        kept = packed if details else np.empty((len(packed), 0))
+        kept = packed if batch.details else np.empty((len(packed), 0))
         return Solved(
             feasible, bound, slope, cost * answer.cost + side_cost, cost * answer.point[:, -1], outgoing, kept, boxed
         )
 
-    def _solve_chunk(self, members: Ints, states: Floats, values: Floats, aim: Aim) -> Solved:
+    def _in_chunks(self, batch: Batch, answers: Callable[[Batch], Floats]) -> Solved:
+        count = len(batch.members)
+        if self.workload:
+            self.workload.add(count)
+        size = max(CHUNK_NUMBERS // self.family.shape.answer_size, 64)
+        if not OFFERS[self.backend_name].reuses_bases and not self.context.placement.lock_step:
+            size = min(size, SLOW_CHUNK)
+        if count <= size:
+            return self._solve(batch, answers)
+        chunks = [self._solve(batch.only(slice(start, start + size)), answers) for start in range(0, count, size)]
+        return Solved(*map(np.concatenate, zip(*chunks)))
+
+    def _solve(self, batch: Batch, answers: Callable[[Batch], Floats]) -> Solved:
+        """Hold the lanes in their boxes, get their packed `answers`, and settle those that have no bound."""
         self.context.deadline.check()
-        owners, proves = self.level.owners[members], np.ones(len(members), bool)
+        owners, proves = self.level.owners[batch.members], np.ones(len(batch.members), bool)
         for owner in np.unique(owners) if len(self.level.distinct) > 1 else (0,):
             cost_to_go = self.level.distinct[owner]
-            box = aim.box or cost_to_go.box
+            box = batch.box or cost_to_go.box
             if box is not None or not cost_to_go.bounded:
                 proves[owners == owner] = False
             if box is not None:
-                values = values.copy()
-                self.family.confine(values, np.flatnonzero(owners == owner), *box)
+                batch = batch._replace(values=batch.values.copy())
+                self.family.confine(batch.values, np.flatnonzero(owners == owner), *box)
 
-        packed, boxed = self._certified(members, states, values, aim), np.zeros(len(members), bool)
+        packed, boxed = answers(batch), np.zeros(len(proves), bool)
         for lane in np.flatnonzero(~has_bound(packed[:, 0])):
+            member, state, values = batch.members[lane], batch.states[lane], batch.values[lane]
             if packed[lane, 0] == Verdict.UNBOUNDED:
-                packed[lane] = self._within_radius(members[lane], states[lane], values[lane], packed[lane], aim)
+                radius = batch.radii.get(self.nodes[member].name, FIRST_RADIUS)
+                packed[lane] = self._within_radius(member, state, values, packed[lane], radius)
                 boxed[lane], proves[lane] = True, False
             if packed[lane, 0] == Verdict.FAILED:
                 raise JaxmspError(
-                    f"No solver could certify an LP of node {self.nodes[members[lane]].name}. Its data may span too "
-                    f"many orders of magnitude. {self.write_lp(members[lane], states[lane], values[lane])}"
+                    f"No solver could certify an LP of node {self.nodes[member].name}. Its data may span too "
+                    f"many orders of magnitude. {self.write_lp(member, state, values)}"
                 )
             self.context.counts["inexact"] += int(packed[lane, 0] == Verdict.INEXACT)
-        solved = self._in_model_units(packed, states, values, aim.details, boxed)
+        solved = self._in_model_units(packed, batch, boxed)
         solved.bound[solved.feasible & ~proves] = -np.inf
         return solved
 
-    def _certified(self, members: Ints, states: Floats, values: Floats, aim: Aim) -> Floats:
-        """The packed answers of the level's backend, with HiGHS's in place of those that fail."""
-        counts = self.context.counts
-        gap = self.gap if self.offer.finds_vertices else max(self.gap, aim.gap)
-        needs_vertex = aim.deciding and not self.family.is_quadratic
-        if self.backend_name == FALLBACK or (needs_vertex and not self.offer.finds_vertices):
-            packed = self._in_highs(members, states, values, aim.deciding)
-            counts[FALLBACK] += len(members)
-        else:
-            accuracy = self.family.accuracy(gap)
-            packed = self.backend.solve(members, states, values, accuracy, aim.deciding, aim.effort)
-            failed = np.flatnonzero(~has_bound(packed[:, 0]))
-            pooled = bounded = int(np.count_nonzero(packed[:, 0] == Verdict.BOUNDED))
-            if self.counts_its_pool:
-                pooled += int(np.count_nonzero((packed[:, 0] == Verdict.SOLVED) & (packed[:, 1] == 0)))
-            counts.update({"pool": pooled, "bounded": bounded, self.backend_name: len(members) - len(failed) - pooled})
-            if len(failed):
-                packed[failed] = self._in_highs(members[failed], states[failed], values[failed], aim.deciding)
-                counts.update({FALLBACK: len(failed), "fallback": len(failed)})
-        if aim.deciding and self.family.is_quadratic:
-            self._quadratic_ties.settle(members, states, values, packed)
-        if self._is_steep and (aim.deciding or self.offer.finds_vertices):
-            with self.context.deadline.polled() as check:
-                again = settle_kinks(self.level, members, states, values, packed, aim.deciding, check)
-            counts.update({FALLBACK: again, "fallback": again})
-        if verifier := self.context.verifier:
-            verifier.check(self.level, members, states, values, self.family.shape.unpack(packed), gap)
+    def _bounds(self, budget: Budget, batch: Batch) -> Floats:
+        gap = self.gap if self.offer.finds_vertices else max(self.gap, budget.gap)
+        packed = self._certified(self.backend_name, batch, gap, budget.pivots, break_ties=False)
+        if self._is_steep and self.offer.finds_vertices:
+            self._solve_again(batch, packed, at_a_penalty)
+        return self._verified(batch, packed, gap)
+
+    def _decisions(self, batch: Batch) -> Floats:
+        can_decide = self.offer.finds_vertices or self.family.is_quadratic
+        packed = self._certified(
+            self.backend_name if can_decide else FALLBACK, batch, self.gap, np.inf, break_ties=True
+        )
+        if self.family.is_quadratic:
+            self._quadratic_ties.settle(batch.members, batch.states, batch.values, packed)
+        if self._is_steep:
+            self._solve_again(batch, packed, at_any_kink)
+        return self._verified(batch, packed, self.gap)
+
+    def _certified(self, backend: str, batch: Batch, gap: float, pivots: float, break_ties: bool) -> Floats:
+        """The packed answers of the `backend`, with HiGHS's in place of those that fail."""
+        counts, count = self.context.counts, len(batch.members)
+        if backend == FALLBACK:
+            packed = self._in_highs(batch, break_ties)
+            counts[FALLBACK] += count
+            return packed
+        accuracy = self.family.accuracy(gap)
+        packed = self.backend.solve(batch.members, batch.states, batch.values, accuracy, break_ties, pivots)
+        failed = np.flatnonzero(~has_bound(packed[:, 0]))
+        pooled = bounded = int(np.count_nonzero(packed[:, 0] == Verdict.BOUNDED))
+        if self.counts_its_pool:
+            pooled += int(np.count_nonzero((packed[:, 0] == Verdict.SOLVED) & (packed[:, 1] == 0)))
+        counts.update({"pool": pooled, "bounded": bounded, backend: count - len(failed) - pooled})
+        if len(failed):
+            packed[failed] = self._in_highs(batch.only(failed), break_ties)
+            counts.update({FALLBACK: len(failed), "fallback": len(failed)})
         return packed
 
-    def _in_highs(self, members: Ints, states: Floats, values: Floats, deciding: bool) -> Floats:
+    def _in_highs(self, batch: Batch, break_ties: bool) -> Floats:
         exact = self.family.accuracy(EXACT)
         with self.context.deadline.polled() as check:
-            return self.highs.solve(members, states, values, exact, deciding, check_deadline=check)
+            return self.highs.solve(batch.members, batch.states, batch.values, exact, break_ties, check_deadline=check)
 
-    def _within_radius(self, member: int, state: Floats, values: Floats, packed: Floats, aim: Aim) -> Floats:
+    def _solve_again(self, batch: Batch, packed: Floats, is_delicate: KinkTest) -> None:
+        with self.context.deadline.polled() as check:
+            again = settle_kinks(self.level, batch.members, batch.states, batch.values, packed, is_delicate, check)
+        self.context.counts.update({FALLBACK: again, "fallback": again})
+
+    def _verified(self, batch: Batch, packed: Floats, gap: float) -> Floats:
+        if verifier := self.context.verifier:
+            verifier.check(self.level, batch.members, batch.states, batch.values, self.family.shape.unpack(packed), gap)
+        return packed
+
+    def _within_radius(self, member: int, state: Floats, values: Floats, packed: Floats, radius: float) -> Floats:
         """Solve a lane that is unbounded under today's cuts, with its outgoing state near a feasible one.
 
         Raises NoOptimumError if the lane has a ray that no later stage can see.
         """
         family, node, boxed = self.family, self.nodes[member], values[None].copy()
         if any(weight > 0 for weight in node.successors.values()):
-            scale, radius = family.scaling.columns[family.outgoing], aim.radii.get(node.name, FIRST_RADIUS)
+            scale = family.scaling.columns[family.outgoing]
             centre = family.shape.unpack(packed[None]).point[0, family.outgoing]
             family.confine(boxed, [0], (centre - radius) * scale, (centre + radius) * scale)
             answer: Answer = self.highs.robust(member, state, boxed[0]).solve(self.family.accuracy(EXACT))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from copy import copy, deepcopy
 from functools import partial
 from typing import Any
 
@@ -19,7 +20,7 @@ from jaxmsp.runtime.placement import Placement
 from jaxmsp.stages.context import Context
 from jaxmsp.stages.integers.solver import IntegerStageSolver, check_expansions
 from jaxmsp.stages.kinks import STEEP
-from jaxmsp.stages.solver import VALUES, WARM_START_BYTES, Aim, Solved, StageSolver
+from jaxmsp.stages.solver import WARM_START_BYTES, Batch, Solved, StageSolver
 from jaxmsp.subproblem.family import Family, family_key
 from jaxmsp_kernels.core.certificates import EXACT
 
@@ -142,15 +143,32 @@ class Stages:
     def values(self, node: int, outcomes: Floats) -> Floats:
         return self.solver(node).family.values(self.problem.nodes[node].program, outcomes)
 
-    def solve(self, node: int, states: Floats, outcomes: Floats, aim: Aim = VALUES) -> Solved:
+    def batch(self, node: int, states: Floats, outcomes: Floats, details: bool = False) -> Batch:
         """One node's lanes, for (lanes, incoming states) and (lanes, random values)."""
-        members = np.full(len(states), self.member_of[node])
-        return self.solver(node).solve(members, states, self.values(node, outcomes), aim)
+        return Batch(np.full(len(states), self.member_of[node]), states, self.values(node, outcomes), details)
 
-    def solve_start(self, aim: Aim) -> Solved:
+    def bound(self, node: int, states: Floats, outcomes: Floats, details: bool = False) -> Solved:
+        return self.solver(node).bound(self.batch(node, states, outcomes, details))
+
+    def decide_start(self, details: bool = False, box: tuple[Floats, Floats] | None = None) -> Solved:
         """The one lane of a problem that has a certain start."""
         (first,) = self.problem.first_nodes
-        return self.solve(first, self.problem.initial[None], self.problem.nodes[first].noise.outcomes()[0], aim)
+        batch = self.batch(first, self.problem.initial[None], self.problem.nodes[first].noise.outcomes()[0], details)
+        return self.solver(first).decide(batch._replace(box=box))
+
+    def twin(self, costs_to_go: Sequence[Cuts], context: Context) -> Stages:
+        """The same families with other cuts, and with solvers that have no warm starts yet."""
+        twin = copy(self)
+        twin.costs_to_go, twin.context = costs_to_go, context
+        owned: list[list[Cuts]] = [[] for _ in self.solvers]
+        for number in np.argsort(self.member_of, kind="stable").tolist():
+            owned[self.solver_of[number]].append(costs_to_go[number])
+        twin.solvers = [solver.twin(own, context) for solver, own in zip(self.solvers, owned)]
+        return twin
+
+    def snapshot(self) -> Stages:
+        """These stages as they stand, which further training leaves alone."""
+        return self.twin(deepcopy(self.costs_to_go), self.context)
 
     def named(self, node: int, decision: Floats) -> dict[str, float]:
         values = decision + 0.0  # adding 0 turns -0 into 0

@@ -14,7 +14,7 @@ from jaxmsp.cost_to_go.hull import Hull
 from jaxmsp.errors import JaxmspError
 from jaxmsp.model.derived import joined
 from jaxmsp.model.program import Affine, Entries, Floats, Ints, Program
-from jaxmsp.stages.solver import CHUNK_NUMBERS, DETAILS, StageSolver
+from jaxmsp.stages.solver import CHUNK_NUMBERS, Batch, StageSolver
 from jaxmsp.stages.stages import Stages
 from jaxmsp.stages.state_sizes import state_sizes
 from jaxmsp.stages.upper_certificate import Leeway, checked_decisions, combination_value
@@ -90,7 +90,7 @@ class UpperStages:
             if layout.places:
                 data = self._data(node, data, _columns(self.hulls[node], layout.places, layout.units))
             values[own] = family.values(solver.nodes[members[own[0]]].program, data)
-        solved = solver.solve(members, states, values, DETAILS)
+        solved = solver.bound(Batch(members, states, values, details=True))
 
         points, prices = solver.decisions(solved), np.abs(solver.duals(solved))
         tolerance = solver.gap

@@ -185,6 +185,7 @@ class Training:
             history=tuple(self.history),
             policy=policy,
             lanes_bounded=counts["bounded"],
+            schedule=trainer.schedule,
         )
 
     def _crossed(self) -> bool:

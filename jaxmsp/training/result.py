@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from jaxmsp.policy.estimate import Estimate
     from jaxmsp.policy.policy import Policy
     from jaxmsp.stages.verification import Verification
+    from jaxmsp.training.schedule import Schedule
 
 Status = Literal["optimal", "converged", "bound_reached", "iteration_limit", "time_limit", "interrupted", "stopped"]
 
@@ -54,6 +55,7 @@ class Result:
         history: The progress after each iteration.
         policy: The trained policy. The extensive form gives none.
         lanes_bounded: The LPs among those of the pool that were only bounded, by a stored dual or by a few pivots.
+        schedule: How a method of the SDDP family chose to spend its work.
     """
 
     status: Status
@@ -77,6 +79,7 @@ class Result:
     history: tuple[Progress, ...] = field(default=(), repr=False)
     policy: Policy | None = field(default=None, repr=False)
     lanes_bounded: int = 0
+    schedule: Schedule | None = field(default=None, repr=False)
 
     def to_json(self) -> dict[str, Any]:
         """The result as plain data.
@@ -85,4 +88,6 @@ class Result:
             A dict with the keys of `jaxmsp solve --json`. It holds neither the history nor the policy.
         """
         plain = {name: value for name, value in vars(self).items() if name not in ("unsaved", "history", "policy")}
-        return plain | {name: plain[name] and asdict(plain[name]) for name in ("estimate", "verify", "replications")}
+        return plain | {
+            name: plain[name] and asdict(plain[name]) for name in ("estimate", "verify", "replications", "schedule")
+        }

@@ -109,10 +109,7 @@ def _fall_of_lower_bounds(task: Task, before: Problem, now: Problem) -> float:
 
 
 def _restore_cuts(earlier: Earlier, task: Task, trainer: Trainer, fall: float) -> None:
-    policy = trainer.policy()
-    if policy is None:
-        return
-    owners = {cost_to_go: number for number, cost_to_go in enumerate(policy._stages.costs_to_go)}
+    owners = {cost_to_go: number for number, cost_to_go in enumerate(trainer.policy_cuts)}
     for cost_to_go, number in owners.items():
         old = earlier.saved.costs_to_go[number]
         if cost_to_go.parts != old.parts:

@@ -11,6 +11,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from jaxmsp.cost_to_go.cuts import Cuts
 from jaxmsp.cost_to_go.risk import Expectation, RiskMeasure
 from jaxmsp.errors import InputError
 from jaxmsp.model.problem import Problem
@@ -21,6 +22,7 @@ from jaxmsp.policy.policy import Policy
 from jaxmsp.stages.context import Context
 from jaxmsp.stages.lower_bounds import cost_to_go_lower_bounds
 from jaxmsp.training.result import Progress
+from jaxmsp.training.schedule import Schedule
 from jaxmsp.training.stopping import Stop
 
 CANCELLATION = 1e-12  # the share of a sum's terms that rounding, over all stages, can leave of them
@@ -73,10 +75,16 @@ class Trainer(ABC):
     abandons_iterations = True  # whether the deadline may end `iterate` before any batch of LPs
     sampled = False  # whether the problem that was trained on is a sample of the given one
     first_stage: dict[str, float] | None = None
+    schedule: Schedule | None = None
 
     def uses_future_bound(self) -> bool:
         """Whether the cuts rest on the user's future bound, if there is one."""
-        return self.policy() is not None
+        return bool(self.policy_cuts)
+
+    @property
+    def policy_cuts(self) -> Sequence[Cuts]:
+        """Those of each node that `policy` copies, if there is one. A resumed run's cuts are restored into them."""
+        return ()
 
     @property
     def objective(self) -> float:
@@ -116,7 +124,7 @@ class Trainer(ABC):
 
     @abstractmethod
     def policy(self) -> Policy | None:
-        """The policy as it stands. Training may go on afterwards."""
+        """The policy as it stands. Training may go on afterwards, and does not change it."""
 
     def notes(self) -> list[str]:
         return []
@@ -126,7 +134,7 @@ class Trainer(ABC):
         return {}
 
     def resume(self, memory: dict[str, Any]) -> None:  # noqa: B027
-        """Go on from a saved `memory`. The cuts of `policy()` have been restored already."""
+        """Go on from a saved `memory`. The `policy_cuts` have been restored already."""
 
 
 class Method(ABC):

@@ -8,6 +8,7 @@ import pytest
 
 import jaxmsp as msp
 from jaxmsp.backends.choice import Backend
+from jaxmsp.stages.solver import Batch
 from jaxmsp_kernels.core.answers import Shape
 from jaxmsp_kernels.regions import settling_region
 from lanes import Stage
@@ -68,7 +69,7 @@ def test_batches_are_chunked_to_the_device_memory():
     solver.context.placement.memory = 200_000
     lanes = np.zeros(40, int), states, stage.stages.values(1, outcomes)
     assert 1 < solver.backend.plan_for(1, 40).width < 40
-    assert solver.solve(*lanes).bound == pytest.approx(stage.true_values(states, outcomes), rel=1e-6, abs=1e-6)
+    assert solver.bound(Batch(*lanes)).bound == pytest.approx(stage.true_values(states, outcomes), rel=1e-6, abs=1e-6)
 
 
 @pytest.mark.skipif(jax.default_backend() != "cpu", reason="there is an accelerator")

@@ -5,8 +5,8 @@ import pytest
 
 import jaxmsp as msp
 from jaxmsp.backends.kernels import simplex
-from jaxmsp.stages.solver import DECISIONS, Aim
 from jaxmsp.subproblem.presolve import presolve
+from jaxmsp_kernels.passes.steps import Budget
 from lanes import Stage, check
 
 LAKES = 14
@@ -68,7 +68,7 @@ def test_presolved_lanes_in_lock_step(stage):
 
 def test_presolve_is_undone_in_decisions_and_duals(stage):
     lanes, solvers = stage.draw(20), [stage.solver(name) for name in ("simplex", "highs")]
-    (ours, theirs) = solved = [stage.solve(solver, *lanes, DECISIONS) for solver in solvers]
+    (ours, theirs) = solved = [solver.decide(stage.batch(*lanes, details=True)) for solver in solvers]
     decisions, expected = (solver.decisions(own) for solver, own in zip(solvers, solved))
     assert decisions == pytest.approx(expected, abs=1e-6)
     assert ours.cost == pytest.approx(theirs.cost)
@@ -107,7 +107,7 @@ def test_lanes_with_more_tight_cuts_than_slots_get_more(monkeypatch):
 
 def test_capped_pivots_give_valid_cuts_and_do_not_count_as_solved(stage):
     solver, (states, outcomes), others = stage.solver("simplex"), stage.draw(30), stage.draw(30, seed=1)[0]
-    solved, true = stage.solve(solver, states, outcomes, Aim(effort=2)), stage.true_values(states, outcomes)
+    solved, true = solver.bound(stage.batch(states, outcomes), Budget(pivots=2)), stage.true_values(states, outcomes)
     cuts = solved.bound + (solved.slope * (others - states)).sum(axis=1)
     assert (cuts <= stage.true_values(others, outcomes) + 1e-8).all()
     assert (solved.bound <= true + 1e-8).all()

@@ -5,7 +5,7 @@ import pytest
 import jaxmsp as msp
 from jaxmsp.backends.kernels.backend import KernelBackend
 from jaxmsp_kernels.core.answers import Verdict
-from rescaled_models import as_if_large, check_bounds, check_policy, varied_model
+from rescaled_models import OnePivot, check_bounds, check_policy, varied_model
 
 
 def solved(case, method="auto", backend="auto"):
@@ -54,7 +54,6 @@ def test_cuts_from_lanes_whose_pivots_were_capped(monkeypatch):
         return packed
 
     monkeypatch.setattr(KernelBackend, "solve", watched)
-    with as_if_large():
-        for seed in (0, 4, 6, 17):
-            solved(varied_model(seed, outcomes=(1, 10, 10), sites=2))
+    for seed in (0, 4, 6, 17):
+        solved(varied_model(seed, outcomes=(1, 10, 10), sites=2), OnePivot(), "simplex")
     assert Verdict.BOUNDED in verdicts

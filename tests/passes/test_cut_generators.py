@@ -18,9 +18,9 @@ class Lowered(CutGenerator):
 
     reuses_decisions = False
 
-    def minorants(self, passes, trial, branches, taken):
-        lanes = super().minorants(passes, trial, branches, taken)
-        return lanes._replace(bound=lanes.bound - SHORTFALL)
+    def add_cuts(self, passes, trial, sample=None):
+        branches, lanes = passes.expand(trial)
+        return passes.cut(trial, branches, lanes._replace(bound=lanes.bound - SHORTFALL))
 
 
 @pytest.mark.parametrize(
@@ -31,7 +31,8 @@ class Lowered(CutGenerator):
 def test_every_algorithm_makes_all_its_cuts_by_its_generator(algorithm):
     class Method(msp.SDDP):
         def start(self, task):
-            return algorithm(task, open_passes(task, Lowered()), Lowered())
+            passes = open_passes(task, Lowered())
+            return algorithm(task, passes, Lowered(), self.schedule(passes))
 
     model = examples.load("newsvendor")
     result = msp.solve(model, Method(), backend="highs", iterations=25)

@@ -51,7 +51,7 @@ def test_single_and_multi_cuts_of_one_node_both_count():
     multi = [cut(0, 2, realization=1), cut(100, 0, realization=2)]
     stages = read([{"node": "0", "single_cuts": [cut(150, 0)], "multi_cuts": multi, "risk_set_cuts": [[0.75, 0.25]]}])
     assert -stages.costs_to_go[0].values(PAPERS) == pytest.approx([25, 100, 150])
-    assert stages.solve(0, np.zeros((1, 1)), np.empty((1, 0))).outgoing[0, 0] == pytest.approx(125 / 1.5)
+    assert stages.bound(0, np.zeros((1, 1)), np.empty((1, 0))).outgoing[0, 0] == pytest.approx(125 / 1.5)
 
 
 @pytest.mark.parametrize("cuts", ["single", "multi"])

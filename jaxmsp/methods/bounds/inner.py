@@ -20,8 +20,9 @@ from jaxmsp.model.ranges import Box, state_box
 from jaxmsp.passes.passes import Passes, TrialPoints
 from jaxmsp.policy.files import fingerprint
 from jaxmsp.policy.policy import Policy
-from jaxmsp.stages.cases import Branches, Cases
+from jaxmsp.stages.cases import Cases
 from jaxmsp.stages.upper_stages import UpperStages
+from jaxmsp_kernels.passes.steps import Branches
 
 MOST_CORNERS = 1024
 MOST_OUTCOMES = 10**7  # of a node; a sweep holds them all at once
@@ -100,7 +101,7 @@ class Inner:
         nodes, values = cases.nodes[branches.cases], np.empty(len(states))
         bunched = np.isin(nodes, list(cases.bunchings))
         if bunched.any():
-            means = self._passes.solve(branches.cases[bunched], states[bunched])
+            means = self._passes.bound(branches.cases[bunched], states[bunched])
             values[bunched] = np.where(means.feasible, means.cost, np.inf)
         listed = np.flatnonzero(~bunched)
         for _, own in self._passes.stages.by_solver(nodes[listed]):

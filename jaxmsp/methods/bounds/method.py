@@ -17,10 +17,10 @@ from jaxmsp.passes.forward import LONGEST_PATH
 from jaxmsp.passes.passes import Lanes, TrialPoints
 from jaxmsp.policy.following import move
 from jaxmsp.policy.policy import Policy
-from jaxmsp.stages.cases import Branches
 from jaxmsp.training.result import Progress
 from jaxmsp.training.stopping import Stop
 from jaxmsp.training.task import Method, Task
+from jaxmsp_kernels.passes.steps import Branches
 
 SETTLED = 0.1  # a path in a cycle ends where its discounted gap is less than this share of the root's
 GROWTH, MOST_PATHS = 0.4, 256  # a point's value ages as later hulls improve, so a few wide passes beat many narrow
@@ -63,7 +63,7 @@ class GapGuided(CuttingPlanes):
         if not self._started:
             self._started = True
             self._inner.sweep()
-            self.solve_root()
+            self.update_bound()
         self.unbounded.settle()
         for trial in reversed(self._forward()):
             self.cuts.add_cuts(self.passes, trial)
@@ -71,7 +71,7 @@ class GapGuided(CuttingPlanes):
         self._points += self._width()
         self._inner.check_lipschitz()
         self._inner.widen()
-        self.solve_root()
+        self.update_bound()
         self.upper = min(self.upper, self._inner.at_root())
 
     def _forward(self) -> list[TrialPoints]:
@@ -135,7 +135,7 @@ class GapGuided(CuttingPlanes):
     def policy(self) -> Policy:
         """The upper bound is the cost of deciding by the hulls. The cuts may decide far worse where they are flat."""
         upper = self._inner.functions() if np.isfinite(self.upper) else None
-        return Policy(self.task.given, self.stages, upper=upper)
+        return Policy(self.task.given, self.stages.snapshot(), upper=upper)
 
     def resume(self, memory: dict[str, Any]) -> None:
         """Where there are no points, or they rest on another Lipschitz constant, the cuts' states are evaluated."""

@@ -2,20 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
 
-from jaxmsp.methods.cutting_plane import tuning
-from jaxmsp.methods.cutting_plane.on_device import DevicePasses
 from jaxmsp.methods.cutting_plane.sampled import SampledMethod
-from jaxmsp.model.program import Ints
-from jaxmsp.passes.cut_generators import CutGenerator, InexactCuts, Sample
-from jaxmsp.passes.forward import Trace, follow
+from jaxmsp.methods.cutting_plane.scheduling import default_schedule
+from jaxmsp.passes.forward import ForwardStep, Trace, follow
 from jaxmsp.passes.passes import Passes, TrialPoints
-from jaxmsp.stages.cases import Branches
+from jaxmsp.training.schedule import Schedule
+from jaxmsp_kernels.passes.steps import Branches, Budget
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,11 +34,12 @@ class SDDP(SampledMethod):
     paths: int | None = None
     integer_cuts: str = "auto"
 
-    def forward(self, passes: Passes, rng: np.random.Generator) -> Trace:
-        return follow(passes, self.paths or tuning.useful_paths(passes), rng)
+    def schedule(self, passes: Passes) -> Schedule:
+        return _with_paths(default_schedule(passes), self.paths).exact()
 
-    def device_passes(self, passes: Passes) -> DevicePasses | None:
-        return DevicePasses.if_possible(passes, self.paths)
+    def forward(self, passes: Passes, schedule: Schedule, rng: np.random.Generator) -> Trace:
+        cuts = max(len(cost_to_go.points) for cost_to_go in passes.stages.costs_to_go)
+        return follow(passes, schedule.paths(cuts), rng, exploring=schedule.explores(cuts))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,20 +47,11 @@ class Automatic(SDDP):
     """SDDP whose early cuts are inexact: later ones will replace them, so they are not worth every outcome's LP.
 
     A node solves an evenly spread share of its outcomes, and on a large stage it stops their pivots early. The share
-    and the pivots grow with its cuts, until every outcome is solved exactly. On a small stage, a backend that the user
-    names solves everything from the start.
+    and the pivots grow with its cuts, until every outcome is solved exactly.
     """
 
-    def forward(self, passes: Passes, rng: np.random.Generator) -> Trace:
-        return follow(passes, self.paths or tuning.useful_paths(passes), rng, exploring=tuning.explores(passes))
-
-    def cut_generator(self, exact: CutGenerator, passes: Passes, rng: np.random.Generator) -> CutGenerator:
-        if passes.stages.problem.has_integers:  # beside the MILPs, the relaxations cost too little to save on
-            return exact
-        return InexactCuts(exact, partial(tuning.early_sample, passes, rng))
-
-    def thorough(self) -> SDDP:
-        return SDDP(cuts=self.cuts, regularise=self.regularise, paths=self.paths, integer_cuts=self.integer_cuts)
+    def schedule(self, passes: Passes) -> Schedule:
+        return _with_paths(default_schedule(passes), self.paths)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -94,19 +83,18 @@ class DOASA(SampledMethod):
     def can_converge(self) -> bool:
         return self.scenarios is None
 
-    def forward(self, passes: Passes, rng: np.random.Generator) -> Trace:
+    def forward(self, passes: Passes, schedule: Schedule, rng: np.random.Generator) -> Trace:
         if self.scenarios is None:
             return follow(passes, self.paths, rng)
         same_draws = np.random.default_rng(rng.bit_generator.seed_seq)  # type: ignore[arg-type]
         return follow(passes, self.scenarios, same_draws)._replace(costs=np.empty(0))  # they are no fair sample
 
-    def cut_generator(self, exact: CutGenerator, passes: Passes, rng: np.random.Generator) -> CutGenerator:
-        def sample(trial: TrialPoints, taken: Ints, branches: Branches) -> Sample:
-            parents, starts = branches.parents, branches.starts
-            ranks = np.argsort(parents + rng.random(len(parents))) - starts[parents]
-            return Sample(ranks < (self.outcomes or -(-np.diff(starts)[parents] // 4)))
-
-        return InexactCuts(exact, sample)
+    def budget(
+        self, passes: Passes, schedule: Schedule, rng: np.random.Generator, step: ForwardStep, branches: Branches
+    ) -> Budget:
+        parents, starts = branches.parents, branches.starts
+        ranks = np.argsort(parents + rng.random(len(parents))) - starts[parents]
+        return Budget(ranks < (self.outcomes or -(-np.diff(starts)[parents] // 4)))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -127,11 +115,13 @@ class CUPPS(SampledMethod):
     paths: int = 1
     integer_cuts: str = "auto"
 
-    def forward(self, passes: Passes, rng: np.random.Generator) -> Trace:
+    def forward(self, passes: Passes, schedule: Schedule, rng: np.random.Generator) -> Trace:
         return follow(passes, self.paths, rng)
 
-    def cut_generator(self, exact: CutGenerator, passes: Passes, rng: np.random.Generator) -> CutGenerator:
-        return InexactCuts(exact, lambda _, taken, branches: Sample(branches.cases == taken[branches.parents]))
+    def budget(
+        self, passes: Passes, schedule: Schedule, rng: np.random.Generator, step: ForwardStep, branches: Branches
+    ) -> Budget:
+        return Budget(branches.cases == step.taken[branches.parents])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -155,7 +145,7 @@ class AND(SampledMethod):
     states: int = 2
     integer_cuts: str = "auto"
 
-    def forward(self, passes: Passes, rng: np.random.Generator) -> Trace:
+    def forward(self, passes: Passes, schedule: Schedule, rng: np.random.Generator) -> Trace:
         def branch(trial: TrialPoints) -> TrialPoints:
             return trial.only(np.resize(rng.permutation(len(trial.nodes))[: self.states], len(trial.nodes)))
 
@@ -183,7 +173,11 @@ class ReSa(SampledMethod):
     states: int = 2
     integer_cuts: str = "auto"
 
-    def forward(self, passes: Passes, rng: np.random.Generator) -> Trace:
+    def forward(self, passes: Passes, schedule: Schedule, rng: np.random.Generator) -> Trace:
         trace = follow(passes, self.paths, rng)
         steps = [step.only(rng.permutation(len(step.taken))[: self.states]) for step in trace.steps]
         return trace._replace(steps=steps)
+
+
+def _with_paths(schedule: Schedule, paths: int | None) -> Schedule:
+    return schedule if paths is None else replace(schedule, first_paths=paths, most_paths=paths)

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from jaxmsp.methods.cutting_plane.nested_benders import NestedBenders
+from jaxmsp.methods.cutting_plane.trainer import CuttingPlanes
 from jaxmsp.model.program import Floats
 from jaxmsp.passes.whole_tree import WholeTree
 
@@ -18,7 +18,7 @@ ENOUGH, GOOD = 1e-4, 0.5  # shares of the predicted gain that move the box, and 
 BOUND_EVERY = 10  # iterations, while the trust region is far from done
 
 
-class TrustRegion(NestedBenders):
+class TrustRegion(CuttingPlanes):
     """`upper` is the cost of the incumbent, which is the centre of the box."""
 
     _incumbent: Floats | None = None
@@ -29,22 +29,22 @@ class TrustRegion(NestedBenders):
     def iterate(self) -> None:
         if self.tree is None:
             self.solve_root()
-            self.forward_pass()
-        self.backward_pass()
+            self.follow_tree()
+        self.cut_on_tree()
         if self._box_changed:
             self.exhausted = False
         # The lower bound costs a solve outside the box. It cannot close the gap while the box alone promises more.
         self._iterations += 1
         if self._iterations % BOUND_EVERY == 1 or not self._predicted_gain > 10 * self.task.gap * abs(self.upper):
-            self.solve_root()
-        self.forward_pass()
+            self.update_bound()
+        self.follow_tree()
 
-    def forward_pass(self) -> None:
+    def follow_tree(self) -> None:
         """Solve the master problem in the box, evaluate its candidate, and move the box."""
         family = self.stages.solver(self.passes.cases.nodes[self.branches.cases[0]]).family
         units = family.scaling.columns[family.outgoing]
         if self._incumbent is None:
-            self.solve_root()
+            self.update_bound()
         else:
             box = self._incumbent - self._radius * units, self._incumbent + self._radius * units
             self.branches, self.first, self.first_stage = self.passes.solve_root(box)

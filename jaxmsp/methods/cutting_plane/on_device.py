@@ -13,7 +13,6 @@ from jaxmsp.model.program import Floats, Ints
 from jaxmsp.passes.cut_generators import CutGenerator
 from jaxmsp.passes.passes import Passes, TrialPoints
 from jaxmsp.stages.lattice import DeviceLattice, lattice_levels, padded, stacked
-from jaxmsp.stages.solver import Aim
 from jaxmsp_kernels.core.plan import Plan
 from jaxmsp_kernels.passes.lattice import at_stage
 from jaxmsp_kernels.passes.scans import Branching, backward_pass, forward_pass
@@ -30,6 +29,11 @@ class Report(NamedTuple):
     costs: Any  # (paths,): NaN where a lane failed
     unsettled: Any  # (paths, stages - 1): the trial points at which a lane failed
     counts: Any
+
+
+def fits_the_device(passes: Passes) -> bool:
+    knows_risk = all(_as_tail(risk) is not None for risk in passes.risk[:-1])
+    return bool(lattice_levels(passes.stages)) and not passes.cases.bunchings and knows_risk
 
 
 class DevicePasses:
@@ -100,7 +104,7 @@ class DevicePasses:
         states = np.tile(self._passes.stages.problem.initial, (len(cases), 1))
         for stage, solver in enumerate(self.lattice.levels):
             if len(going):
-                solved = self._passes.solve_on(solver, cases[going, stage], states, Aim(deciding=True))
+                solved = solver.decide(self._passes.cases.batch(solver, cases[going, stage], states))
                 costs[going] += np.where(solved.feasible, discounts[going, stage] * solved.cost, np.inf)
                 going, states = going[solved.feasible], solved.outgoing[solved.feasible]
         return costs

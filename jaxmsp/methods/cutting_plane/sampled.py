@@ -4,47 +4,51 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from jaxmsp.cost_to_go.growing import Growing
 from jaxmsp.errors import InputError
-from jaxmsp.methods.cutting_plane import tuning
 from jaxmsp.methods.cutting_plane.l_shaped import TrustRegion
 from jaxmsp.methods.cutting_plane.nested_benders import NestedBenders
 from jaxmsp.methods.cutting_plane.on_device import DevicePasses
-from jaxmsp.methods.cutting_plane.trainer import open_passes
-from jaxmsp.model.problem import Problem
+from jaxmsp.methods.cutting_plane.scheduling import default_schedule, prefers_multi_cuts
+from jaxmsp.methods.cutting_plane.trainer import CuttingPlanes, open_passes
 from jaxmsp.model.program import Floats
 from jaxmsp.passes.cut_generators import CutGenerator, MultiCuts
-from jaxmsp.passes.forward import Trace, follow
+from jaxmsp.passes.forward import ForwardStep, Trace, follow
 from jaxmsp.passes.horizon import Horizon
 from jaxmsp.passes.integers.cuts import KINDS, IntegerCuts
 from jaxmsp.passes.passes import Passes, TrialPoints
-from jaxmsp.passes.whole_tree import is_small, pass_size
+from jaxmsp.passes.whole_tree import pass_size
 from jaxmsp.policy.estimate import Estimate
 from jaxmsp.policy.policy import Policy
 from jaxmsp.training.result import Progress
+from jaxmsp.training.schedule import Schedule
 from jaxmsp.training.stopping import STALLED, STUCK, Stop
 from jaxmsp.training.task import Method, Task
+from jaxmsp_kernels.passes.steps import Branches, Budget
 
 FEWEST_PATHS = 30  # behind an estimate
 DISAGREEMENT = 0.01  # between a stalled bound and the policy's cost, which shows that training is not over
+MILPS_FOR_A_LANE = 4  # about so many make an integer model's cut, while one makes its decision
 LONG_PATHS = 3  # of a long pass
 
 
 @dataclass(frozen=True, kw_only=True)
 class SampledMethod(Method):
-    """A member of the class makes two choices: the paths of its forward pass, and its cut generator."""
+    """A member of the class makes two choices: the paths of its forward pass, and the branches that it solves."""
 
     needs_convexity: ClassVar[bool] = False
     learns_from_whole_tree: ClassVar[bool] = False  # whether evaluating a small tree also adds cuts
     cuts: str = "auto"  # "single", or "multi" for one cut for each outcome
     regularise: bool | None = None  # hold a two-stage model's first decision in a trust region
-    if TYPE_CHECKING:  # each member declares it after its own settings, so that those keep their places
+    if TYPE_CHECKING:  # each member declares these among its own settings, so that those keep their places
         integer_cuts: str = "auto"
+        paths: Any = None
 
     def __post_init__(self) -> None:
         if self.cuts not in ("auto", "single", "multi"):
@@ -60,86 +64,101 @@ class SampledMethod(Method):
         """Whether the forward and backward pass sampling properties hold."""
         return True
 
+    def schedule(self, passes: Passes) -> Schedule:
+        """The default method's, with sampled passes on the host that solve every outcome."""
+        schedule = default_schedule(passes).exact()
+        return replace(schedule, algorithm="sampled", on_device=False, first_paths=self.paths, most_paths=self.paths)
+
     @abstractmethod
-    def forward(self, passes: Passes, rng: np.random.Generator) -> Trace: ...
+    def forward(self, passes: Passes, schedule: Schedule, rng: np.random.Generator) -> Trace: ...
 
-    def cut_generator(self, exact: CutGenerator, passes: Passes, rng: np.random.Generator) -> CutGenerator:
-        return exact
+    def budget(
+        self, passes: Passes, schedule: Schedule, rng: np.random.Generator, step: ForwardStep, branches: Branches
+    ) -> Budget:
+        """Which of the branches after a step of the forward pass are solved, and how far."""
+        return schedule.budget(len(passes.stages.costs_to_go[step.trial.nodes[0]].points), branches, rng)
 
-    def device_passes(self, passes: Passes) -> DevicePasses | None:
-        """The same passes as one program on the device, where the method and the model allow it."""
-        return None
-
-    def for_integers(self, relaxed: CutGenerator, problem: Problem) -> CutGenerator:
-        """These cuts, tightened if the problem has integers."""
-        return IntegerCuts(relaxed, self.integer_cuts, problem) if problem.has_integers else relaxed
-
-    def thorough(self) -> SampledMethod:
-        """The settings to go on with if the bound stalls under inexact cuts."""
-        return self
-
-    def start(self, task: Task) -> NestedBenders:
-        multi = tuning.prefers_multi_cuts(task) if self.cuts == "auto" else self.cuts == "multi"
+    def start(self, task: Task) -> CuttingPlanes:
+        problem, multi = task.finite, prefers_multi_cuts(task) if self.cuts == "auto" else self.cuts == "multi"
         cuts = MultiCuts() if multi else CutGenerator()
         passes = open_passes(task, cuts)
-        whole = self.learns_from_whole_tree and tuning.is_shallow(passes)
-        if self.regularise and not (whole and task.finite.is_two_stage):
+        schedule = self.schedule(passes)
+        if self.regularise and (schedule.algorithm == "sampled" or not problem.is_two_stage):
             raise InputError("regularise=True needs SDDP and a two-stage model whose first stage is not random.")
-        if self.regularise and task.finite.has_integers:
+        if self.regularise and problem.has_integers:
             raise InputError("regularise=True needs a convex cost-to-go, and this model has integer variables.")
-        if not whole:
-            return SampledPasses(task, passes, cuts, self)
-        if task.finite.has_integers:
-            return NestedBenders(task, passes, self.for_integers(cuts, task.finite))
-        regularise = tuning.is_wide(task.finite) if self.regularise is None else self.regularise
-        return TrustRegion(task, passes, cuts) if regularise else NestedBenders(task, passes, cuts)
+        if self.regularise is not None and schedule.algorithm != "sampled":
+            schedule = replace(schedule, algorithm="trust region" if self.regularise else "whole tree")
+        if problem.has_integers:
+            cuts = IntegerCuts(cuts, self.integer_cuts, problem)
+        if schedule.algorithm == "sampled":
+            return SampledPasses(task, passes, cuts, schedule, self)
+        return (TrustRegion if schedule.algorithm == "trust region" else NestedBenders)(task, passes, cuts, schedule)
 
 
-class SampledPasses(NestedBenders):
-    """A small tree also gets a whole pass whenever the sampled ones have solved as many LPs as it has vertices."""
+class Sweep(NamedTuple):
+    """What one forward and one backward pass have done."""
 
-    def __init__(self, task: Task, passes: Passes, cuts: CutGenerator, settings: SampledMethod) -> None:
-        super().__init__(task, passes, cuts)
-        self._settings, self._exact_cuts = settings, settings.for_integers(cuts, self.problem)
-        sampling = settings.cut_generator(cuts, passes, self.rng)
-        self.cuts = self._exact_cuts if sampling is cuts else settings.for_integers(sampling, self.problem)
-        self._size = pass_size(self.problem) if is_small(self.problem) else np.inf
+    costs: Floats  # of the paths, if they are a fair sample
+    lanes: int  # of the backward pass
+    is_exact: bool  # whether all of those were solved in full
+
+
+class SampledPasses(CuttingPlanes):
+    """A small tree also gets a whole pass whenever the sampled ones have had as many lanes as it has."""
+
+    schedule: Schedule
+
+    def __init__(
+        self, task: Task, passes: Passes, cuts: CutGenerator, schedule: Schedule, settings: SampledMethod
+    ) -> None:
+        super().__init__(task, passes, cuts, schedule)
+        self._settings, self._schedule = settings, schedule  # the latter becomes exact once the bound stalls
         self._horizon = Horizon(passes) if self.problem.cycles and settings.can_converge else None
-        self._device = settings.device_passes(passes) if self._size == np.inf and type(cuts) is CutGenerator else None
+        self._device = DevicePasses.if_possible(passes, settings.paths) if schedule.on_device else None
         self._costs = Growing()  # of the forward paths
-        self._evaluated_at = 0  # the LPs solved by the last whole pass
-        self._was_inexact = False  # whether the last sampled pass left an outcome unsolved
-        self._settings_since = 0  # the iterations before the present settings
+        self._lanes_until_tree = pass_size(self.problem) if schedule.evaluates_tree else np.inf
+        self._was_exact = True
+        self._schedule_since = 0  # the iterations before the present schedule
 
     def iterate(self) -> None:
         if self.tree and self._settings.learns_from_whole_tree:
-            self.backward_pass()
-        elif self._device and self._device.lattice.is_ready:
-            self._was_inexact = False
-            self._estimate_from(self._device.iterate(self.rng))
+            self._lanes_until_tree -= self.tree.lanes * (MILPS_FOR_A_LANE if self.problem.has_integers else 0)
+            self.cut_on_tree()
         else:
-            self._sampled_passes()
-        self.solve_root()
-        if self._lp_count() - self._evaluated_at >= self._size or self.within(self.task.gap):
-            before = self._lp_count()
-            self.forward_pass()
-            self._evaluated_at = self._lp_count()
-            if self.problem.has_integers:  # a policy visits few of the states that the first size allowed for
-                self._size = self._evaluated_at - before
+            sweep = self._sweep()
+            self._estimate_from(sweep.costs)
+            self._lanes_until_tree -= sweep.lanes * (MILPS_FOR_A_LANE if self.problem.has_integers else 1)
+            self._was_exact, self.tree = sweep.is_exact, None
+            self._long_pass()
+            self.unbounded.settle()
+        self.update_bound()
+        if self._lanes_until_tree <= 0 or self.within(self.task.gap):
+            self.follow_tree()
+            assert self.tree is not None
+            self._lanes_until_tree = self.tree.lanes if self.problem.has_integers else pass_size(self.problem)
 
-    def _sampled_passes(self) -> None:
-        trace, shortcuts = self._settings.forward(self.passes, self.rng), self.cuts.shortcuts  # step 1
-        for step in reversed(trace.steps):  # step 2
-            self.cuts.add_cuts(self.passes, *step.distinct())
+    def _sweep(self) -> Sweep:
+        if self._device and self._device.lattice.is_ready:
+            return Sweep(self._device.iterate(self.rng), 0, True)
+        passes, budgets, lanes = self.passes, list[Budget](), 0
+
+        def sample(step: ForwardStep, branches: Branches) -> Budget:
+            budgets.append(self._settings.budget(passes, self._schedule, self.rng, step, branches))
+            return budgets[-1]
+
+        trace = self._settings.forward(passes, self._schedule, self.rng)  # step 1
+        for step in map(ForwardStep.distinct, reversed(trace.steps)):  # step 2
+            self.cuts.add_cuts(passes, step.trial, partial(sample, step))
+            lanes += int(passes.cases.degrees[step.trial.nodes].sum())
             if self.lower == -np.inf and self._has_derived_all and self._settings.can_converge:
                 self._cut_unvisited_nodes(step.trial)
-        self._was_inexact = self.cuts.shortcuts > shortcuts
-        self._estimate_from(trace.costs)
+        return Sweep(trace.costs, lanes, all(budget.chosen is None for budget in budgets))
+
+    def _long_pass(self) -> None:
         if self._horizon and (steps := self._horizon.next_pass(self.lower)):
             for step in reversed(follow(self.passes, LONG_PATHS, self.rng, horizon=steps).steps):
-                self._exact_cuts.add_cuts(self.passes, *step.distinct())
-        self.unbounded.settle()
-        self.tree = None
+                self.cuts.add_cuts(self.passes, step.distinct().trial)
 
     def _cut_unvisited_nodes(self, trial: TrialPoints) -> None:
         """Lend a trial state to the like nodes that have no bound. One rare node would leave the root without any."""
@@ -153,7 +172,7 @@ class SampledPasses(NestedBenders):
         ]
         if unvisited:
             states = np.tile(trial.states[0], (len(unvisited), 1))
-            self._exact_cuts.add_cuts(self.passes, TrialPoints(np.array(unvisited), states))
+            self.cuts.add_cuts(self.passes, TrialPoints(np.array(unvisited), states))
 
     def _estimate_from(self, costs: Floats) -> None:
         self._costs.extend(costs)
@@ -161,20 +180,16 @@ class SampledPasses(NestedBenders):
         known = self.task.risk_neutral and len(recent) >= FEWEST_PATHS and np.isfinite(recent).all()
         self.estimate = Estimate.of(self.problem.sign * recent) if known else None
 
-    def _lp_count(self) -> int:
-        return sum(self.task.context.lp_solves.values()) + self.task.context.counts["milp"]
-
     def own_stop(self, history: Sequence[Progress], patient: bool) -> Stop | None:
-        if self._was_inexact and self._settings.thorough() is not self._settings and STALLED(history):
-            self._settings, self.cuts = self._settings.thorough(), self._exact_cuts
-            self._settings_since = len(history) - 1
-        return super().own_stop(history[self._settings_since :], patient)
+        if not self._was_exact and self._schedule.exact_from and STALLED(history):
+            self._schedule, self._schedule_since = self._schedule.exact(), len(history) - 1
+        return super().own_stop(history[self._schedule_since :], patient)
 
     def stalled(self, history: Sequence[Progress]) -> Stop | None:
         if not self._settings.can_converge:
             reason = "Others are never visited, so it may be far from the optimum."
             return STALLED(history) and Stop("stopped", f"The bound stalled on the fixed scenarios. {reason}")
-        if self._size < np.inf:
+        if self.schedule.evaluates_tree:
             return super().stalled(history)
         stall = STUCK(history) or (None if self._cost_disagrees() and not self.cuts.why_apart() else STALLED(history))
         return self._horizon.judge(stall) if self._horizon else stall
@@ -192,5 +207,5 @@ class SampledPasses(NestedBenders):
         return super().policy()
 
     def finish(self, hurried: bool) -> None:
-        if self._size < np.inf:
+        if self.schedule.evaluates_tree:
             super().finish(hurried)

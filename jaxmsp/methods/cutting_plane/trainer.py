@@ -1,28 +1,35 @@
-"""What the DOASA family and the deterministic bounds share: stages with cuts, and the bound at the root."""
+"""What all cutting-plane trainers share: stages with cuts, the bound at the root, and passes over a small tree."""
 
 from __future__ import annotations
 
 import time
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
+from jaxmsp.cost_to_go.cuts import Cuts
 from jaxmsp.cost_to_go.risk import is_coherent
 from jaxmsp.errors import InputError
 from jaxmsp.model.program import Floats
 from jaxmsp.passes.cut_generators import CutGenerator
 from jaxmsp.passes.passes import Passes
 from jaxmsp.passes.unbounded_states import UnboundedStates
+from jaxmsp.passes.whole_tree import WholeTree
 from jaxmsp.policy.policy import Policy
 from jaxmsp.runtime.deadline import DeadlinePassed
 from jaxmsp.stages.cases import Cases
 from jaxmsp.stages.lower_bounds import interval_lower_bounds, solved_lower_bounds
 from jaxmsp.stages.stages import Stages, first_cuts
+from jaxmsp.training.result import Progress
+from jaxmsp.training.schedule import Schedule
+from jaxmsp.training.stopping import STALLED, STUCK, UNPROVEN, Stop
 from jaxmsp.training.task import Task, Trainer
 
 ROUNDING = 1e-11  # of a typical cost
 LOOSEST_LOWER_BOUND = 1e10  # typical costs; beside a lower one the costs of a stage would be lost in rounding
+ROUNDING_GAP = 1e-3  # the most that steep penalties can make of rounding errors
 MILP_GRACE = 0.5  # seconds past the deadline for the first stage's MILP, which may take any time
 
 
@@ -36,8 +43,11 @@ def open_passes(task: Task, cuts: CutGenerator) -> Passes:
 
 
 class CuttingPlanes(Trainer):
-    def __init__(self, task: Task, passes: Passes, cuts: CutGenerator) -> None:
-        self.task, self.problem, self.rng = task, task.finite, task.rng()
+    tree: WholeTree | None = None  # the policy on every path, until a cut outdates it
+    exhausted = False  # whether a backward pass over the whole tree has changed nothing
+
+    def __init__(self, task: Task, passes: Passes, cuts: CutGenerator, schedule: Schedule | None = None) -> None:
+        self.task, self.problem, self.rng, self.schedule = task, task.finite, task.rng(), schedule
         self.passes, self.stages, self.cuts = passes, passes.stages, cuts
         self.sampled = self.problem is not task.given
         self.rounding = ROUNDING * self.stages.cost_unit
@@ -76,22 +86,78 @@ class CuttingPlanes(Trainer):
 
     def solve_root(self) -> None:
         """Solve the first nodes, which gives the bound and the first stage's decision."""
-        has_trained = self.task.context.counts.total() > 0
         self.branches, self.first, self.first_stage = self.passes.solve_root()
         self.lower = max(self.lower, float(self.passes.average(self.passes.root, self.branches, self.first.bound)[0]))
-        if self.lower == -np.inf and has_trained and not self._has_derived_all:
+
+    def update_bound(self) -> None:
+        """The same after a pass. If its cuts give no bound, lower bounds that take LPs are derived."""
+        self.solve_root()
+        if self.lower == -np.inf and not self._has_derived_all:
             self._derive_lower_bounds()
             self.solve_root()
 
+    def follow_tree(self) -> None:
+        """Follow the policy on every path from the root's lanes. Its cost bounds the optimum from above."""
+        self.tree = WholeTree(self.passes, self.branches, self.first)
+        self.upper, self.magnitude = self.tree.value, self.tree.magnitude
+
+    def cut_on_tree(self) -> None:
+        """Cut at the states that `follow_tree` has reached."""
+        assert self.tree is not None
+        changed = self.tree.add_cuts(self.cuts)
+        self.tree, self.exhausted = None, not (self.unbounded.settle() or changed)
+
+    def own_stop(self, history: Sequence[Progress], patient: bool) -> Stop | None:
+        is_near = np.isfinite([self.lower, self.upper]).all() and not self.apart(ROUNDING_GAP)
+        if self.exhausted and is_near and not self.cuts.why_apart():
+            return Stop("converged", "The cuts are exact on every path of the policy: the gap left is rounding error.")
+        if self.exhausted:
+            return Stop("stopped", f"Further cuts would change nothing, yet the gap is open. {UNPROVEN}")
+        if patient:
+            return None
+        if len(history) >= STUCK.iterations and history[-1].objective is None:
+            return Stop("stopped", f"After {len(history):,} iterations some stage is still unbounded under its cuts.")
+        return self.stalled(history)
+
+    def stalled(self, history: Sequence[Progress]) -> Stop | None:
+        return STALLED(history) if self.cuts.why_apart() else STUCK(history)
+
+    def upper_is_outdated(self) -> bool:
+        return self.tree is None
+
+    def notes(self) -> list[str]:
+        notes = super().notes()
+        if (reason := self.cuts.why_apart()) and not self.within(self.task.gap):
+            notes.append(reason)
+        elif self.exhausted and not self.within(self.task.gap):
+            notes.append(
+                "The bounds hold, and are as close as float64 lets the cuts bring them. Tighter limits on the largest "
+                "variables, and smaller penalties, may bring them closer."
+            )
+        if self.upper_is_outdated() and np.isfinite(self.upper):
+            notes.append("The run ended before its last policy was evaluated. The policy's bound is an earlier one's.")
+        return notes
+
+    def finish(self, hurried: bool) -> None:
+        if self.tree is None and not hurried:
+            if self.problem.has_integers or not self.problem.has_certain_start:  # `abandon` may have left it out
+                self.solve_root()
+            self.follow_tree()
+
     def abandon(self) -> None:
+        self.tree = None
         if self.problem.has_integers:
             with suppress(DeadlinePassed), self.task.context.deadline.until(time.perf_counter() + MILP_GRACE):
-                self.solve_root()
+                self.update_bound()
         elif self.problem.has_certain_start:
-            self.solve_root()  # one lane, whose cuts may have changed
+            self.update_bound()  # one lane, whose cuts may have changed
+
+    @property
+    def policy_cuts(self) -> Sequence[Cuts]:
+        return self.stages.costs_to_go
 
     def policy(self) -> Policy:
-        return Policy(self.task.given, self.stages)
+        return Policy(self.task.given, self.stages.snapshot())
 
     def memory(self) -> dict[str, Any]:
         return {"lower": self.lower if np.isfinite(self.lower) else None, "rng": self.rng.bit_generator.state}

@@ -12,7 +12,6 @@ import numpy as np
 from jaxmsp.methods.sequential.incumbent import NEGLIGIBLE
 from jaxmsp.methods.sequential.trainer import STANDARD_ERRORS, Sequential
 from jaxmsp.policy.policy import Policy
-from jaxmsp.stages.solver import STATES
 from jaxmsp.training.stopping import UNPROVEN, Stop
 
 FIRST_CHECK = 128  # the policy is valued after this many iterations, and whenever their number has doubled
@@ -59,7 +58,7 @@ def _promised_value(trainer: Sequential) -> tuple[float, float]:
     """
     if not trainer.has_one_first_decision():
         return trainer.in_sample, abs(trainer.in_sample)
-    solved = trainer.stages.solve_start(STATES)
+    solved = trainer.stages.decide_start()
     terms = sum(trainer.problem.first.values()) * np.array([solved.cost[0], solved.cost_to_go[0]])
     return float(terms.sum()), float(np.abs(terms).sum())
 

@@ -27,7 +27,7 @@ from jaxmsp.stages.duals.table import shares_duals
 from jaxmsp.stages.lower_bounds import least_costs
 from jaxmsp.stages.proximal.solver import Proximal, cut_rows
 from jaxmsp.stages.proximal.term import ProximalTerm
-from jaxmsp.stages.solver import DETAILS, Solved, StageSolver
+from jaxmsp.stages.solver import Solved, StageSolver
 from jaxmsp.stages.stages import Stages
 from jaxmsp.subproblem.family import Family
 from jaxmsp.training.result import Progress
@@ -194,7 +194,7 @@ class PathLearner(Sequential):
         """
         if minorants is not None and self.successors[seen.node]:
             self.working.costs_to_go[seen.node].replace(minorants)
-        solved = self.working.solve(seen.node, states, np.tile(seen.outcome, (len(states), 1)), DETAILS)
+        solved = self.working.bound(seen.node, states, np.tile(seen.outcome, (len(states), 1)), details=True)
         for lane in np.flatnonzero(~solved.feasible):
             self._exclude(seen, states[lane], solved.bound[lane], solved.slope[lane])
             solved.bound[lane] = -np.inf

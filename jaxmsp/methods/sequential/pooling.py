@@ -19,7 +19,7 @@ from jaxmsp.methods.sequential.path_learning import PathLearner
 from jaxmsp.methods.sequential.trainer import Sequential
 from jaxmsp.model.program import Floats
 from jaxmsp.stages.duals.observed import ObservedDuals
-from jaxmsp.stages.solver import DETAILS
+from jaxmsp.stages.solver import Batch
 
 SWEEPS = 5
 FIRST_POINTS, NEW_POINTS = 96, 32  # of a node: from its histories, and from each sweep
@@ -99,7 +99,7 @@ class Pooling:
         observations = np.arange(len(values)).repeat(repeats)
         lanes = states[-1 - np.arange(len(observations)) % len(states)]  # the newest first
         members = np.full(len(lanes), stages.member_of[node])
-        solved = stages.solver(node).solve(members, lanes, values[observations], DETAILS)
+        solved = stages.solver(node).bound(Batch(members, lanes, values[observations], details=True))
         self._chosen[node].append(solved.outgoing[solved.feasible])
         table.add(lanes, observations, solved)
         return table.support(states, np.array(list(shares.values())))

@@ -12,7 +12,6 @@ from jaxmsp.methods.sequential.sd_run import Run
 from jaxmsp.methods.sequential.trainer import STANDARD_ERRORS, Valuation
 from jaxmsp.model.program import Floats
 from jaxmsp.policy.estimate import Estimate
-from jaxmsp.stages.solver import STATES
 
 RESAMPLES, PASSING = 20, 19  # the bootstrap test asks for 95%
 TEST_WEIGHT = 0.1  # the most in the bootstrap test, since a stiff proximal term sees no gain anywhere
@@ -94,7 +93,7 @@ def lower_estimate(run: Run) -> float:
 
     best_value = best.cost + cut_at(np.vstack([best.state, run.anchors]))[0]
     for _ in range(LOWER_ROUNDS):
-        solved = stages.stages.solve_start(STATES)
+        solved = stages.stages.decide_start()
         bound = float(solved.bound[0]) if solved.feasible[0] else -np.inf
         if bound == -np.inf or best_value - bound <= LOWER_GAP * abs(bound):
             break

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from jaxmsp.cost_to_go.cuts import Cuts
 from jaxmsp.errors import InputError, JaxmspError
 from jaxmsp.model.extensive import tree_size
 from jaxmsp.model.problem import Problem
@@ -16,7 +18,6 @@ from jaxmsp.passes.whole_tree import LARGEST_TREE, WholeTree
 from jaxmsp.policy.estimate import Estimate
 from jaxmsp.policy.policy import Policy
 from jaxmsp.stages.cases import Cases
-from jaxmsp.stages.solver import DECISIONS, STATES, Aim
 from jaxmsp.stages.stages import Stages
 from jaxmsp.training.task import Method, Task, Trainer
 
@@ -105,15 +106,19 @@ class Sequential(Trainer):
         for play in PLAY:
             room = play * (family.scaling.columns[family.outgoing] + np.abs(state))
             box = state - room, state + room
-            if self.stages.solve_start(Aim(box=box)).feasible[0]:
+            if self.stages.decide_start(box=box).feasible[0]:
                 self.stages.costs_to_go[node].box = box
                 return
         raise JaxmspError(f"The incumbent is not feasible at node {self.problem.nodes[node].name}. Use --method sddp.")
 
+    @property
+    def policy_cuts(self) -> Sequence[Cuts]:
+        return self.stages.costs_to_go
+
     def policy(self) -> Policy:
         if not self._finished:
             self.publish()
-        return Policy(self.problem, self.stages)
+        return Policy(self.problem, self.stages.snapshot())
 
     def finish(self, hurried: bool) -> None:
         if not self._finished:
@@ -139,7 +144,7 @@ class Sequential(Trainer):
         """The value of the published policy: exact where that is affordable, else on paths that did not train it."""
         if is_affordable(self.problem):
             passes = Passes(Cases(self.stages, averaged=True), self.task.risk)
-            return Valuation(WholeTree(passes, *passes.expand(passes.root, STATES)).value, None)
+            return Valuation(WholeTree(passes, *passes.decide_after(passes.root)).value, None)
         with np.errstate(invalid="ignore"):  # the variance of infinite costs
             estimate = Policy(self.problem, self.stages).estimate(self.task.simulate or DEFAULT_PATHS, seed=seed)
         return Valuation(self.problem.sign * estimate.mean if np.isfinite(estimate.mean) else np.inf, estimate)
@@ -163,5 +168,5 @@ class Sequential(Trainer):
         """The published policy's first decisions by name, if that stage is not random."""
         if not self.problem.has_certain_start:
             return None
-        first, solved = self.problem.first_nodes[0], self.stages.solve_start(DECISIONS)
+        first, solved = self.problem.first_nodes[0], self.stages.decide_start(details=True)
         return self.stages.named(first, self.stages.solver(first).decisions(solved)[0]) if solved.feasible[0] else None

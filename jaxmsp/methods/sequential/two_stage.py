@@ -14,7 +14,7 @@ from jaxmsp.model.program import Floats
 from jaxmsp.stages.duals.table import shares_duals
 from jaxmsp.stages.proximal.solver import Proximal, ProximalStep
 from jaxmsp.stages.proximal.term import ProximalTerm
-from jaxmsp.stages.solver import DETAILS, Solved
+from jaxmsp.stages.solver import Solved
 from jaxmsp.stages.stages import Stages
 
 EXTRA_CUTS = 3  # beside one for each state: the most that a vertex needs, the incumbent's, and the newest
@@ -65,5 +65,5 @@ class TwoStage:
     def recourse(self, states: Floats, outcomes: Floats) -> tuple[Solved, Floats]:
         """The second stage's lanes, and their duals."""
         solver = self.stages.solver(self.second)
-        solved = self.stages.solve(self.second, states, outcomes, DETAILS)
+        solved = self.stages.bound(self.second, states, outcomes, details=True)
         return solved, solver.duals(solved)

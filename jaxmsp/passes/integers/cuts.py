@@ -18,15 +18,15 @@ from jaxmsp.errors import InputError, listing
 from jaxmsp.lp.lane import BARELY_INFEASIBLE
 from jaxmsp.model.domains import state_domains
 from jaxmsp.model.problem import Problem
-from jaxmsp.model.program import Bools, Floats, Ints
-from jaxmsp.passes.cut_generators import CutGenerator
+from jaxmsp.model.program import Bools, Floats
+from jaxmsp.passes.cut_generators import CutGenerator, Sample, every_branch
 from jaxmsp.passes.integers.lagrangian import Lagrangian, Minorant, Space
-from jaxmsp.passes.passes import Lanes, Passes, TrialPoints
-from jaxmsp.stages.cases import Branches, ranges
+from jaxmsp.passes.passes import Passes, TrialPoints
+from jaxmsp.stages.cases import ranges
 from jaxmsp.stages.describe import situation
 from jaxmsp.stages.diagnosis import InfeasibleLane
 from jaxmsp.stages.integers.solver import IntegerStageSolver, on_each
-from jaxmsp.stages.solver import STATES
+from jaxmsp_kernels.passes.steps import Branches, Minorants
 
 KINDS = ("auto", "relaxed", "strengthened", "lagrangian")
 STALL = 1e-3  # a cut that gains less than this share of its height has stalled, and `auto` tries the next kind
@@ -41,7 +41,7 @@ class _Work(NamedTuple):
 
     trial: TrialPoints
     branches: Branches
-    lanes: Lanes
+    lanes: Minorants
     values: Floats  # a dual bound on each lane's MILP, which no minorant can beat by much; -inf if it is infeasible
 
     def left(self, passes: Passes, wanted: Bools) -> _Work:
@@ -53,7 +53,7 @@ class _Work(NamedTuple):
 
 
 class IntegerCuts(CutGenerator):
-    """`relaxed` gives the minorants of the relaxations, and `kind` is one of KINDS."""
+    """`relaxed` says whether a cost-to-go has parts, and `kind` is one of KINDS."""
 
     reuses_decisions = False  # a MILP has no duals
 
@@ -69,14 +69,13 @@ class IntegerCuts(CutGenerator):
     def parts(self, problem: Problem) -> list[int] | None:
         return self._relaxed.parts(problem)
 
-    def add_cuts(self, passes: Passes, trial: TrialPoints, taken: Ints | None = None) -> bool:
+    def add_cuts(self, passes: Passes, trial: TrialPoints, sample: Sample = every_branch) -> bool:
         branches = passes.cases.branches(trial.nodes)
-        lanes = self._relaxed.minorants(passes, trial, branches, taken)
-        self.shortcuts = self._relaxed.shortcuts
+        lanes = passes.backward(trial, branches, sample(branches)).minorants
         changed, gained = _cut(passes, trial, branches, lanes)
         has_cut = np.logical_and.reduceat(lanes.feasible & np.isfinite(lanes.bound), branches.starts[:-1])
         wanted = has_cut & self._precedes_integers[trial.nodes] & (~gained | (self._kind != "auto"))
-        if not wanted.any() or (self._kind == "relaxed" and not passes.stages.context.counts["milp infeasible"]):
+        if not wanted.any() or (self._kind == "relaxed" and not passes.has_met_infeasibility):
             return changed
         return self._tighten(passes, *_only(passes, trial, branches, lanes, wanted)) or changed
 
@@ -106,9 +105,9 @@ class IntegerCuts(CutGenerator):
             f"most {2**MOST_DIGITS:,} values, or with --method extensive."
         )
 
-    def _tighten(self, passes: Passes, trial: TrialPoints, branches: Branches, lanes: Lanes) -> bool:
+    def _tighten(self, passes: Passes, trial: TrialPoints, branches: Branches, lanes: Minorants) -> bool:
         """Go on from the relaxations' minorants, while the MILPs' own bounds show that something is left to gain."""
-        exact = passes.solve_branches(trial, branches, STATES)
+        _, exact = passes.decide_after(trial)
         changed = self._exclude_infeasible(passes, trial, branches, exact.feasible)
         work = _Work(trial, branches, lanes, np.where(exact.feasible, np.maximum(exact.bound, lanes.bound), -np.inf))
         stalled = np.ones(len(trial.nodes), bool)
@@ -222,7 +221,7 @@ def _maximised(dual: Lagrangian, space: Space, state: Floats, known: Minorant, v
     return dual.maximised(space, state, known, value, STEPS_FOR_WHOLE_STATES if space.domain.whole.all() else STEPS)
 
 
-def _cut(passes: Passes, trial: TrialPoints, branches: Branches, lanes: Lanes) -> tuple[bool, Bools]:
+def _cut(passes: Passes, trial: TrialPoints, branches: Branches, lanes: Minorants) -> tuple[bool, Bools]:
     """Add the lanes' cuts. Did any cost-to-go change, and at which trial points have such cuts not stalled yet?"""
     heights = passes.average(trial, branches, np.where(lanes.feasible, lanes.bound, -np.inf))
     gained = _rises(passes, trial, heights, STALL)
@@ -239,9 +238,9 @@ def _rises(passes: Passes, trial: TrialPoints, heights: Floats, share: float) ->
 
 
 def _only(
-    passes: Passes, trial: TrialPoints, branches: Branches, lanes: Lanes, wanted: Bools
-) -> tuple[TrialPoints, Branches, Lanes]:
+    passes: Passes, trial: TrialPoints, branches: Branches, lanes: Minorants, wanted: Bools
+) -> tuple[TrialPoints, Branches, Minorants]:
     """The wanted trial points, with their branches and minorants."""
     trial, own = trial.only(wanted), ranges(branches.starts[:-1][wanted], np.diff(branches.starts)[wanted])
-    kept = lanes._replace(feasible=lanes.feasible[own], bound=lanes.bound[own], slope=lanes.slope[own])
+    kept = Minorants(lanes.feasible[own], lanes.bound[own], lanes.slope[own])
     return trial, passes.cases.branches(trial.nodes), kept

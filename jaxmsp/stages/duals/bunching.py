@@ -14,7 +14,7 @@ from jaxmsp.model.program import Floats, Ints
 from jaxmsp.model.ranges import feature_box
 from jaxmsp.runtime.placement import power_above
 from jaxmsp.stages.duals import regions
-from jaxmsp.stages.solver import DETAILS, VALUES, Aim, Solved
+from jaxmsp.stages.solver import Solved
 from jaxmsp.stages.stages import Stages
 from jaxmsp_kernels.regions import settling_region
 
@@ -85,7 +85,7 @@ class Bunching:
         return found
 
     def _new_bases(self, state: Floats, outcomes: Floats) -> list[regions.Basis]:
-        solved, family = self._solve(state, outcomes, DETAILS), self._solver.family
+        solved, family = self._solve(state, outcomes, details=True), self._solver.family
         if not solved.feasible.any():
             return []
         outcomes, answer = outcomes[solved.feasible], family.shape.unpack(solved.details[solved.feasible])
@@ -112,5 +112,5 @@ class Bunching:
         found = self._solver.context.placement.call(settling_region, packed, np.array(len(tests), np.int32), lanes)
         return found[: len(outcomes)].astype(int)
 
-    def _solve(self, state: Floats, outcomes: Floats, aim: Aim = VALUES) -> Solved:
-        return self._stages.solve(self._number, np.tile(state, (len(outcomes), 1)), outcomes, aim)
+    def _solve(self, state: Floats, outcomes: Floats, details: bool = False) -> Solved:
+        return self._stages.bound(self._number, np.tile(state, (len(outcomes), 1)), outcomes, details)

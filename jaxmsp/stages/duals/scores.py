@@ -1,6 +1,6 @@
 """What the sequential methods' stores of duals share: a table of each dual's score on each distinct observation.
 
-`DualPool` has no such table. It is asked about each lane once, so it scores them on the spot.
+The duals of a backward step have no such table. They are asked about each lane once, and scored on the spot.
 """
 
 from __future__ import annotations

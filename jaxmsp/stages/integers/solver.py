@@ -18,7 +18,7 @@ from jaxmsp.model.program import Bools, Floats, Ints
 from jaxmsp.runtime.threads import cores, on_all_cores
 from jaxmsp.stages.context import Context
 from jaxmsp.stages.integers.lane import LaneMILP, at_state
-from jaxmsp.stages.solver import FIRST_RADIUS, VALUES, Aim, Solved, StageSolver
+from jaxmsp.stages.solver import FIRST_RADIUS, Batch, Solved, StageSolver
 from jaxmsp_kernels.core.answers import Verdict
 
 REMEMBERED_NUMBERS = 200_000  # of a level's recent decisions; with integer states the same lanes keep coming back
@@ -51,7 +51,7 @@ def check_expansions(problem: Problem, costs_to_go: Sequence[Cuts]) -> None:
 
 
 class IntegerStageSolver(StageSolver):
-    """A deciding lane's bound is its MILP's dual bound. That makes no cut, so its slope is NaN.
+    """A decision's bound is its MILP's dual bound. That makes no cut, so its slope is NaN.
 
     Its duals are those of the LP in which the integer variables are fixed.
     """
@@ -65,23 +65,21 @@ class IntegerStageSolver(StageSolver):
     def _remembered(self) -> dict[Hashable, Floats]:
         return {}
 
-    def solve(self, members: Ints, states: Floats, values: Floats, aim: Aim = VALUES) -> Solved:
-        if not aim.deciding:
-            return super().solve(members, states, values, aim)
+    def decide(self, batch: Batch) -> Solved:
+        members, states, values = batch.members, batch.states, batch.values
         proves = np.array([self.costs_to_go[member].bounded for member in members.tolist()], bool)
         packed = self._decided(members, states, values)
         boxed = packed[:, 0] == Verdict.UNBOUNDED
         for lane in np.flatnonzero(boxed):
-            packed[lane] = self._within_box(members[lane], states[lane], values[lane], aim)
+            packed[lane] = self._within_box(batch.only([lane]))
         for lane in np.flatnonzero((packed[:, 0] == Verdict.FAILED) | (packed[:, 0] == Verdict.UNBOUNDED)):
             raise JaxmspError(
                 f"HiGHS could not solve a MILP of node {self.nodes[members[lane]].name}. Its data may span too many "
                 'orders of magnitude: make each "big M" and each penalty as small as it can be.'
             )
-        solved = self._in_model_units(packed, states, values, aim.details, boxed)
+        solved = self._in_model_units(packed, batch, boxed)
         solved.bound[solved.feasible & (boxed | ~proves)] = -np.inf
         solved.slope[:] = np.nan
-        self.context.counts["milp infeasible"] += int(np.count_nonzero(~solved.feasible))
         return solved
 
     def _decided(self, members: Ints, states: Floats, values: Floats) -> Floats:
@@ -116,14 +114,15 @@ class IntegerStageSolver(StageSolver):
                 return self._packed(free, beyond)
         return self._packed(milp, found)
 
-    def _within_box(self, member: int, state: Floats, values: Floats, aim: Aim) -> Floats:
+    def _within_box(self, lane: Batch) -> Floats:
         """Decide in a lane that is unbounded under today's cuts, with its outgoing state near a feasible one."""
+        member, state, values = lane.members[0], lane.states[0], lane.values[0]
         milp, outgoing = self._milp(member, state, values, self.costs_to_go[member].expanded), self.family.outgoing
         feasible = self._search(milp.lp._replace(cost=np.zeros(len(milp.whole))), milp.whole)
         if feasible.verdict != "solved":
             return self._packed(milp, feasible)
-        super().solve(np.array([member]), state[None], values[None], Aim(radii=aim.radii))  # raises if it has a ray
-        radius = aim.radii.get(self.nodes[member].name, FIRST_RADIUS)
+        self.bound(lane)  # raises if it has a ray
+        radius = lane.radii.get(self.nodes[member].name, FIRST_RADIUS)
         reach = radius * self.family.scaling.columns[outgoing] / milp.units[outgoing]
         for bound in (milp.lp.lower, milp.lp.upper):
             bound[outgoing] = np.clip(

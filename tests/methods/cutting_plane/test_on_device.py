@@ -6,7 +6,7 @@ import pytest
 
 import jaxmsp as msp
 from jaxmsp.cost_to_go.cuts import Cuts
-from jaxmsp.methods.cutting_plane import on_device, sampled
+from jaxmsp.methods.cutting_plane import on_device, scheduling
 from jaxmsp.runtime.placement import Placement
 from jaxmsp.stages import lattice, stages
 from jaxmsp_kernels.passes.scans import risk_weights
@@ -25,8 +25,7 @@ def device(monkeypatch):
 
     ran, iterate = [], on_device.DevicePasses.iterate
     monkeypatch.setattr(stages, "Placement", apart)
-    monkeypatch.setattr(sampled, "is_small", lambda _: False)
-    monkeypatch.setattr(sampled.tuning, "is_shallow", lambda _: False)
+    monkeypatch.setattr(scheduling, "is_small", lambda _: False)
     monkeypatch.setattr(on_device.DevicePasses, "iterate", lambda *given: ran.append(1) or iterate(*given))
     return ran
 

@@ -1,0 +1,74 @@
+"""The schedule that suits a model and the hardware. It does not depend on the backend that the user names."""
+
+from __future__ import annotations
+
+from typing import Literal
+
+from jaxmsp.cost_to_go.risk import is_coherent
+from jaxmsp.methods.cutting_plane.on_device import fits_the_device
+from jaxmsp.model.problem import Problem
+from jaxmsp.passes.passes import Passes
+from jaxmsp.passes.whole_tree import is_small, pass_size
+from jaxmsp.training.schedule import Schedule
+from jaxmsp.training.task import Task
+
+MANY_STATES = 10  # from here a two-stage model gets a trust region and a cut for each outcome
+AUTOMATIC_PARTS = 500  # the most outcomes for that
+LARGE_STAGE = 40  # rows after presolve, from which a lane costs far more than the stored dual that could bound it
+HUGE_STAGE = 512  # and from which it costs far more than a call
+ROWS_FOR_A_PIVOT, FEWEST_PIVOTS = 6, 30  # of a large stage's lane at first
+GPU_LANES, CPU_LANES, HUGE_LANES = 50_000, 1_500, 80  # a batch that hides the cost of the call
+MOST_PATHS, LARGE_STAGE_PATHS, MILP_PATHS = 128, 8, 4  # no batch makes a MILP cheaper
+
+
+def default_schedule(passes: Passes) -> Schedule:
+    """That of the default method. The others change what they name."""
+    stages, problem = passes.stages, passes.stages.problem
+    rows = max(solver.basis_size for solver in stages.solvers)
+    is_large, is_multi = rows > LARGE_STAGE, any(cost_to_go.parts for cost_to_go in stages.costs_to_go)
+    return Schedule(
+        algorithm=_algorithm(passes),
+        cuts="multi" if is_multi else "single",
+        backends=tuple(dict.fromkeys(solver.best_backend for solver in stages.solvers)),
+        evaluates_tree=is_small(problem),
+        on_device=not is_small(problem) and fits_the_device(passes),
+        first_paths=MILP_PATHS if problem.has_integers else 3,
+        cuts_for_a_path=6,
+        most_paths=_most_paths(passes, rows),
+        exact_from=0 if problem.has_integers else 500,  # beside the MILPs, the relaxations cost too little to save on
+        first_share=0.25 if is_large else 0.0,
+        fewest_outcomes=4 if is_large else 16,
+        first_pivots=max(rows / ROWS_FOR_A_PIVOT, FEWEST_PIVOTS) if is_large else None,
+    )
+
+
+def prefers_multi_cuts(task: Task) -> bool:
+    if not task.context.takes_many_parts or task.finite.has_integers or not all(map(is_coherent, task.risk)):
+        return False
+    return _is_wide(task.finite) and task.finite.branch_count(task.finite.first_nodes[0]) <= AUTOMATIC_PARTS
+
+
+def _algorithm(passes: Passes) -> Literal["sampled", "whole tree", "trust region"]:
+    """The whole tree is followed if a sampled pass would solve much of it anyway."""
+    problem = passes.stages.problem
+    if _is_wide(problem) and not problem.has_integers:
+        return "trust region"
+    is_shallow = is_small(problem) and pass_size(problem) <= 4 * passes.cases.first_case[-1]
+    return "whole tree" if problem.is_two_stage or is_shallow else "sampled"
+
+
+def _is_wide(problem: Problem) -> bool:
+    return problem.is_two_stage and len(problem.nodes[problem.first_nodes[0]].program.states) >= MANY_STATES
+
+
+def _most_paths(passes: Passes, rows: int) -> int:
+    """A pass widens until a node's batch hides the cost of calling a kernel."""
+    if passes.stages.problem.has_integers:
+        return MILP_PATHS
+    if passes.stages.context.placement.lock_step:
+        most, lanes = MOST_PATHS, GPU_LANES
+    elif rows > LARGE_STAGE:
+        most, lanes = LARGE_STAGE_PATHS, HUGE_LANES if rows > HUGE_STAGE else CPU_LANES
+    else:
+        most, lanes = MOST_PATHS, CPU_LANES
+    return min(most, -(-lanes // int(passes.cases.degrees.max())))

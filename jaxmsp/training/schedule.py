@@ -1,0 +1,74 @@
+"""How a run of cutting planes spends its work. No choice affects the validity of a cut, and none reads a clock."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from jaxmsp_kernels.passes.steps import IN_FULL, Branches, Budget
+
+MOST_FIRST_OUTCOMES = 16
+PIVOTS_DOUBLE = 200  # cuts
+FIRST_GAP, GAP_NARROWS = 1e-4, 150  # for a backend that does not pivot: a tenth as wide after each so many cuts
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """What was chosen for a run, from the model and the hardware.
+
+    Attributes:
+        algorithm: "sampled" follows random paths, "whole tree" all of them, and "trust region" also holds the first
+            decision in a box.
+        cuts: "single" for one averaged cut at a state, or "multi" for one for each outcome.
+        backends: Those that were chosen for the stages.
+        evaluates_tree: Whether the tree is small enough to follow the policy on every path, which proves its cost.
+        on_device: Whether a pass is one compiled program.
+        first_paths: The paths of a forward pass while there are no cuts.
+        cuts_for_a_path: A pass gets one more path for so many cuts at a node.
+        most_paths: The limit of that.
+        exact_from: The cuts at a node from which every outcome is solved in full. Until then their share grows.
+        first_share: The share of the outcomes that is solved at first, up to 16 of them.
+        fewest_outcomes: The least number that is solved.
+        first_pivots: The pivots after which a bound will do at first, or None if each LP is solved to its end.
+    """
+
+    algorithm: Literal["sampled", "whole tree", "trust region"]
+    cuts: Literal["single", "multi"]
+    backends: tuple[str, ...]
+    evaluates_tree: bool
+    on_device: bool
+    first_paths: int
+    cuts_for_a_path: int
+    most_paths: int
+    exact_from: int
+    first_share: float
+    fewest_outcomes: int
+    first_pivots: float | None
+
+    def exact(self) -> Schedule:
+        """The same with every outcome solved in full."""
+        return replace(self, exact_from=0)
+
+    def paths(self, cuts: int) -> int:
+        """Early cuts are crude, and many from one pass mostly repeat each other."""
+        return min(self.first_paths + cuts // self.cuts_for_a_path, self.most_paths)
+
+    def explores(self, cuts: int) -> bool:
+        """Whether the forward pass may save the pivots that break ties as the policy does."""
+        return self.first_pivots is not None and cuts < self.exact_from
+
+    def budget(self, cuts: int, branches: Branches, rng: np.random.Generator) -> Budget:
+        """For a step at nodes with so many cuts: an evenly spread share of the branches, and their pivots."""
+        outcomes = branches.starts[1]
+        at_first = min(max(self.first_share * outcomes, self.fewest_outcomes), MOST_FIRST_OUTCOMES) / outcomes
+        if cuts >= self.exact_from or at_first > 0.5:  # beyond a half, stored duals save less than they cost
+            return IN_FULL
+        share = max(cuts / self.exact_from / 2, at_first)
+        offsets = rng.random(len(branches.starts) - 1)
+        chosen = (share * np.arange(len(branches.cases)) + offsets[branches.parents]) % 1 < share
+        if self.first_pivots is None:
+            return Budget(chosen)
+        pivots = np.ceil(self.first_pivots * 2 ** (cuts / PIVOTS_DOUBLE))
+        return Budget(chosen, pivots, FIRST_GAP / 10 ** (cuts // GAP_NARROWS))
