@@ -9,6 +9,7 @@ nav:
   - How to:
       - Write a model: modelling.md
       - Fit noise to data: processes.md
+      - Records and paths: records.md
       - Choose a method, a risk measure and a stop: methods.md
       - Use a policy: policies.md
       - Use integer variables: integers.md

@@ -17,7 +17,7 @@ from jaxmsp.formats.text import read_text
 
 SEPARATORS = (",", ";", "\t", "|")
 HEADER_LINES = 50  # among which the header is sought, below any title
-BLANKS = ("", "nan", "na", "n/a", "#n/a")
+BLANKS = ("", "nan", "na", "n/a", "#n/a", "n.a.", "null", "none", "missing", "-", "--", "\u2013", "\u2014")
 
 _MINUS = "\u2212"  # the typographic one
 _EITHER_WAY = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # 1.234 is near 1 in English, and above 1000 in German

@@ -18,7 +18,8 @@ from jaxmsp.model.spelling import unknown
 from jaxmsp.policy import fitted
 from jaxmsp.policy.series import NODE, Series, from_arrays, random_names
 from jaxmsp.processes.paths import read_paths
-from jaxmsp.processes.records import Record, date_column, read_record
+from jaxmsp.processes.records import Record, read_record
+from jaxmsp.processes.slots import date_column
 from jaxmsp.processes.tables import Table, as_table
 
 

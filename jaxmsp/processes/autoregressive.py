@@ -24,6 +24,7 @@ from jaxmsp.processes.comparison import Comparison, years_to_draw
 from jaxmsp.processes.dynamics import Dynamics, advanced
 from jaxmsp.processes.records import Record, read_record
 from jaxmsp.processes.residuals import noise_tables
+from jaxmsp.processes.titles import Columns
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -47,26 +48,31 @@ class PeriodicAR:
         multiplies: For each site, whether its noise is a factor.
         noise: For each period, its equally likely outcomes as (outcomes, sites).
         comparison: The spread of annual totals and the correlation between sites, beside the record's.
+        reading: How the history was read, as text: its calendar, its sites, and whatever was left out.
     """
 
     def __init__(self, record: Record, dynamics: Dynamics, multiplies: Bools) -> None:
         self._record, self._past = record, dynamics.last_values(record.series)
         self.sites, self.periods, self.start = record.sites, record.periods, record.length % record.periods
         self.intercepts, self.coefficients, self.multiplies = dynamics.intercepts, dynamics.coefficients, multiplies
-        lags = self.coefficients.shape[2]
+        self.reading, lags = record.reading, self.coefficients.shape[2]
         self.orders: Ints = np.where(self.coefficients != 0, np.arange(1, lags + 1), 0).max(axis=2)
         past = np.where(self.coefficients != 0, _windows(record.values, lags)[..., 1:], 0.0)
         self.noise = noise_tables(record.values, self.intercepts + (self.coefficients * past).sum(axis=3), multiplies)
 
     @staticmethod
-    def fit(history: Any, order: ArrayLike | None = None) -> PeriodicAR:
+    def fit(
+        history: Any, order: ArrayLike | None = None, columns: Columns | Sequence[Columns | None] | None = None
+    ) -> PeriodicAR:
         """Fit a process to a record, which may have gaps.
 
         Args:
             history: An array (years, periods, sites) with NaN for a gap, a pandas object with dates, a CSV file, or a
-                list of pandas objects or files with different sites. docs/processes.md shows the layouts.
+                list of pandas objects or files with different sites. docs/records.md shows the layouts.
             order: The number of lags: one for all, or an array (periods, sites). By default the Bayesian information
                 criterion chooses up to 6 for each period and site.
+            columns: The titles of columns by their roles, where those are not plain, such as
+                `{"date": "Dato", "values": ["Nord", "Sør"]}`. For a list of sources it may be a list.
 
         Returns:
             The process, which goes on from the history's end.
@@ -74,7 +80,7 @@ class PeriodicAR:
         Raises:
             InputError: The data cannot be read, or are too few for the order. The message names the place.
         """
-        record = read_record(history)
+        record = read_record(history, columns)
         orders = _checked_orders(order, record)
         lags = regression.HIGHEST_ORDER if orders is None else max(int(orders.max()), 1)
         windows = _windows(record.values, lags)

@@ -1,14 +1,15 @@
-"""Dates as people write them, and their places in a year or a day."""
+"""Dates as people write them. pandas reads them, in one format for a whole column."""
 
 from __future__ import annotations
 
-import calendar
 import re
-from collections.abc import Callable, Sequence
-from datetime import date, datetime, timedelta, timezone
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from datetime import date, datetime, time, timedelta
+from functools import lru_cache
 from itertools import pairwise
 from statistics import median_low
-from typing import Any, NamedTuple
+from typing import Any
 
 from jaxmsp.errors import InputError
 
@@ -19,16 +20,19 @@ MONTHS = (
     *("july", "august", "september", "october", "november", "december"),
 )
 DAY = timedelta(days=1)
+USUAL_YEARS = range(1800, 2201)  # a plain number is taken for a year, or for a date, only within these
 
-_CLOCK = re.compile(r"(?i)[ t,]+(\d{1,2}):(\d\d)(?::(\d\d)(?:\.\d+)?)? ?([ap]m)?$")
-_ORDERS = ("ymd", "dmy", "mdy", "ym", "my")
-
-
-class Slots(NamedTuple):
-    """Where the rows of a record stand. A *cycle* is a year, or a day if the steps are shorter than that."""
-
-    periods: int  # of a cycle
-    steps: list[int | None]  # each row's cycle times `periods`, plus its period; None for a leap day or a 53rd week
+_ORDERS = ("%Y %m %d", "%d %m %Y", "%m %d %Y", "%Y %m", "%m %Y")
+_NAMED_ORDERS = tuple(order.replace("%m", "%b") for order in _ORDERS)
+_SHORT_ORDERS = tuple(order.replace("%Y", "%y") for order in (*_ORDERS[:3], *_NAMED_ORDERS))
+_COMPACT = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+_CLOCK = re.compile(  # of a span such as "00:00 - 01:00", the start
+    r"(?i)(?:^|[ t,]+)(?P<hour>\d{1,2})(?P<rest>:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[ap]m)?) ?(?:\(?[a-y]{3,4}\)?)? ?"
+    r"(?P<offset>z|[+-](?:0\d|1[0-4])(?::?\d\d)?)?(?: [-\u2013] .*)?$"
+)
+_WEEKDAY = re.compile(r"(?i)^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\W+")
+_YEAR_PART = re.compile(r"(?i)(?P<year>\d{4})[-/ ]?(?P<kind>[qmw])(?P<number>\d\d?)")
+_PART_YEAR = re.compile(r"(?i)(?P<kind>[qmw])(?P<number>\d\d?)[-/ ](?P<year>\d{4})")
 
 
 def month_number(text: str) -> int | None:
@@ -37,99 +41,133 @@ def month_number(text: str) -> int | None:
     return next((number for number, name in enumerate(MONTHS, 1) if len(start) > 2 and name.startswith(start)), None)
 
 
+def part_of_year(cell: Any) -> tuple[int, str, int] | None:
+    """The year, the letter and the number of a quarter, month or week such as 1991Q1, 1991M01 or 1991-W01."""
+    match = (_YEAR_PART.fullmatch(cell) or _PART_YEAR.fullmatch(cell)) if isinstance(cell, str) else None
+    return (int(match["year"]), match["kind"].lower(), int(match["number"])) if match else None
+
+
 def is_date(cell: Any) -> bool:
-    """Whether it can only be one: 1931.05 is more likely a number."""
-    return not re.fullmatch(r"\d+[.,]\d+", str(cell)) and any(_moment(cell, order) for order in _ORDERS)
+    """Whether it can only be one: 1931.05 and 19310501 may be numbers."""
+    if not isinstance(cell, str):
+        return isinstance(cell, date) or hasattr(cell, "start_time")
+    if not re.search(r"\d", cell) or re.fullmatch(r"[-+]?\d*[.,]?\d*([eE][-+]?\d+)?", cell):
+        return False
+    day = _day_and_clock(cell)[0]
+    return bool(part_of_year(cell)) or any(_days([day], order)[day] for order in _orders(day))
+
+
+def are_compact_dates(cells: Sequence[Any]) -> bool:
+    """Whether they are a regular series such as 199101 or 19910131."""
+    texts = [str(cell) for cell in cells]
+    if not all(text.isdecimal() and len(text) == len(texts[0]) and int(text[:4]) in USUAL_YEARS for text in texts):
+        return False
+    days = _days(texts, _COMPACT[len(texts[0])]) if len(texts[0]) in _COMPACT else {}
+    return None not in days.values() and _is_dense(list(filter(None, days.values())))
 
 
 def read_dates(cells: Sequence[Any], place: Place) -> list[datetime]:
-    """All cells are read in one order of day, month and year. If two fit, the one that leaves few gaps holds."""
-    readings = [[_moment(cell, order) for cell in cells] for order in _ORDERS]
-    whole = {tuple(filter(None, reading)) for reading in readings if None not in reading}
+    """All cells are read in one order of day, month and year. If two fit, the one that leaves few gaps holds.
+
+    Times that run to 24:00, and never start at 0:00, mark the ends of their steps. They are moved to the starts.
+    """
+    texts, clocks = zip(*map(_day_and_clock, cells))
+    orders = dict.fromkeys(order for text in (texts[0], texts[-1]) for order in _orders(text))
+    readings = {order: _days(texts, order) for order in orders}
+    whole = {order: days for order, days in readings.items() if None not in days.values()}
     if not whole:
-        row = min(readings, key=lambda reading: reading.count(None)).index(None)
+        best = max(readings.values(), key=lambda days: sum(map(bool, days.values())), default={})
+        row = next(row for row, text in enumerate(texts) if not best.get(text))
         raise InputError(f'{place(row)}: "{cells[row]!s:.40}" is not a date like the others. Write it as 2024-03-31.')
-    if len(whole) > 1:
-        regular = {reading for reading in whole if _is_dense(reading)}
-        if len(regular) != 1:
-            row = next(row for row, moments in enumerate(zip(*whole)) if len(set(moments)) > 1)
-            raise InputError(f'{place(row)}: "{cells[row]}" could start with its day or its month. Write 2024-03-31.')
-        whole = regular
-    return list(whole.pop())
+    days = _the_one_reading(whole, texts, cells, place)
+    moments = []
+    for row, (text, clock) in enumerate(zip(texts, clocks)):
+        if (since_midnight := _time_of_day(clock)) is None:
+            raise InputError(f'{place(row)}: "{cells[row]!s:.40}" has no time of day such as 13:30.')
+        moments.append((days[text] + since_midnight[0]).replace(tzinfo=since_midnight[1]))
+    hours = {clock[:5] for clock in clocks}
+    if "24:00" in hours and "00:00" not in hours and (step := usual_step(moments)):
+        return [moment - min(step, DAY) for moment in moments]
+    return moments
 
 
-def slots(moments: Sequence[datetime], place: Place) -> Slots:
-    """The spacing of the dates gives the periods: parts of a day, or days, weeks, months, quarters or whole years."""
-    if len({moment.tzinfo is None for moment in moments}) > 1:
-        row = [moment.tzinfo is None for moment in moments].index(True)
-        raise InputError(f"{place(row)}: this time has no time zone, though others do.")
-    if (step := _usual_step(moments)) is None:
-        raise InputError(f"{place(0)}: a record needs more than one date.")
-    if step < DAY / 1.5 and not DAY % step:
-        return _parts_of_days(moments, step)
-    days = round(step / DAY)
-    if days == 1:
-        return Slots(365, [_day_of_common_year(moment) for moment in moments])
-    if days == 7:
-        weeks = [(moment.year, (moment.timetuple().tm_yday - 1) // 7) for moment in moments]
-        return Slots(52, [52 * year + week if week < 52 else None for year, week in weeks])
-    for months in (1, 3, 12):
-        if abs(days - 30.4 * months) < 4:
-            return Slots(12 // months, [(12 * moment.year + moment.month - 1) // months for moment in moments])
-    raise InputError(
-        f"{place(0)}: the dates are {step} apart, which is no part of a day, nor a day, week, month, quarter or year. "
-        'Give the columns "year" and "period" instead.'
-    )
+def has_clock(cell: Any) -> bool:
+    return bool(_CLOCK.search(str(cell)))
 
 
-def _parts_of_days(moments: Sequence[datetime], step: timedelta) -> Slots:
-    """Times with a zone are taken in standard time, where every day is equally long."""
-    if moments[0].tzinfo:
-        standard = timezone(min(moment.utcoffset() or timedelta() for moment in moments))
-        moments = [moment.astimezone(standard).replace(tzinfo=None) for moment in moments]
-    return Slots(DAY // step, [(moment - datetime.min) // step for moment in moments])
-
-
-def _day_of_common_year(moment: datetime) -> int | None:
-    if (moment.month, moment.day) == (2, 29):
-        return None
-    after_leap_day = calendar.isleap(moment.year) and moment.month > 2
-    return 365 * moment.year + moment.timetuple().tm_yday - 1 - int(after_leap_day)
-
-
-def _usual_step(moments: Sequence[datetime]) -> timedelta | None:
-    steps = [later - earlier for earlier, later in pairwise(sorted(set(moments)))]
+def usual_step(moments: Iterable[datetime]) -> timedelta | None:
+    distinct = sorted({moment.replace(tzinfo=None) for moment in moments})
+    steps = [later - earlier for earlier, later in pairwise(distinct)]
     return median_low(steps) if steps else None
 
 
+def _the_one_reading(
+    readings: dict[str, Any], texts: Sequence[str], cells: Sequence[Any], place: Place
+) -> dict[str, datetime]:
+    """A year of two digits is believed only if it leaves the rows in order, since its century is a guess."""
+    fitting = {
+        tuple(days.values()): days for order, days in readings.items() if "%y" not in order or _is_sorted(days.values())
+    }
+    if not fitting:
+        raise InputError(f'{place(0)}: the century of dates such as "{cells[0]}" is unclear. Give years four digits.')
+    regular = list(fitting) if len(fitting) == 1 else list(filter(_is_dense, fitting))
+    if len(regular) != 1:
+        row = next(row for row, text in enumerate(texts) if len({days[text] for days in fitting.values()}) > 1)
+        raise InputError(f'{place(row)}: "{cells[row]}" could start with its day or its month. Write 2024-03-31.')
+    return fitting[regular[0]]
+
+
+def _is_sorted(moments: Iterable[datetime]) -> bool:
+    return len({earlier < later for earlier, later in pairwise(moments)}) < 2
+
+
 def _is_dense(moments: Sequence[datetime]) -> bool:
-    step = _usual_step(moments)
+    step = usual_step(moments)
     return step is not None and max(moments) - min(moments) < 2 * len(moments) * step
 
 
-def _moment(cell: Any, order: str) -> datetime | None:
-    """A cell as a date whose parts come in that order, if it is one. A year has four digits."""
-    if hasattr(cell, "start_time"):  # a period of pandas
-        cell = cell.start_time
-    if not isinstance(cell, str | date):
-        return None
-    text = cell.strip() if isinstance(cell, str) else cell.isoformat()
-    try:
-        if re.match(r"\d{4}-\d\d-\d\d", text):
-            return datetime.fromisoformat(text)
-    except ValueError:
-        pass
+def _day_and_clock(cell: Any) -> tuple[str, str]:
+    """The day with single spaces between its parts and three letters for a month's name, and the time of day."""
+    text = str(getattr(cell, "start_time", cell)).strip()  # a period of pandas stands for its start
     clock = _CLOCK.search(text)
-    parts = re.split(r"[-/., ]+", text[: clock.start()] if clock else text)
-    if len(parts) != len(order):
-        return None
-    fields = dict(zip(order, parts))
-    hour, minute, second = (int(part or 0) for part in clock.groups()[:3]) if clock else (0, 0, 0)
-    if clock and clock[4]:
-        hour = hour % 12 + (12 if clock[4].lower() == "pm" else 0)
+    parts = re.split(r"[-/., ]+", _WEEKDAY.sub("", text[: clock.start()] if clock else text).rstrip("."))
+    day = " ".join(part[:3] if part.isalpha() and month_number(part) else part for part in parts)
+    return day, f"{clock['hour']:0>2}{clock['rest']}{clock['offset'] or ''}".upper() if clock else "00:00"
+
+
+def _orders(day: str) -> list[str]:
+    """The formats that a day could have."""
+    if day.isdecimal():
+        return [_COMPACT[len(day)]] if len(day) in _COMPACT else []
+    orders = (*_ORDERS, *_NAMED_ORDERS) if re.search(r"\d{4}", day) else _SHORT_ORDERS
+    is_named = bool(re.search("[a-zA-Z]", day))
+    return [order for order in orders if order.count(" ") == day.count(" ") and ("%b" in order) == is_named]
+
+
+def _days(texts: Iterable[str], order: str) -> dict[str, datetime | None]:
+    """Each distinct text as a date in that format, if it is one."""
+    import pandas as pd
+
+    distinct = list(dict.fromkeys(texts))
+    stamps = pd.to_datetime(distinct, format=order, errors="coerce")
+    days = dict(zip(distinct, (None if day is pd.NaT else day for day in stamps.to_pydatetime())))
+    for text in days:
+        if order in _COMPACT.values() and _COMPACT.get(len(text)) != order:  # pandas lets a digit be missing
+            days[text] = None
+        elif days[text] is None and re.match(r"\d{4} ", text):
+            with suppress(ValueError):  # pandas 2 knows only the years from 1677 to 2262
+                days[text] = datetime.strptime(text, order)
+    return days
+
+
+@lru_cache(4096)
+def _time_of_day(clock: str) -> tuple[timedelta, Any] | None:
+    """The time since midnight, and the zone if there is one."""
+    import pandas as pd
+
+    is_day_end = clock.startswith("24:00")
     try:
-        month = month_number(fields["m"]) or int(fields["m"])
-        moment = datetime(int(fields["y"]), month, int(fields.get("d", 1)), hour, minute, second)
-    except (ValueError, OverflowError):
+        moment = pd.Timestamp(f"2000-01-01 {'00' + clock[2:] if is_day_end else clock}").to_pydatetime(warn=False)
+    except ValueError:
         return None
-    return moment if len(fields["y"]) == 4 else None
+    return moment - datetime.combine(moment, time(), moment.tzinfo) + DAY * is_day_end, moment.tzinfo

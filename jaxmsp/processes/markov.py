@@ -22,6 +22,7 @@ from jaxmsp.model.program import Floats, Ints
 from jaxmsp.model.stage import Stage
 from jaxmsp.processes.comparison import Comparison, years_to_draw
 from jaxmsp.processes.paths import Paths, read_paths
+from jaxmsp.processes.titles import Columns
 
 Label = tuple[int, int]  # a stage, and a node of it
 
@@ -88,6 +89,7 @@ class MarkovChain:
     Attributes:
         graph: The graph for `Model`. Its labels are (stage, node), and a stage's nodes ascend in their first value.
         comparison: The spread of the paths' totals and the correlation between values, in the fit and in its data.
+        reading: How the paths were read, as text: which columns gave what, and whatever was left out.
     """
 
     def __init__(self, layers: list[_Layer], paths: Paths, cycle: int | None, discount: float) -> None:
@@ -95,19 +97,29 @@ class MarkovChain:
         self.graph = self._fitted_graph = self._counted(self._nodes(paths.values), discount)
         self._today: dict[Label, Floats] = {}  # the one first node and its value, once `starting_at` has set them
         self._first_stage = 0
-        self.comparison = self._compared_with(paths)
+        self.comparison, self.reading = self._compared_with(paths), paths.reading
 
     @staticmethod
-    def fit(paths: Any, states: int, seed: int = 0, *, cycle: int | None = None, discount: float = 1.0) -> MarkovChain:
+    def fit(
+        paths: Any,
+        states: int,
+        seed: int = 0,
+        *,
+        cycle: int | None = None,
+        discount: float = 1.0,
+        columns: Columns | None = None,
+    ) -> MarkovChain:
         """Cluster each stage's values into nodes, and count the moves between them.
 
         Args:
             paths: An array (count, stages) or (count, stages, values), a pandas object or a CSV file.
-                docs/processes.md shows the layouts.
+                docs/records.md shows the layouts.
             states: The most nodes of a stage.
             seed: The seed of the clustering.
             cycle: The number of stages after which the chain repeats for ever. The paths must be longer than that.
             discount: The factor on each stage's cost against the one before. A cycle needs one below 1.
+            columns: The titles of columns by their roles, where those are not plain, such as
+                `{"path": "Lauf", "stage": "t"}`.
 
         Returns:
             The chain.
@@ -120,7 +132,7 @@ class MarkovChain:
             raise InputError(f"The discount is a factor above 0 and at most 1, not {discount!r}.")
         if cycle is not None and discount == 1:
             raise InputError("A cyclic chain needs a discount below 1, or its total cost is not defined.")
-        given = read_paths(paths, cycle)
+        given = read_paths(paths, cycle, columns)
         _, length, width = given.values.shape
         if cycle is not None and length <= cycle:
             raise InputError(
@@ -216,11 +228,12 @@ class MarkovChain:
         centre = self._centre(label)
         return float(centre[0]) if self._is_scalar else centre.copy()
 
-    def nearest(self, paths: Any) -> list[list[tuple[int, int]]]:
+    def nearest(self, paths: Any, columns: Columns | None = None) -> list[list[tuple[int, int]]]:
         """Place paths of the real process on the lattice, to simulate a policy on them.
 
         Args:
             paths: In any form that `fit` takes, without gaps.
+            columns: As for `fit`.
 
         Returns:
             The label of the nearest node at each step of each path, as `policy.simulate` takes them under "node".
@@ -228,7 +241,7 @@ class MarkovChain:
         Raises:
             InputError: The paths have gaps, more stages than the chain, or another number of values.
         """
-        values, width = read_paths(paths, self._cycle).values, len(self._layers[0].scale)
+        values, width = read_paths(paths, self._cycle, columns).values, len(self._layers[0].scale)
         if values.shape[2] != width:
             raise InputError(f"The paths have {values.shape[2]} value(s) at each step, but the chain has {width}.")
         first, stages = self._first_stage, len(self._layers)

@@ -3,50 +3,143 @@
 from __future__ import annotations
 
 import unicodedata
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxmsp.errors import InputError
 from jaxmsp.model.program import Floats
-from jaxmsp.processes.records import Record, checked_array, date_column, record_of
-from jaxmsp.processes.tables import UNTITLED, Table, are_counted, as_table
+from jaxmsp.processes.dates import has_clock, month_number, part_of_year, read_dates
+from jaxmsp.processes.records import Record, checked_array, record_of
+from jaxmsp.processes.slots import date_column
+from jaxmsp.processes.tables import Table, as_table, quoted
+from jaxmsp.processes.titles import KEYS, TIMES, UNTITLED, Columns, bare, count_of, is_summary
 
 MOST_STAGES = 10_000_000
+WEIGHTS = ("probability", "prob", "weight")
 
 
 class Paths(NamedTuple):
     values: Floats  # (count, stages, values); only a record may have gaps, as NaN
     is_scalar: bool  # whether a step is a number rather than an array
+    reading: str = ""  # how their source was read, for a person
 
 
-def read_paths(data: Any, cycle: int | None) -> Paths:
+def read_paths(data: Any, cycle: int | None, columns: Columns | None = None) -> Paths:
     """A dated record gives a path for each year, or for each day of shorter steps. For a cycle it gives one path."""
-    table = as_table(data)
+    table = as_table(data, columns)
     if table is None:
+        if columns is not None:
+            raise InputError("An array has no titles, so columns does not apply to it.")
         values = checked_array(data, "paths", ("path", "stage", "value"))
         for path, stage, _ in np.argwhere(np.isnan(values))[:1]:
             raise InputError(f"Path {path} is NaN at stage {stage}. Leave out the paths that have gaps.")
-        return Paths(values, np.ndim(data) == 2)
-    dated, path_key = date_column(table), table.key("path")
-    if stage_key := table.key("stage") or (None if dated else table.key("date")):
-        values = _by_stage(table, stage_key, path_key)
-    elif dated and path_key:
-        raise InputError(f'{table.source} has both paths and dates. Number the dates in a column "stage" instead.')
-    elif dated or table.key("year"):
-        values = _of_record(table, record_of(table), cycle)
+        return Paths(values, np.ndim(data) == 2, f"The array: {_size(values)}.")
+    path_key, is_record = table.key("path"), bool(date_column(table) or table.key("year"))
+    if is_record and path_key and not table.repeats(path_key) and "path" not in table.named:
+        path_key = None  # it only numbers the rows
+    if stage_keys := _stage_keys(table, path_key, is_record):
+        values, how = _by_stage(table, stage_keys, path_key)
+    elif is_record and not path_key:
+        record = record_of(table)
+        values = _of_record(table, record, cycle)
+        return Paths(values, values.shape[2] == 1, f"{record.reading}\n  that is {_size(values)}")
     else:
-        values = _by_row(table, path_key)
-    return Paths(values, values.shape[2] == 1)
+        values, how = _by_row(table, path_key)
+    return Paths(values, values.shape[2] == 1, table.reading(f"{_size(values)}, with {how}"))
 
 
-def _by_row(table: Table, path_key: str | None) -> Floats:
-    """A row for each path, and a column for each stage."""
-    titles = table.value_titles(path_key)
+def _size(values: Floats) -> str:
+    return "{:,} path(s) of {:,} stage(s) and {} value(s)".format(*values.shape)
+
+
+def _stage_keys(table: Table, path_key: str | None, is_record: bool) -> list[str]:
+    """The columns that give each row's stage, the coarsest first. There are none if a row is a path, or in a record."""
+    if stage := table.key("stage"):
+        return [stage]
+    times = list(dict.fromkeys(filter(None, (date_column(table), *map(table.key, TIMES)))))
+    if not path_key:
+        return [] if is_record else times[:1]
+    if not table.repeats(path_key):
+        return []
+    enough = (count for count in range(1, len(times)) if not table.repeats(path_key, *times[:count]))
+    return times[: next(enough, len(times))]
+
+
+def _by_row(table: Table, path_key: str | None) -> tuple[Floats, str]:
+    """A row for each path and a column for each stage, unless the columns are titled as paths."""
+    if "values" not in table.named:
+        _check_no_key_is_left(table, path_key)
+    table = _without_summary_rows(table, path_key or table.header[0])
+    titles = _value_titles(table, path_key)
     values = _complete(table, titles)
-    if len(values) > 2 and (np.diff(values[:, 0]) == 1).all() and not are_counted(titles):
-        raise InputError(f'{table.source}: the column "{titles[0]}" counts the rows. Title it "path" or "stage".')
-    return values[..., None]
+    if (count := count_of(titles)) and count.word in KEYS["path"] and not path_key:
+        return values.T[..., None], f"a row for each stage, and the paths in {quoted(titles)}"
+    return values[..., None], f"a row for each path, and the stages in {quoted(titles)}"
+
+
+def _check_no_key_is_left(table: Table, path_key: str | None) -> None:
+    """Paths and stages under titles that we do not know must not pass for values."""
+    titles = [title for title in table.header if title != UNTITLED or not table.counts(title)]
+    if len(titles) > 2 and _is_grid(table, *titles[:2]):
+        raise InputError(
+            f"{table.source}: {quoted(titles[:2])} seem to give the path and the stage of each row. Title them so, or "
+            'give their roles, as in columns={"path": ..., "stage": ...}.'
+        )
+    if path_key and table.repeats(path_key):
+        raise InputError(f'{table.source}: a "{path_key}" has several rows. Title the column of their stages "stage".')
+    for title in titles:
+        is_first_of_two = title == titles[0] and list(map(str, table.cells(title))) in (["0", "1"], ["1", "2"])
+        if title != path_key and (table.counts(title) or is_first_of_two) and _stands_out(table, title, titles):
+            raise InputError(
+                f'{table.source}: the column "{title}" counts the rows. Title it "path" or "stage", or give its role, '
+                f'as in columns={{"path": "{title}"}}. If it is a stage, name all of those as "values".'
+            )
+
+
+def _stands_out(table: Table, counter: str, titles: Sequence[str]) -> bool:
+    """A column that rises by 1 is a counter if it comes first, or if the others are not whole numbers like it."""
+    return counter == titles[0] or any(table.as_whole(title) is None for title in titles[1:] if title != counter)
+
+
+def _is_grid(table: Table, first: str, second: str) -> bool:
+    """Whether the rows are each pair of the two columns' labels once, and one column's are consecutive numbers."""
+    columns = [list(map(str, table.cells(title))) for title in (first, second)]
+    sizes = [len(set(column)) for column in columns]
+    if min(sizes) < 2 or not len(set(zip(*columns))) == len(columns[0]) > sizes[0] * sizes[1] / 2:
+        return False
+    wholes = table.as_whole(first), table.as_whole(second)
+    is_numbered = any(numbers is not None and np.ptp(numbers) + 1 == size for numbers, size in zip(wholes, sizes))
+    return is_numbered and table.repeats(first) and table.repeats(second)
+
+
+def _without_summary_rows(table: Table, key: str) -> Table:
+    """A last row labelled "Mean" is no path, unless most paths have such names."""
+    labels = [str(cell) for cell in table.cells(key)]
+    count = max((row + 1 for row, label in enumerate(labels) if not is_summary(label)), default=0)
+    if not len(labels) / 2 < count < len(labels):
+        return table
+    table.warn(f"the last rows, {quoted(labels[count:])}, are taken for summaries and not read")
+    return table.only(range(count))
+
+
+def _value_titles(table: Table, *keys: str | None) -> list[str]:
+    """Without summaries and weights, which are neither stages nor paths."""
+    titles = table.value_titles(*keys)
+    if "values" in table.named or len(titles) == 1:
+        return titles
+    for title in titles:
+        if bare(title) in WEIGHTS and np.ptp(table.numbers([title])) > 0:
+            raise InputError(
+                f'{table.source}: "{title}" differs between the rows, but paths are equally likely. Repeat the '
+                'likelier ones, and leave the column out. If it is a value, name all those as "values" in columns.'
+            )
+    others = [title for title in titles if bare(title) in WEIGHTS or is_summary(title)]
+    if not 0 < len(others) < len(titles):
+        return titles
+    table.warn(f"{quoted(others)} is taken for a summary or a weight, and not read")
+    return [title for title in titles if title not in others]
 
 
 def _of_record(table: Table, record: Record, cycle: int | None) -> Floats:
@@ -63,15 +156,16 @@ def _of_record(table: Table, record: Record, cycle: int | None) -> Floats:
     return record.series[None]
 
 
-def _by_stage(table: Table, stage_key: str, path_key: str | None) -> Floats:
+def _by_stage(table: Table, stage_keys: list[str], path_key: str | None) -> tuple[Floats, str]:
     """A row for each stage of each path. Without a column of paths, each other column is one."""
-    stages = np.array(table.whole_numbers(stage_key, 0, MOST_STAGES))
+    stages = np.array(_stages(table, stage_keys))
     names = (
         [unicodedata.normalize("NFC", str(cell)) for cell in table.cells(path_key)]
         if path_key
         else [UNTITLED] * len(stages)
     )
-    values = _complete(table, table.value_titles(stage_key, path_key))
+    titles = _value_titles(table, *stage_keys, path_key)
+    values = _complete(table, titles)
     rows: dict[str, dict[int, int]] = {}
     for row, (name, stage) in enumerate(zip(names, stages.tolist())):
         if not name:
@@ -85,7 +179,43 @@ def _by_stage(table: Table, stage_key: str, path_key: str | None) -> Floats:
             owner = f'path "{name}"' if path_key else "the table"
             raise InputError(f"{table.source}: {owner} has no row for stage {missing}.")
     paths = values[[[own[stage] for stage in wanted] for own in rows.values()]]
-    return paths if path_key else paths.T
+    if path_key:
+        return (
+            paths,
+            f'the paths in "{path_key}", the stages in {quoted(stage_keys)} and the values in {quoted(titles)}',
+        )
+    return paths.T, f"the stages in {quoted(stage_keys)}, and the paths in {quoted(titles)}"
+
+
+def _stages(table: Table, keys: list[str]) -> list[int]:
+    """One column of numbers gives the stages itself. Dates, or several columns, give them by their order."""
+    if len(keys) == 1 and keys[0] != date_column(table) and not _is_worded(table.cells(keys[0])[0]):
+        stages = table.whole_numbers(keys[0], 0, MOST_STAGES)
+        if keys[0] == table.key("stage") or stages[0] in (min(stages), max(stages)):
+            return stages
+        raise InputError(
+            f'{table.place(0)}: "{keys[0]}" starts neither at its least nor its most. Add a column "stage".'
+        )
+    times = list(zip(*(_sortable(table, key) for key in keys)))
+    ranks = {time: rank for rank, time in enumerate(sorted(set(times)))}
+    return [ranks[time] for time in times]
+
+
+def _is_worded(cell: Any) -> bool:
+    return bool(month_number(str(cell))) or has_clock(cell)
+
+
+def _sortable(table: Table, key: str) -> Sequence[Any]:
+    """Names of months and times of day keep the order in which they first come, since a year may start in any."""
+    cells = table.cells(key)
+    if key == date_column(table):
+        parts = list(map(part_of_year, cells))
+        return parts if all(parts) else read_dates(cells, table.place)
+    if _is_worded(cells[0]) and not (key == table.key("month") and table.key("year")):
+        order = {label: rank for rank, label in enumerate(dict.fromkeys(cells))}
+        return [order[cell] for cell in cells]
+    months = [month_number(str(cell)) for cell in cells]
+    return months if all(months) else table.whole_numbers(key, 0, MOST_STAGES)
 
 
 def _complete(table: Table, titles: list[str]) -> Floats:

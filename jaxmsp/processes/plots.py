@@ -11,7 +11,7 @@ import numpy as np
 from jaxmsp.errors import InputError
 from jaxmsp.figures import BLUE, ORANGE, figure_class
 from jaxmsp.model.program import Floats
-from jaxmsp.model.spelling import unknown
+from jaxmsp.model.spelling import printable, unknown
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -48,13 +48,18 @@ def beside_the_record(titles: Sequence[str], recorded: Floats, drawn: Floats) ->
             upper.plot(periods, np.nanmean(pairs[..., 0], axis=0), ".-", color=colour, label=f"{label}: mean")
             upper.fill_between(periods, low, high, color=colour, alpha=0.2, linewidth=0, label="10% to 90%")
             lower.plot(periods, [_correlation(pairs[:, period - 1]) for period in periods], ".-", color=colour)
-        upper.set_title(title, parse_math=False)
+        upper.set_title(printable(title), parse_math=False)
         lower.set_xlabel("period")
         lower.locator_params(axis="x", integer=True)
     for axes in panels.flat:
         axes.spines[["top", "right"]].set_visible(False)
     panels[1, 0].set_ylabel("correlation with\nthe period before")
-    figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
+    figure.legend(
+        *panels[0, 0].get_legend_handles_labels(),
+        loc="outside lower center",
+        ncols=2 if len(titles) < 3 else 4,
+        frameon=False,
+    )
     return figure
 
 

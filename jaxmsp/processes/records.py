@@ -2,27 +2,28 @@
 
 from __future__ import annotations
 
+import unicodedata
 import warnings
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from datetime import datetime
+from datetime import date
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jaxmsp.errors import InputError, JaxmspWarning, listing
+from jaxmsp.errors import InputError, JaxmspWarning
 from jaxmsp.formats.names import Names
-from jaxmsp.formats.spreadsheet import folded
 from jaxmsp.model.expression import as_numbers
 from jaxmsp.model.program import Floats
-from jaxmsp.processes.dates import Slots, is_date, month_number, read_dates, slots
-from jaxmsp.processes.tables import UNTITLED, Table, are_counted, as_table
+from jaxmsp.processes.dates import USUAL_YEARS, month_number
+from jaxmsp.processes.slots import Slots, date_column, days_of, slots_of, years_ahead, years_of
+from jaxmsp.processes.tables import Table, as_table, quoted
+from jaxmsp.processes.titles import TIMES, UNTITLED, Columns, are_counted, count_of, is_summary, period_titles
 
-LAST_YEAR = 99_999  # generated records count their years from 1, and may be long
-MOST_PERIODS = 9_000  # the hours of a year
 SPARSEST = 100  # steps of the calendar for each row; beyond that a date is mistyped, and the array would be huge
-USUAL_PERIODS = {"month": 12, "week": 52, "quarter": 4}
+STEPS_OF_A_DAY = (24, 48, 96)
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +32,7 @@ class Record:
     sites: tuple[str, ...]
     first_year: int
     length: int  # the steps from the start of the first year to the record's end
+    reading: str = ""  # how its source was read, for a person
 
     @property
     def periods(self) -> int:
@@ -42,11 +44,17 @@ class Record:
         return self.values.reshape(-1, len(self.sites))[: self.length]
 
 
-def read_record(history: Any) -> Record:
-    if table := as_table(history):
-        return record_of(table)
-    if isinstance(history, list | tuple) and history and (first := as_table(history[0])):
-        return _side_by_side([first, *map(as_table, history[1:])])
+def read_record(history: Any, columns: Columns | Sequence[Columns | None] | None = None) -> Record:
+    """For a list of sources, `columns` may be a list too."""
+    is_list = isinstance(history, list | tuple) and len(history) > 0
+    sources = history if is_list else [history]
+    named: Any = columns if isinstance(columns, list | tuple) else [columns] * len(sources)
+    if len(named) != len(sources):
+        raise InputError(f"columns has {len(named)} items, but the history has {len(sources)}.")
+    if first := as_table(sources[0], named[0]):
+        return _of_sources([first, *map(as_table, sources[1:], named[1:])])
+    if columns is not None:
+        raise InputError("An array has no titles, so columns does not apply to it.")
     values = checked_array(history, "history", ("year", "period", "site"))
     if np.ndim(history) == 2 and values.shape[1] > 1:
         years, periods, _ = values.shape
@@ -56,7 +64,9 @@ def read_record(history: Any) -> Record:
             JaxmspWarning,
             stacklevel=3,
         )
-    return Record(values, tuple(map(str, range(values.shape[2]))), 0, values.shape[0] * values.shape[1])
+    years, periods, sites = values.shape
+    reading = f"The array: {years} year(s) of {periods} period(s) at {sites} site(s)."
+    return Record(values, tuple(map(str, range(sites))), 0, years * periods, reading)
 
 
 def checked_array(data: Any, what: str, axes: tuple[str, str, str]) -> Floats:
@@ -77,34 +87,135 @@ def checked_array(data: Any, what: str, axes: tuple[str, str, str]) -> Floats:
     return values
 
 
-def date_column(table: Table) -> str | None:
-    """The column that is titled as a date or starts with one, or failing that the first if it does."""
-    candidates = [title for title in (table.key("date"), *table.header[:2]) if title]
-    return next((title for title in candidates if any(map(is_date, table.cells(title)[:3]))), None)
-
-
 def record_of(table: Table) -> Record:
-    """A row holds all sites at one date, or in one period of a year. Or it holds a year of one site."""
-    dated, year, period, day = date_column(table), table.key("year"), table.key("period"), table.key("day")
-    if dated:
-        where = slots(read_dates(table.cells(dated), table.place), table.place)
-    elif year and period and day:
-        where = slots(_joined_dates(table, year, period, day), table.place)
-    elif year and period:
-        where = _numbered_slots(table, year, period)
-    elif record := _from_years(table, year or table.header[0]):
-        return record
-    elif titled := table.key("date"):
-        where = slots(read_dates(table.cells(titled), table.place), table.place)
+    """A row holds all sites at one time, or one site if a column names it. Or it holds a year or a day of one site."""
+    site = _site_column(table)
+    record, where = _of_rows(table) if site is None else _by_site(table, site)
+    return replace(record, reading=table.reading(_summary(record, where)))
+
+
+def _site_column(table: Table) -> str | None:
+    """The column that names each row's site: it is titled so or holds words, and tells rows of one time apart."""
+    if "site" in table.named:
+        return table.named["site"][0]
+    times = [key for key in (date_column(table), *map(table.key, TIMES)) if key]
+    if not times or not table.repeats(*times):
+        return None
+    others = [title for title in table.unnamed() if title not in times]
+    worded = [title for title in others if str(table.cells(title)[0])[:1].isalpha()]
+    return next((key for key in (table.key("site"), *worded) if key and not table.repeats(*times, key)), None)
+
+
+def _by_site(table: Table, site: str) -> tuple[Record, Slots]:
+    rows = defaultdict(list)
+    for row, cell in enumerate(table.cells(site)):
+        if not str(cell):
+            raise InputError(f'{table.place(row)}: "{site}" is blank. Name the site in every row.')
+        rows[unicodedata.normalize("NFC", str(cell))].append(row)
+    table.named = table.named | {"site": [site]}
+    table.note(f'"{site}" names the site of each row')
+    records = []
+    for name, own in rows.items():
+        record, where = _of_rows(table.only(own))
+        sites = (name,) if len(record.sites) == 1 else tuple(f"{name} {title}" for title in record.sites)
+        records.append(replace(record, sites=sites))
+    return _side_by_side(records, [f'{table.source}: "{name}"' for name in rows]), where
+
+
+def _of_rows(table: Table) -> tuple[Record, Slots]:
+    if across := _periods_across(table):
+        return across
+    if where := slots_of(table) or _yearly(table):
+        sites = table.value_titles(*where.keys)
+        if len(sites) > 1 and "values" not in table.named:
+            sites = [title for title in sites if not _is_counter(table, title)] or sites
+        if None in where.steps and where.cycle == "year":
+            table.note("a leap day or a 53rd week is not read")
+        return _placed(table, where, table.numbers(sites), sites), where
+    if across := _years_across(table):
+        return across
+    raise InputError(
+        f"{table.source}: nothing says when each value is from. Give a column of dates such as 2024-03-31, or the "
+        f'columns "year" and "month", "week", "quarter" or "period", or a "year" and a column for each period. '
+        f'Found {quoted(table.header)}. For other titles, give their roles, as in columns={{"year": "Jahr"}}.'
+    )
+
+
+def _is_counter(table: Table, title: str) -> bool:
+    if is_counter := table.counts(title) and len(table.cells(title)) > 5:
+        table.warn(f'the column "{title}" counts the rows, so it is not read')
+    return is_counter
+
+
+def _yearly(table: Table) -> Slots | None:
+    """A row for each year. Several columns might be periods in a language that we lack, so the user must name them."""
+    year, titled = table.key("year"), table.key("date")
+    if year and ("values" in table.named or len(set(table.header) - {year, UNTITLED}) == 1):
+        return Slots(1, list(years_of(table, year)), keys=(year,))
+    if titled and not year:  # its cells do not look like dates, and reading them says why
+        table.named = table.named | {"date": [titled]}
+        return slots_of(table)
+    return None
+
+
+def _periods_across(table: Table) -> tuple[Record, Slots] | None:
+    """The record of one site, if a row is a year or a day and the columns are its periods."""
+    titles = table.named.get("periods") or ([] if "values" in table.named else period_titles(table.unnamed()))
+    if not titles:
+        return None
+    first, is_named = 0, "periods" in table.named
+    if dated := date_column(table):
+        if not (is_named or len(titles) in STEPS_OF_A_DAY) or not (days := days_of(table, dated)):
+            return None
+        if are_counted(titles) and not is_named and ":" not in titles[0]:
+            table.warn(
+                'the numbered columns are read as sites. If they divide a day, name them as "periods" in columns'
+            )
+            return None
+        rows = Slots(1, list(days), "day", (dated,))
     else:
-        titles = listing([f'"{title}"' for title in table.header], 5)
-        raise InputError(
-            f"{table.source}: nothing says when each value is from. Give a column of dates such as 2024-03-31, or the "
-            f'columns "year" and "month", "week", "quarter" or "period", or a "year" and a column for each period. '
-            f"Found {titles}."
-        )
-    sites = table.value_titles(dated, year, period, day)
-    return _placed(table, where, table.numbers(sites), sites)
+        year = table.key("year") or table.header[0]
+        if not is_named and (year in titles or table.repeats(year) or any(map(table.key, ("month", "week", "period")))):
+            return None
+        if all(map(month_number, titles)):
+            titles, first = _in_order_of_months(titles)
+        ahead = years_ahead(table, year, first, len(titles))
+        rows = Slots(1, [label - ahead for label in years_of(table, year)], keys=(year,))
+    for title in table.unnamed():
+        if title not in (*titles, *rows.keys, UNTITLED):
+            tell = table.note if is_summary(title) or is_named else table.warn
+            tell(f'the column "{title}" is no period, so it is not read')
+    by_row = _placed(table, rows, table.numbers(titles), titles)
+    return _of_one_site(table, by_row.values[:, 0], by_row.first_year, first), rows
+
+
+def _in_order_of_months(titles: list[str]) -> tuple[list[str], int]:
+    """The titles as a year runs, and its first month from 0. Any order but a rotation is a calendar year's."""
+    months = [(month_number(title) or 1) - 1 for title in titles]
+    if months == [(months[0] + later) % 12 for later in range(12)]:
+        return titles, months[0]
+    return [title for _, title in sorted(zip(months, titles))], 0
+
+
+def _years_across(table: Table) -> tuple[Record, Slots] | None:
+    """The record of one site, if a row is a period and the columns are years."""
+    key = next(filter(None, map(table.key, ("month", "week", "quarter", "period"))), table.header[0])
+    titles = [title for title in table.header if title not in (key, UNTITLED) and not is_summary(title)]
+    labels, years = [str(cell) for cell in table.cells(key)], count_of(titles)
+    if not years or years.word or years.first not in USUAL_YEARS or period_titles(labels) != labels:
+        return None
+    if month_number(labels[0]) and _in_order_of_months(labels) != (labels, 0):
+        return None
+    return _of_one_site(table, table.numbers(titles).T, years.first, 0), Slots(1, [], keys=(key,))
+
+
+def _of_one_site(table: Table, values: Floats, first_year: int, first_period: int) -> Record:
+    """From (years, periods) whose years start in `first_period` of the calendar's. It ends at its last value."""
+    periods = values.shape[1]
+    series = np.pad(values.ravel(), (first_period, -first_period % periods), constant_values=np.nan)
+    length = int(np.flatnonzero(~np.isnan(series)).max(initial=0)) + 1
+    site = Path(table.source).stem if "." in table.source else "value"
+    return Record(series.reshape(-1, periods, 1), (site,), first_year, length)
 
 
 def _placed(table: Table, where: Slots, values: Floats, sites: Sequence[str]) -> Record:
@@ -126,53 +237,39 @@ def _placed(table: Table, where: Slots, values: Floats, sites: Sequence[str]) ->
     return Record(series.reshape(-1, periods, len(sites)), tuple(sites), first_year, last + 1 - first_year * periods)
 
 
-def _period_numbers(table: Table, title: str, least: int, most: int) -> list[int]:
-    months = [month_number(str(cell)) for cell in table.cells(title)]
-    return list(filter(None, months)) if all(months) else table.whole_numbers(title, least, most)
+def _summary(record: Record, where: Slots) -> str:
+    def step(number: int) -> str:
+        cycle, period = divmod(record.first_year * record.periods + number, record.periods)
+        return f"period {period + 1} of {date.fromordinal(cycle + 1) if where.cycle == 'day' else cycle}"
 
-
-def _numbered_slots(table: Table, year: str, period: str) -> Slots:
-    """Periods count from 1, unless one is 0. A 53rd week is left out."""
-    usual = USUAL_PERIODS.get(folded(period))
-    numbers = _period_numbers(table, period, 0, 53 if usual == 52 else usual or MOST_PERIODS)
-    first = min(*numbers, 1)
-    periods = usual or max(numbers) + 1 - first
-    if periods != 52 and max(numbers) - first >= periods:
-        raise InputError(f'{table.place(numbers.index(0))}: "{period}" is 0 here, but goes up to {periods} elsewhere.')
-    pairs = zip(table.whole_numbers(year, 0, LAST_YEAR), numbers)
-    return Slots(periods, [at * periods + number - first if number - first < periods else None for at, number in pairs])
-
-
-def _joined_dates(table: Table, year: str, month: str, day: str) -> list[datetime]:
-    parts = zip(
-        table.whole_numbers(year, 1, 9999), _period_numbers(table, month, 1, 12), table.whole_numbers(day, 1, 31)
+    is_gap = np.isnan(record.series)
+    start = int(is_gap.all(axis=1).argmin())
+    return (
+        f"{record.periods} period(s) a {where.cycle} by {quoted(where.keys)}, from {step(start)} to "
+        f"{step(record.length - 1)}, with {is_gap[start:].sum():,} gap(s). The sites are {quoted(record.sites, 12)}"
     )
-    return read_dates(["{:04}-{:02}-{:02}".format(*date) for date in parts], table.place)
 
 
-def _from_years(table: Table, year: str) -> Record | None:
-    """The record of one site, if the columns are periods. It ends at its last value."""
-    titles = table.value_titles(year)
-    months = [month_number(title) for title in titles]
-    if months != list(range(1, 13)) and not (are_counted(titles) and len(titles) > 1):
-        return None
-    by_year = _placed(table, Slots(1, list(table.whole_numbers(year, 0, LAST_YEAR))), table.numbers(titles), titles)
-    values = by_year.values.reshape(-1, len(titles), 1)
-    length = int(np.flatnonzero(~np.isnan(values.ravel())).max(initial=0)) + 1
-    site = Path(table.source).stem if year != UNTITLED and "." in table.source else "value"
-    return replace(by_year, values=values, sites=(site,), length=length)
-
-
-def _side_by_side(tables: Sequence[Table | None]) -> Record:
-    """Several sources with sites of their own, over all the years that any of them has."""
+def _of_sources(tables: Sequence[Table | None]) -> Record:
     if None in tables:
         raise InputError(f"Item {tables.index(None)} of the history is not a file or a pandas object, as the first is.")
     sources = list(filter(None, tables))
     records = list(map(record_of, sources))
+    assuming = [table for table in sources if table.assumes_years]
+    if 0 < len(assuming) < len(sources):
+        assuming[0].warn(
+            "a year that starts from July on is taken to be named for its end, and another for its start. If that "
+            "sets it beside the wrong year of the other sources, label the years as 1990/91"
+        )
+    return _side_by_side(records, [table.source for table in sources])
+
+
+def _side_by_side(records: Sequence[Record], sources: Sequence[str]) -> Record:
+    """Several records with sites of their own, over all the years that any of them has."""
     first_year, periods = min(record.first_year for record in records), records[0].periods
-    for table, record in zip(sources, records):
+    for source, record in zip(sources, records):
         if record.periods != periods:
-            raise InputError(f"{table.source} has {record.periods} periods, but {sources[0].source} has {periods}.")
+            raise InputError(f"{source} has {record.periods} periods, but {sources[0]} has {periods}.")
     end = max(record.first_year + len(record.values) for record in records)
     padded = []
     for record in records:
@@ -181,4 +278,5 @@ def _side_by_side(tables: Sequence[Table | None]) -> Record:
     names = Names()
     sites = tuple(names.claim(site) for record in records for site in record.sites)
     length = max((record.first_year - first_year) * periods + record.length for record in records)
-    return Record(np.concatenate(padded, axis=2), sites, first_year, length)
+    reading = "\n".join(record.reading for record in records)
+    return Record(np.concatenate(padded, axis=2), sites, first_year, length, reading)
