@@ -62,6 +62,12 @@ def test_kernels_import_nothing_of_the_solver():
         assert "jaxmsp" not in {name.split(".")[0] for name in imported_modules(file)}, file
 
 
+def test_highs_is_opened_only_in_the_lp_package():
+    handles = "highspy", "scipy.optimize.linprog", "scipy.optimize.milp", "jaxmsp.lp.highs.new_highs"
+    for file in set(PACKAGE.rglob("*.py")) - set((PACKAGE / "lp").rglob("*.py")):
+        assert not [name for name in imported_modules(file) if name.startswith(handles)], file
+
+
 def test_every_public_name_exists():
     assert all(callable(getattr(jaxmsp, name)) for name in jaxmsp.__all__)
 

@@ -8,10 +8,8 @@ import numpy as np
 
 from jaxmsp.lp.form import LP
 from jaxmsp.model.program import Floats
-
-ROUNDING = 1e-14  # of the summed sizes of a sum's terms: what float64 data and solutions leave of an exact zero
-DUAL_NOISE = 1e-8  # of the objective's terms; rounding that huge duals magnify beyond this is charged to the bound
-GAP = 1e-10  # relative; bounds that are closer prove the optimum
+from jaxmsp_kernels.core.certificates import Rows
+from jaxmsp_kernels.core.tolerances import DUAL_NOISE, LP_GAP, ROUNDING
 
 
 class Certificate(NamedTuple):
@@ -24,20 +22,19 @@ class Certificate(NamedTuple):
     @property
     def optimal(self) -> bool:
         gap = self.upper - self.lower
-        return bool(np.isfinite(gap) and gap <= GAP * abs(self.upper) + self.rounding)
+        return bool(np.isfinite(gap) and gap <= LP_GAP * abs(self.upper) + self.rounding)
 
 
 def certify_lp(lp: LP, point: Floats, duals: Floats) -> Certificate:
     """`point` must lie within its bounds. A reduced cost that is only rounding is charged at the point."""
     matrix, sizes = lp.matrix.astype(np.longdouble), abs(lp.matrix)
-    exact, room = matrix @ point, ROUNDING * (sizes @ np.abs(point))
-    activity = exact.astype(float)
+    rows = Rows(matrix @ point, sizes @ np.abs(point), lp.row_lower, lp.row_upper)
+    activity, room = rows.activity.astype(float), ROUNDING * rows.terms
     for side in (lp.row_lower, lp.row_upper):
-        activity = np.where(np.abs(exact - side) <= room, side, activity)
+        activity = np.where(np.abs(rows.activity - side) <= room, side, activity)
     upper = np.inf
-    if np.all((lp.row_lower <= activity) & (activity <= lp.row_upper)):
-        misses = np.abs(exact - np.clip(exact, lp.row_lower, lp.row_upper))
-        upper = float(lp.cost.astype(np.longdouble) @ point + np.abs(duals) @ misses)
+    if rows.are_met(ROUNDING):
+        upper = float(lp.cost.astype(np.longdouble) @ point + np.abs(duals) @ rows.misses)
 
     leftover = lp.cost - matrix.T @ duals
     negligible = np.abs(leftover) <= ROUNDING * (np.abs(lp.cost) + sizes.T @ np.abs(duals))

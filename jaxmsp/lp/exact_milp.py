@@ -14,8 +14,7 @@ from jaxmsp.lp.milp import solve_milp
 from jaxmsp.lp.scaling import binding_size, cost_unit, find_scaling
 from jaxmsp.model.program import Bools, Floats, Ints
 from jaxmsp.runtime.deadline import DeadlinePassed
-
-GAP = 1e-8  # of the objective's terms; bounds that are closer prove the optimum
+from jaxmsp_kernels.core.tolerances import MILP_TOLERANCE
 
 
 def solve_whole(lp: LP, integers: Ints, check: Callable[[], None]) -> ProvenLP:
@@ -42,7 +41,7 @@ def solve_whole(lp: LP, integers: Ints, check: Callable[[], None]) -> ProvenLP:
     fixed = lp._replace(lower=np.where(whole, found.point, lp.lower), upper=np.where(whole, found.point, lp.upper))
     rest = solve_lp(fixed)
     lower, terms = min(money * found.lower, rest.upper), float(np.abs(lp.cost) @ np.abs(rest.point))
-    is_optimal = rest.upper - lower <= GAP * max(terms, money / 100) + rest.rounding
+    is_optimal = rest.upper - lower <= MILP_TOLERANCE * max(terms, money / 100) + rest.rounding
     return ProvenLP("optimal" if is_optimal else "inexact", lower, rest.upper, rest.rounding, rest.point, nothing)
 
 
@@ -53,9 +52,7 @@ def _scaled(lp: LP, whole: Bools) -> tuple[LP, float]:
     factors, units, _ = find_scaling(rows, columns, np.abs(entries), sides, bounds, np.zeros(len(whole)))
     units = np.where(whole, 1.0, units)
     money = cost_unit(np.abs(lp.cost) * units) or 1.0
-    matrix = sparse.csr_array((entries * factors[rows] * units[columns], (rows, columns)), lp.matrix.shape)
-    row_lower, row_upper = lp.row_lower * factors, lp.row_upper * factors
-    return LP(lp.cost * units / money, lp.lower / units, lp.upper / units, matrix, row_lower, row_upper), money
+    return lp.scaled(factors, units, money), money
 
 
 def _size(lower: Floats, upper: Floats) -> Floats:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import highspy
@@ -11,29 +11,27 @@ import numpy as np
 from scipy import sparse
 
 from jaxmsp.errors import JaxmspError
-from jaxmsp.model.program import Floats
+from jaxmsp.lp.form import LP
+from jaxmsp.model.program import Floats, Ints
+from jaxmsp_kernels.core.tolerances import QP_REGULARISATION, SMALLEST_ENTRY, SOLVER_RANGE, SOLVER_TOLERANCE
 
 Status = highspy.HighsModelStatus
 ERROR = highspy.HighsStatus.kError
 WATCH_SECONDS = 0.1
-OUT_OF_REACH = 1e20  # a scaled bound; HiGHS's simplex fails when a variable rests on one much further out
-PRESOLVE_SPAN = 1e9  # between the largest and smallest entry; HiGHS has crashed with presolve on a far wider matrix
+Check = Callable[[], None] | None
 OPTIONS = {
     "output_flag": False,
     "presolve": "off",
     "solver": "simplex",
-    "primal_feasibility_tolerance": 1e-9,
-    "dual_feasibility_tolerance": 1e-9,
-    "small_matrix_value": 1e-12,  # the least that HiGHS allows; it drops smaller entries
+    "primal_feasibility_tolerance": SOLVER_TOLERANCE,
+    "dual_feasibility_tolerance": SOLVER_TOLERANCE,
+    "small_matrix_value": SMALLEST_ENTRY,
     "large_matrix_value": np.inf,
     "infinite_bound": np.inf,  # else HiGHS reads 1e20 and more as infinite
     "infinite_cost": np.inf,
     "ipm_iteration_limit": 500,
 }
-QP_OPTIONS = {
-    "solver": "choose",
-    "qp_regularization_value": 1e-11,  # a curvature that HiGHS adds to every column; its default shows in the duals
-}
+QP_OPTIONS = {"solver": "choose", "qp_regularization_value": QP_REGULARISATION}
 
 
 class _Highs(highspy.Highs):
@@ -61,17 +59,16 @@ class _Highs(highspy.Highs):
         return super().run()
 
 
-def new_highs(
-    cost: Floats, lower: Floats, upper: Floats, matrix: Any, row_lower: Floats, row_upper: Floats, **options: Any
-) -> Any:
+def new_highs(lp: LP, curvature: Floats | None = None, **options: Any) -> Any:
     """Raises JaxmspError for data that HiGHS cannot take. Its answers still need a certificate.
 
     HiGHS drops entries of at most `small_matrix_value`, and only a certificate from the LP's own data shows whether
     they mattered.
     """
+    cost, lower, upper, matrix, row_lower, row_upper = lp
     highs, matrix = _Highs(), sparse.csr_array(matrix)
     sizes = np.abs(matrix.data[matrix.data != 0])
-    if sizes.max(initial=0) > PRESOLVE_SPAN * sizes.min(initial=np.inf):
+    if sizes.max(initial=0) > SOLVER_RANGE * sizes.min(initial=np.inf):
         options["presolve"] = "off"
     cap = {"simplex_iteration_limit": min(10_000 + 100 * (len(cost) + len(row_lower)), 2**31 - 1)}
     for option, value in (OPTIONS | cap | options).items():
@@ -79,7 +76,26 @@ def new_highs(
     accepted(highs.addVars(len(cost), lower, upper), "the bounds")
     _set_costs(highs, cost)
     add_rows(highs, matrix, row_lower, row_upper)
+    if curvature is not None:
+        set_curvature(highs, curvature)
     return highs
+
+
+def unchecked_optimum(lp: LP) -> Floats | None:
+    """HiGHS's optimal point, for a small and well scaled LP on which no bound rests."""
+    found = optimum(new_highs(lp))
+    return None if found is None else found[0]
+
+
+def unchecked_optima(lp: LP, rows: Ints, sides: Iterable[tuple[Floats, Floats]]) -> Iterator[tuple[Floats, Floats]]:
+    """Likewise the point and the duals for each of the `sides` of these `rows`, until one has no optimum."""
+    highs = new_highs(lp)
+    for lower, upper in sides:
+        if highs.changeRowsBounds(len(rows), rows.astype(np.int32), lower, upper) == ERROR:
+            return
+        if (found := optimum(highs)) is None:
+            return
+        yield found
 
 
 def add_rows(highs: Any, matrix: sparse.csr_array, lower: Floats, upper: Floats, first_column: int = 0) -> None:
@@ -99,16 +115,21 @@ def set_vectors(highs: Any, cost: Floats, lower: Floats, upper: Floats) -> None:
 
 def set_curvature(highs: Any, curvature: Floats) -> None:
     """Add y'diag(curvature)y / 2 to the objective, in place of any such term before."""
-    curved, width = np.flatnonzero(curvature).astype(np.int32), len(curvature)
-    for option, value in (QP_OPTIONS | {"qp_iteration_limit": 1000 + 50 * (width + highs.getNumRow())}).items():
+    limit = 1000 + 50 * (len(curvature) + highs.getNumRow())
+    for option, value in (QP_OPTIONS | {"qp_iteration_limit": limit}).items():
         accepted(highs.setOptionValue(option, value), f"the option {option}")
+    accepted(pass_curvature(highs, curvature), "the quadratic costs")
+
+
+def pass_curvature(highs: Any, curvature: Floats) -> Any:
+    curved, width = np.flatnonzero(curvature).astype(np.int32), len(curvature)
     starts, shape = curved.searchsorted(np.arange(width + 1)).astype(np.int32), int(highspy.HessianFormat.kTriangular)
-    accepted(highs.passHessian(width, len(curved), shape, starts, curved, curvature[curved]), "the quadratic costs")
+    return highs.passHessian(width, len(curved), shape, starts, curved, curvature[curved])
 
 
-def optimum(highs: Any) -> tuple[Floats, Floats] | None:
+def optimum(highs: Any, check: Check = None) -> tuple[Floats, Floats] | None:
     """Run, and return the point and the rows' duals if HiGHS calls them optimal and they are numbers."""
-    if _run(highs) != Status.kOptimal:
+    if run_watched(highs, check) != Status.kOptimal:
         return None
     solution = highs.getSolution()
     point, duals = np.array(solution.col_value), np.array(solution.row_dual)
@@ -119,7 +140,7 @@ def _run(highs: Any) -> Any:
     return Status.kSolveError if highs.run() == ERROR else highs.getModelStatus()
 
 
-def run_watched(highs: Any, check: Callable[[], None] | None) -> Any:
+def run_watched(highs: Any, check: Check) -> Any:
     """Run, and return the model's status. This thread calls `check` meanwhile, and any exception cancels HiGHS."""
     if check is None:
         return _run(highs)

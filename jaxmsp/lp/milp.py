@@ -17,20 +17,24 @@ from scipy import sparse
 from jaxmsp.errors import JaxmspError
 from jaxmsp.lp.form import LP
 from jaxmsp.lp.highs import ERROR, Status, new_highs, set_vectors
-from jaxmsp.lp.lane import BARELY_INFEASIBLE
 from jaxmsp.model.program import Bools, Floats
+from jaxmsp_kernels.core.tolerances import (
+    INFEASIBILITY,
+    LANE_GAP,
+    LP_GAP,
+    MILP_GAP,
+    MILP_TOLERANCE,
+    SMALLEST_ENTRY,
+    SOLVER_INFINITY,
+    SOLVER_TOLERANCE,
+)
 
-GAP = 1e-9  # relative, and absolute in the MILP's own units, in which a typical cost is near 1
-SLIP = 1e-7  # likewise: what HiGHS's tolerances may put between its bound and the cost of the rounded point
-ROW_ROUNDING = 1e-10  # of a row's terms
-BOUND_ROUNDING = 1e-9  # a bound this near a whole number allows it
 MOST_BRANCHES = 200
-SMALLEST_ENTRY = 1e-12  # that HiGHS can keep
 OPTIONS: dict[str, Any] = {
     "solver": "choose",
-    "mip_rel_gap": GAP,
-    "mip_abs_gap": GAP,
-    "infinite_bound": 1e20,
+    "mip_rel_gap": MILP_GAP,
+    "mip_abs_gap": MILP_GAP,
+    "infinite_bound": SOLVER_INFINITY,
 }
 FEW_INTEGERS = 64  # up to here, presolve and the following take longer than the search that they would save
 PLAIN_SEARCH: dict[str, Any] = {
@@ -43,13 +47,13 @@ PLAIN_SEARCH: dict[str, Any] = {
 }
 
 
-class Attempt(NamedTuple):
+class Setting(NamedTuple):
     is_contrary: bool  # whether to presolve a small MILP, and not a large one
     tolerance: float  # on rows and on whole values
 
 
 # The second is also a second opinion on infeasibility. It forgives what a stage's LP forgives of an incoming state.
-ATTEMPTS = Attempt(False, 1e-8), Attempt(True, BARELY_INFEASIBLE)
+SETTINGS = Setting(False, MILP_TOLERANCE), Setting(True, INFEASIBILITY)
 
 
 class BoundedMILP(NamedTuple):
@@ -67,18 +71,16 @@ INFEASIBLE, UNFINISHED = BoundedMILP("infeasible", np.inf), BoundedMILP("unfinis
 
 def solve_milp(lp: LP, whole: Bools, must_stop: Callable[[], bool]) -> BoundedMILP:
     """The minimum of `lp` with its `whole` columns at whole values. Its data should be scaled already."""
-    lower = np.where(whole, np.ceil(lp.lower - BOUND_ROUNDING), lp.lower)
-    upper = np.where(whole, np.floor(lp.upper + BOUND_ROUNDING), lp.upper)
+    lower = np.where(whole, np.ceil(lp.lower - SOLVER_TOLERANCE), lp.lower)
+    upper = np.where(whole, np.floor(lp.upper + SOLVER_TOLERANCE), lp.upper)
     if (lower > upper).any() or (lp.row_lower > lp.row_upper).any():
         return INFEASIBLE
     factors = _row_factors(lp.matrix)
-    matrix = lp.matrix.copy()
-    matrix.data *= np.repeat(factors, np.diff(matrix.indptr))
-    lp = LP(lp.cost, lower, upper, matrix, lp.row_lower * factors, lp.row_upper * factors)
+    lp = lp._replace(lower=lower, upper=upper).scaled(factors, np.ones(len(whole)))
 
     best = INFEASIBLE
-    for attempt in ATTEMPTS:
-        found = _Search(lp, whole, attempt, must_stop).run()
+    for setting in SETTINGS:
+        found = _Search(lp, whole, setting, must_stop).run()
         if found.verdict == "solved" or found.upper <= best.upper:
             best = found
         if found.verdict in ("solved", "unbounded") or must_stop():
@@ -94,20 +96,20 @@ def _row_factors(matrix: sparse.csr_array) -> Floats:
 
 
 class _Search:
-    def __init__(self, lp: LP, whole: Bools, attempt: Attempt, must_stop: Callable[[], bool]) -> None:
-        self._lp, self._whole, self._attempt, self._must_stop = lp, whole, attempt, must_stop
+    def __init__(self, lp: LP, whole: Bools, setting: Setting, must_stop: Callable[[], bool]) -> None:
+        self._lp, self._whole, self._setting, self._must_stop = lp, whole, setting, must_stop
         self._columns, self._branches = np.flatnonzero(whole).astype(np.int32), 0
         sizes = np.abs(lp.matrix.data)
         smallest = sizes[sizes > SMALLEST_ENTRY].min(initial=1.0)
         # HiGHS's search also takes this for the size of its rounding errors, so it is no smaller than it must be.
-        negligible = float(np.clip(smallest / 2, SMALLEST_ENTRY, 1e-9))
+        negligible = float(np.clip(smallest / 2, SMALLEST_ENTRY, SOLVER_TOLERANCE))
         is_small = len(self._columns) <= FEW_INTEGERS
         self._highs = new_highs(
-            *lp,
+            lp,
             **(OPTIONS | PLAIN_SEARCH if is_small else OPTIONS),
-            presolve="on" if is_small == attempt.is_contrary else "off",
-            mip_feasibility_tolerance=attempt.tolerance,
-            primal_feasibility_tolerance=attempt.tolerance,
+            presolve="on" if is_small == setting.is_contrary else "off",
+            mip_feasibility_tolerance=setting.tolerance,
+            primal_feasibility_tolerance=setting.tolerance,
             small_matrix_value=negligible,
         )
         self._presolve = self._highs.getOptionValue("presolve")[1]  # the loader may have forbidden it
@@ -147,7 +149,7 @@ class _Search:
         found = found._replace(lower=min(bound, found.upper))
         if status != Status.kOptimal:
             return found._replace(verdict="unfinished")
-        if found.upper - bound <= SLIP * (1 + abs(bound)) or (point == np.round(point))[whole].all():
+        if found.upper - bound <= LANE_GAP * (1 + abs(bound)) or (point == np.round(point))[whole].all():
             return found
         return self._branch(lower, upper, point, found)
 
@@ -176,9 +178,7 @@ class _Search:
             return UNFINISHED
         solution = self._highs.getSolution()
         point = np.clip(solution.col_value, lower, upper)
-        activity = lp.matrix @ point
-        room = 10 * self._attempt.tolerance + ROW_ROUNDING * (abs(lp.matrix) @ np.abs(point))
-        if not ((lp.row_lower - room <= activity) & (activity <= lp.row_upper + room)).all():
+        if not lp.rows_at(point).are_met(LP_GAP, room=10 * self._setting.tolerance):
             return UNFINISHED
         return BoundedMILP("solved", -np.inf, float(lp.cost @ point), point, np.array(solution.row_dual))
 

@@ -3,59 +3,54 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from jaxmsp.lp.highs import new_highs, optimum
+from jaxmsp.lp.attempts import Request, solutions
+from jaxmsp.lp.form import LP
+from jaxmsp.lp.highs import Check
 from jaxmsp.lp.scaling import balance
-from jaxmsp.model.program import Floats
-
-ROW_ROUNDING = 1e-12  # the share of its own terms by which a ray may miss a row
-LEAST_GAIN = 1e-10  # the share of its own cost terms that a ray must gain, which such misses cannot account for
-RESIDUE = 1e-13  # beside a ray's largest balanced entry, one this small may be left over from rounding
+from jaxmsp.model.program import Floats, Ints
+from jaxmsp_kernels.core.tolerances import NOISE, RAY_GAIN
 
 
-class Cone(NamedTuple):
-    """The directions in which an LP's feasible set has no end. Of each bound it only matters whether it is finite."""
+def cone(lp: LP) -> LP:
+    """The directions in which the LP's feasible set has no end: each finite bound and side is at 0."""
+    lower, upper, row_lower, row_upper = (np.where(np.isinf(ends), ends, 0.0) for ends in (*lp[1:3], *lp[4:]))
+    return LP(lp.cost, lower, upper, lp.matrix, row_lower, row_upper)
 
-    lower: Floats
-    upper: Floats
-    matrix: sparse.csr_array
-    row_lower: Floats
-    row_upper: Floats
 
-    def descents(self, cost: Floats) -> Iterator[Floats]:
-        """Directions in the cone along which HiGHS sees `cost` fall. The caller judges whether it falls by enough."""
-        if not cost.any():
+def held_still(lp: LP, columns: Ints) -> LP:
+    """With no ray that moves these columns. Only along the others can a quadratic cost fall without limit."""
+    lower, upper = lp.lower.copy(), lp.upper.copy()
+    lower[columns] = upper[columns] = 0
+    return lp._replace(lower=lower, upper=upper)
+
+
+def descents(lp: LP, check: Check = None, thorough: bool = False) -> Iterator[Floats]:
+    """Directions in the LP's cone along which its cost falls. The caller judges whether it falls by enough.
+
+    The search ends once HiGHS sees none, or if it is `thorough`, once a certificate shows that there is none.
+    """
+    if not lp.cost.any():
+        return
+    directions = cone(lp)
+    limited = directions.with_rows(lp.cost[None], 0.0)
+    rows, columns = balance(limited.matrix)
+    limited = limited.scaled(rows, columns, 1 / rows[-1])
+    limited.row_lower[-1] = -1
+    for solution in filter(None, solutions(Request(limited, check, is_scaled=True, presolve=True))):
+        found = solution.point
+        if limited.cost @ found < 0:
+            cleaned = np.where(np.abs(found) > NOISE * np.abs(found).max(), found, 0)
+            yield from (ray for ray in (columns * cleaned, columns * found) if directions.rows_at(ray).are_met(NOISE))
+        elif not thorough or solution.proof.optimal:
             return
-        stacked = sparse.vstack([self.matrix, sparse.csr_array(cost[None])], format="csr")
-        rows, columns = balance(stacked)
-        balanced = sparse.diags_array(rows) @ stacked @ sparse.diags_array(columns)
-        lower, upper = _at_zero(self.lower), _at_zero(self.upper)
-        sides = np.append(_at_zero(self.row_lower), -1.0), np.append(_at_zero(self.row_upper), np.inf)
-        for presolve in ("on", "off"):
-            highs = new_highs(rows[-1] * cost * columns, lower, upper, balanced, *sides, presolve=presolve)
-            if (solution := optimum(highs)) is None:
-                continue
-            found = np.clip(solution[0], lower, upper)
-            if cost @ (columns * found) >= 0:
-                return
-            cleaned = np.where(np.abs(found) > RESIDUE * np.abs(found).max(), found, 0)
-            yield from filter(self._meets_rows, (columns * cleaned, columns * found))
-
-    def ray(self, cost: Floats) -> Floats | None:
-        """A direction in the cone along which `cost` falls, if one can be proven."""
-        gaining = (ray for ray in self.descents(cost) if cost @ ray < -LEAST_GAIN * np.abs(cost * ray).sum())
-        return next(gaining, None)
-
-    def _meets_rows(self, direction: Floats) -> bool:
-        activity, room = self.matrix @ direction, ROW_ROUNDING * (abs(self.matrix) @ np.abs(direction))
-        return bool(
-            (activity >= _at_zero(self.row_lower) - room).all() and (activity <= _at_zero(self.row_upper) + room).all()
-        )
 
 
-def _at_zero(bounds: Floats) -> Floats:
-    return np.where(np.isinf(bounds), bounds, 0.0)
+def find_ray(lp: LP, check: Check = None) -> Floats | None:
+    """A direction along which the LP's cost falls without limit, if one can be proven."""
+    for ray in descents(lp, check, thorough=True):
+        if lp.cost @ ray < -RAY_GAIN * np.abs(lp.cost * ray).sum():
+            return ray
+    return None

@@ -5,48 +5,37 @@ It is slower than HiGHS's QP solver, but each LP is certified at any scale, and 
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 from scipy import sparse
 
-from jaxmsp.lp.certificate import ROUNDING
+from jaxmsp.lp.attempts import Solution, Solutions
 from jaxmsp.lp.exact import ProvenLP, solve_lp
 from jaxmsp.lp.form import LP
-from jaxmsp.lp.rays import Cone
+from jaxmsp.lp.highs import Check, new_highs, optimum
+from jaxmsp.lp.rays import find_ray, held_still
 from jaxmsp.model.program import Floats, Ints
+from jaxmsp_kernels.core.tolerances import LP_GAP, ROUNDING, SQUARE_RESOLUTION, SQUARE_WEIGHT
 
-GAP = 1e-10  # relative; bounds that are closer prove the optimum
 MOST_ROUNDS = 100  # each divides the gap by about 16
-WIDENING = 2.0**10  # of the outermost tangents, while the LP is unbounded
-RESOLUTION = 1e-7  # of a value; its square is what float64 can tell of the distance between a parabola and a tangent
-NUDGE = 1e-8  # the weight in the objective that keeps a square down where the objective gives it none
+WIDENING = 1024  # of the outermost tangents, while the LP is unbounded
 NEIGHBOURHOOD = 64  # distances to the nearest tangent, beyond which an idle tangent is dropped
 
 
+def quadratic_solutions(lp: LP, curvature: Floats, check: Check = None) -> Solutions:
+    """For the objective cost'y + y'diag(curvature)y / 2: the answer of HiGHS's QP solver, and then that of tangents."""
+    if found := optimum(new_highs(lp, curvature), check):
+        yield Solution(lp, np.clip(found[0], lp.lower, lp.upper), found[1])
+    proven = solve_squares(*with_squares(lp, curvature), check=check)
+    yield None if proven.verdict == "unbounded" else Solution(lp, proven.point[: len(curvature)], proven.duals)
+
+
 def with_squares(lp: LP, curvature: Floats) -> tuple[LP, Ints, Ints]:
-    """The arguments of `solve_squares` for the objective cost'y + y'diag(curvature)y / 2."""
+    """The arguments of `solve_squares` for that objective."""
     roots = np.flatnonzero(curvature)
-    zeros, nothing = np.zeros(len(roots)), sparse.csr_array((len(lp.row_lower), len(roots)))
-    wider = lp._replace(
-        cost=np.append(lp.cost, curvature[roots] / 2),
-        lower=np.append(lp.lower, zeros),
-        upper=np.append(lp.upper, zeros + np.inf),
-        matrix=sparse.hstack([lp.matrix, nothing], format="csr"),
-    )
-    return wider, roots, len(lp.cost) + np.arange(len(roots))
+    return lp.with_columns(curvature[roots] / 2), roots, len(lp.cost) + np.arange(len(roots))
 
 
-def held_still(lp: LP, columns: Ints) -> Cone:
-    """The directions that move none of these columns. Only along those can a quadratic cost fall without limit."""
-    lower, upper = lp.lower.copy(), lp.upper.copy()
-    lower[columns] = upper[columns] = 0
-    return Cone(lower, upper, *lp[3:])
-
-
-def solve_squares(
-    lp: LP, roots: Ints, squares: Ints, constant: float = 0.0, check: Callable[[], None] | None = None
-) -> ProvenLP:
+def solve_squares(lp: LP, roots: Ints, squares: Ints, constant: float = 0.0, check: Check = None) -> ProvenLP:
     """Minimise with each of the columns `squares` at least the square of its column among `roots`.
 
     Raising a square must never lower the objective or make the LP infeasible. The gap is relative to the objective
@@ -56,14 +45,14 @@ def solve_squares(
     owners, touching, reach = np.empty(0, np.int64), np.empty(0), 1 / WIDENING
     prices = np.zeros(len(lp.cost))  # of the squares that stand in rows
     prices[squares] = abs(lp.matrix[:, squares]).sum(axis=0)
-    best = ProvenLP("inexact", -np.inf, np.inf, 0.0, np.clip(0, lp.lower, lp.upper), np.zeros(height))
+    best = ProvenLP.nothing_of(lp)
     for _ in range(MOST_ROUNDS):
         relaxed = _under_tangents(lp, roots[owners], squares[owners], touching)
         outer = solve_lp(relaxed, check, has_optimum=best.upper - best.lower < np.inf)
         if outer.verdict == "infeasible":
             return outer._replace(duals=outer.duals[:height])
         if outer.verdict == "unbounded":
-            if len(owners) == 0 and held_still(lp, roots).ray(lp.cost) is not None:
+            if len(owners) == 0 and find_ray(held_still(lp, roots), check) is not None:
                 return outer
             reach *= WIDENING
             owners = np.append(owners, np.tile(np.arange(count), 2))
@@ -83,12 +72,12 @@ def solve_squares(
         if upper < best.upper:
             best = best._replace(upper=upper, point=point)
         rounding = max(best.rounding, ROUNDING * float(np.abs(lp.cost) @ np.abs(best.point)))
-        if best.upper - best.lower <= GAP * abs(best.lower + constant) + rounding < np.inf:
+        if best.upper - best.lower <= LP_GAP * abs(best.lower + constant) + rounding < np.inf:
             return best._replace(verdict="optimal", lower=min(best.lower, best.upper), rounding=rounding)
 
         values = outer.point[roots]
         distances = np.sqrt(np.maximum(values**2 - outer.point[squares], 0))  # to the nearest tangent
-        wrong = np.flatnonzero(distances > RESOLUTION * np.abs(values))
+        wrong = np.flatnonzero(distances > SQUARE_RESOLUTION * np.abs(values))
         if len(wrong) == 0:
             break
         kept = (outer.duals[height:] != 0) | (np.abs(touching - values[owners]) <= NEIGHBOURHOOD * distances[owners])
@@ -102,27 +91,21 @@ def _under_tangents(lp: LP, roots: Ints, squares: Ints, touching: Floats) -> LP:
     """With a row `square >= 2 touching root - touching^2` for each entry of the arguments."""
     rows = np.tile(np.arange(len(roots)), 2)
     entries = np.append(np.ones(len(roots)), -2 * touching), (rows, np.append(squares, roots))
-    return lp._replace(
-        matrix=sparse.vstack([lp.matrix, sparse.csr_array(entries, (len(roots), len(lp.cost)))], format="csr"),
-        row_lower=np.append(lp.row_lower, -(touching**2)),
-        row_upper=np.append(lp.row_upper, np.full(len(roots), np.inf)),
-    )
+    return lp.with_rows(sparse.csr_array(entries, (len(roots), len(lp.cost))), -(touching**2))
 
 
-def _with_least_squares(lp: LP, solved: ProvenLP, prices: Floats, check: Callable[[], None] | None) -> ProvenLP:
+def _with_least_squares(lp: LP, solved: ProvenLP, prices: Floats, check: Check) -> ProvenLP:
     """An optimum that favours small squares, with a dual that is 0 only for the rows that neither LP needs.
 
     A square in a row that has room, as in an outcome that a risk measure gives no weight, would otherwise wander.
     """
-    least = solve_lp(lp._replace(cost=lp.cost + NUDGE * np.abs(lp.cost).max() * prices), check)
+    least = solve_lp(lp._replace(cost=lp.cost + SQUARE_WEIGHT * np.abs(lp.cost).max() * prices), check)
     if not np.isfinite(least.upper):
         return solved
     return solved._replace(point=least.point, duals=np.abs(solved.duals) + np.abs(least.duals))
 
 
-def _within_reach(
-    lp: LP, roots: Ints, squares: Ints, point: Floats, check: Callable[[], None] | None
-) -> tuple[float, Floats]:
+def _within_reach(lp: LP, roots: Ints, squares: Ints, point: Floats, check: Check) -> tuple[float, Floats]:
     """An upper bound and its point: each square is that of this point's root, and no root may grow."""
     lower, upper, sizes = lp.lower.copy(), lp.upper.copy(), np.abs(point[roots]) * (1 + ROUNDING)
     lower[roots], upper[roots] = np.maximum(lower[roots], -sizes), np.minimum(upper[roots], sizes)

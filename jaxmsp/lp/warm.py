@@ -8,6 +8,7 @@ import highspy
 import numpy as np
 from scipy import sparse
 
+from jaxmsp.lp.form import LP
 from jaxmsp.lp.highs import ERROR, Status, accepted, add_rows, new_highs, set_curvature
 from jaxmsp.lp.ties import Ties, preferred_point
 from jaxmsp.model.program import Bools, Floats, Ints
@@ -22,9 +23,8 @@ class WarmLanes:
         """The first of the `lanes` is loaded, without cuts. Cuts bear on the last `links` columns."""
         lanes = within_reach(lanes)
         self._data = [*(part[0] for part in lanes[:5]), lanes.matrix.entries[0]]  # of the lane that HiGHS holds
-        cost, lower, upper, row_lower, row_upper, _ = self._data
-        self._highs = new_highs(cost, lower, upper, lanes.matrix.of_lane(0), row_lower, row_upper)
-        self._rows, self._first_link = len(row_lower), len(cost) - links
+        self._highs = new_highs(LP.of_lane(lanes))
+        self._rows, self._first_link = lanes.row_lower.shape[1], lanes.cost.shape[1] - links
         self._cuts = np.empty((0, links + 1))
 
     def change_cuts(self, keep: Bools, new: Floats) -> None:

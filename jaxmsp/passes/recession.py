@@ -20,11 +20,13 @@ import numpy as np
 from scipy import sparse
 
 from jaxmsp.cost_to_go.risk import Expectation, RiskMeasure, along_rays, risk_weights
-from jaxmsp.lp.rays import LEAST_GAIN, Cone
+from jaxmsp.lp.form import Builder, Triplets
+from jaxmsp.lp.rays import descents
 from jaxmsp.model.problem import Node, Problem
 from jaxmsp.model.program import Floats, Ints
 from jaxmsp.model.quadratic import without_curved_directions
 from jaxmsp.model.ranges import total_mass
+from jaxmsp_kernels.core.tolerances import RAY_GAIN
 
 MOST_COLUMNS = 1_000_000  # of the most tightly folded tree
 MOST_OUTCOMES = 1_000_000  # of a node, that are enumerated
@@ -161,60 +163,40 @@ class _RayProgram:
         programs = [problem.nodes[branch.node].program for branch in tree.branches]
         self._starts = len(tree.forks) + np.cumsum([0, *(len(program.variables) for program in programs)])
         free = np.full(len(tree.forks), np.inf)
-        lower, upper, row_lower, row_upper, height = [-free], [free], list[Floats](), list[Floats](), 0
-        entries, costs = _Entries(), _Entries()
-        states: dict[int, Ints] = {}
-        for index, (branch, program, start) in enumerate(zip(tree.branches, programs, self._starts)):
+        builder, costs, states = Builder(), Triplets(), dict[int, Ints]()
+        builder.add_costs(builder.add_columns(-free, free)[:1], 1.0)
+        for index, (branch, program) in enumerate(zip(tree.branches, programs)):
             features, recourse, technology = branch.features[None], program.recourse, program.technology
-            lower.append(program.lower.base)
-            upper.append(program.upper.base)
-            row_lower.append(program.row_lower.base)
-            row_upper.append(program.row_upper.base)
-            entries.add(height + recourse.rows, start + recourse.columns, recourse.values.at(features)[0])
-            costs.add(index, start + np.arange(len(program.variables)), program.cost.at(features)[0])
+            columns = builder.add_columns(program.lower.base, program.upper.base)
+            rows = builder.add_rows(program.row_lower.base, program.row_upper.base)
+            builder.entries.add(rows[recourse.rows], columns[recourse.columns], recourse.values.at(features)[0])
+            costs.add(index, columns, program.cost.at(features)[0])
             if branch.parent != 0:
-                incoming = states[branch.parent]
-                entries.add(height + technology.rows, incoming[technology.columns], technology.values.at(features)[0])
+                incoming, entries = states[branch.parent], technology.values.at(features)[0]
+                builder.entries.add(rows[technology.rows], incoming[technology.columns], entries)
                 costs.add(index, incoming, program.incoming_cost.at(features)[0])
-            height += len(program.constraints)
             if branch.child == NO_VERTEX:
                 continue
             costs.add(index, np.array([branch.child]), 1.0)
             if branch.child in states:
-                ties = height + np.arange(len(program.outgoing))
-                entries.add(ties, start + program.outgoing, 1.0)
-                entries.add(ties, states[branch.child], -1.0)
-                row_lower.append(np.zeros(len(ties)))
-                row_upper.append(np.zeros(len(ties)))
-                height += len(ties)
+                ties = builder.add_rows(*np.zeros((2, len(program.outgoing))))
+                builder.entries.add(ties, columns[program.outgoing], 1.0)
+                builder.entries.add(ties, states[branch.child], -1.0)
             else:
-                states[branch.child] = start + program.outgoing
-        width = int(self._starts[-1])
-        self._costs = costs.matrix(len(programs), width)  # of each branch, with its cost-to-go
-        self._cone = Cone(
-            np.concatenate(lower),
-            np.concatenate(upper),
-            entries.matrix(height, width),
-            np.concatenate(row_lower),
-            np.concatenate(row_upper),
-        )
+                states[branch.child] = columns[program.outgoing]
+        self._lp = builder.lp()
+        self._costs = costs.matrix(len(programs), len(self._lp.cost))  # of each branch, with its cost-to-go
 
     def runaway_variable(self) -> str | None:
         """Seek a ray under the weights met so far, and add those that the risk measures answer it with."""
-        cone, objective = self._cone, np.zeros(self._costs.shape[1])
-        objective[0] = 1
-        rows = self._value_rows(np.zeros(len(objective)))
+        lp, rows = self._lp, self._value_rows(np.zeros(len(self._lp.cost)))
         for _ in range(MOST_REWEIGHTINGS):
-            cone = cone._replace(
-                matrix=sparse.vstack([cone.matrix, rows], format="csr"),
-                row_lower=np.append(cone.row_lower, np.zeros(rows.shape[0])),
-                row_upper=np.append(cone.row_upper, np.full(rows.shape[0], np.inf)),
-            )
-            ray = next(cone.descents(objective), None)
+            lp = lp.with_rows(rows, 0.0)
+            ray = next(descents(lp), None)
             if ray is None:
                 return None
             rows = self._value_rows(ray)
-            rounding = LEAST_GAIN * (abs(rows) @ np.abs(ray))
+            rounding = RAY_GAIN * (abs(rows) @ np.abs(ray))
             understated = np.maximum(-(rows @ ray), 0)
             wrong = np.flatnonzero(understated > rounding)
             if len(wrong) == 0:
@@ -224,7 +206,7 @@ class _RayProgram:
 
     def _value_rows(self, ray: Floats) -> sparse.csr_array:
         """For each vertex: its cost-to-go less the mean of its branches, under the weights that `ray` gets."""
-        costs, means, forks = self._costs @ ray, _Entries(), self._tree.forks
+        costs, means, forks = self._costs @ ray, Triplets(), self._tree.forks
         for vertex, fork in enumerate(forks):
             means.add(vertex, fork.branches, risk_weights(fork.measure, costs[fork.branches], fork.weights))
         own = sparse.eye_array(len(forks), len(ray), format="csr")
@@ -236,20 +218,6 @@ class _RayProgram:
         index = np.searchsorted(self._starts, column, side="right") - 1
         node = self._problem.nodes[self._tree.branches[index].node]
         return f"{node.program.variables[column - self._starts[index]]} at node {node.name}"
-
-
-class _Entries:
-    """A sparse matrix in the making. Entries at one position add up."""
-
-    def __init__(self) -> None:
-        self._parts: list[Sequence[np.ndarray]] = []
-
-    def add(self, rows: Ints | int, columns: Ints, values: Floats | float) -> None:
-        self._parts.append(np.broadcast_arrays(rows, columns, values))
-
-    def matrix(self, height: int, width: int) -> sparse.csr_array:
-        rows, columns, values = map(np.concatenate, zip(*self._parts))
-        return sparse.csr_array((values, (rows, columns)), shape=(height, width))
 
 
 def _relevant_features(node: Node) -> Ints:

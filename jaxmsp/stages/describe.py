@@ -8,10 +8,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-from scipy import sparse
 
 from jaxmsp.errors import listing
-from jaxmsp.lp.highs import new_highs, set_curvature
+from jaxmsp.lp.files import NamedLP, Writer
 from jaxmsp.lp.lane import ExactLane
 from jaxmsp.model.problem import Node
 from jaxmsp.model.program import Floats
@@ -42,29 +41,26 @@ def write_lp(node: Node, family: Family, lane: ExactLane) -> str:
     """Write into the working folder, or failing that a temporary one. Returns a sentence that says where."""
     if not hosts.is_first():
         return "The first process writes the LP to a file."
-    cost, lower, upper, matrix, row_lower, row_upper = lane.lp
-    rows, columns, cost_scale = family.scaling
-    rows = np.append(rows, np.ones(len(lane.cuts)))
-    matrix = sparse.diags_array(1 / rows) @ matrix @ sparse.diags_array(1 / columns)
-    highs = new_highs(
-        cost * cost_scale / columns, lower * columns, upper * columns, matrix, row_lower / rows, row_upper / rows
-    )
-    if lane.lane.curvature is not None:
-        set_curvature(highs, lane.lane.curvature[0] * cost_scale / columns**2)
+    rows, columns, cost = family.scaling
+    lp = lane.lp.scaled(1 / np.append(rows, np.ones(len(lane.cuts))), 1 / columns, 1 / cost)
+    curvature = None if lane.lane.curvature is None else lane.lane.curvature[0] * cost / columns**2
     constraints = separable(node.program).constraints
     row_names = [*(constraints or ["no_constraint"]), *(f"cut_{k}" for k in range(len(lane.cuts)))]
-    for name_it, names in ((highs.passColName, column_names(node, family)), (highs.passRowName, row_names)):
-        safe = [f"_{name}" if _MISREAD.fullmatch(name) else name for name in map(_plain, names)]
-        for index, name in enumerate(safe if len(set(safe)) == len(safe) else [f"{n}_{i}" for i, n in enumerate(safe)]):
-            name_it(index, name)
+    named = NamedLP(lp, _safe(column_names(node, family)), _safe(row_names), curvature)
     for folder in (Path(), Path(tempfile.gettempdir())):
         try:
-            path = _new_file(folder, f"node-{_plain(node.name)}")
-        except OSError:
+            writer, path = Writer(named, keeps_huge_numbers=True), _new_file(folder, f"node-{_plain(node.name)}")
+        except (OSError, OverflowError):
             continue
-        highs.writeModel(str(path))
-        return f"The LP is in {path}."
+        if writer.write(path):
+            return f"The LP is in {path}."
     return "The LP could not be written to a file."
+
+
+def _safe(names: Sequence[str]) -> list[str]:
+    """Names that no reader mistakes, all different."""
+    safe = [f"_{name}" if _MISREAD.fullmatch(name) else name for name in map(_plain, names)]
+    return safe if len(set(safe)) == len(safe) else [f"{name}_{index}" for index, name in enumerate(safe)]
 
 
 def _plain(name: str) -> str:

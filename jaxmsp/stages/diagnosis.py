@@ -8,11 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmsp.errors import listing
-from jaxmsp.lp.lane import BARELY_INFEASIBLE, ExactLane
+from jaxmsp.lp.lane import ExactLane
 from jaxmsp.model.program import Floats
 from jaxmsp.stages.describe import column_names, situation, write_lp
 from jaxmsp.stages.lower_bounds import is_always_infeasible
 from jaxmsp.stages.stages import Stages
+from jaxmsp_kernels.core.tolerances import INFEASIBILITY
 
 INVOLVED = 1e-7  # the multiplier, in a proof of infeasibility whose largest is 1, from which a constraint counts
 
@@ -42,10 +43,10 @@ def explain(stages: Stages, infeasible: InfeasibleLane, verdict: str) -> str:
             stages.costs_to_go[infeasible.node],
             robust_solve(stages, infeasible),
         )
-        if stages.problem.nodes[infeasible.node].program.integers and _violation(lane) <= BARELY_INFEASIBLE:
+        if stages.problem.nodes[infeasible.node].program.integers and _violation(lane) <= INFEASIBILITY:
             return f"{_lead(stages, infeasible, verdict)}\n{_why_not_whole(stages, infeasible.node)}"
         alone = _with_feasibility_cuts(lane, [])
-        if _violation(alone) > BARELY_INFEASIBLE and (
+        if _violation(alone) > INFEASIBILITY and (
             step == 0 or is_always_infeasible(stages.problem, infeasible.node, infeasible.outcome)
         ):
             lane = alone

@@ -10,10 +10,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from jaxmsp.lp.highs import ERROR, new_highs, optimum
-from jaxmsp.model.program import Floats
+from jaxmsp.lp.form import LP, Builder
+from jaxmsp.lp.highs import unchecked_optima
+from jaxmsp.model.program import Floats, Ints
 from jaxmsp.subproblem.family import Family
 
 
@@ -39,33 +39,26 @@ def solve_scenario(legs: Sequence[Leg], states: Floats) -> list[Foreseen] | None
     sides = [leg.family.side_cost(origin, leg.values) for leg, origin in zip(legs, origins)]
     discounts = np.cumprod([1.0, *(leg.discount for leg in legs[:-1])])
     unit = legs[0].family.scaling.cost
-    rows = _ranges([leg.family.shape.rows for leg in legs])
-    columns = _ranges([leg.family.shape.columns for leg in legs])
 
-    costs = [discount * leg.family.scaling.cost * lane.cost[0] for leg, lane, discount in zip(legs, lanes, discounts)]
-    entries = []
-    for step, lane in enumerate(lanes):
-        own = lane.matrix.of_lane(0).tocoo()
-        entries.append((own.data, rows[step].start + own.row, columns[step].start + own.col))
+    builder, rows, columns = Builder(), list[Ints](), list[Ints]()
+    for step, (leg, lane) in enumerate(zip(legs, lanes)):
+        own = LP.of_lane(lane)
+        own = own._replace(cost=discounts[step] * leg.family.scaling.cost * own.cost / unit)
+        # The path itself stands for the node's cost-to-go.
+        own = own._replace(lower=np.append(own.lower[:-1], 0), upper=np.append(own.upper[:-1], 0))
+        own_rows, own_columns = builder.add_lp(own)
         if step:
-            before, link = legs[step - 1].family, lane.technology.of_lane(0).tocoo()
-            scale, first = before.scaling.columns[before.outgoing], columns[step - 1].start + before.outgoing.start
-            entries.append((link.data * scale[link.col], rows[step].start + link.row, first + link.col))
-            costs[step - 1][before.outgoing] += discounts[step] * np.ravel(sides[step][1]) * scale
-    data, at_rows, at_columns = map(np.concatenate, zip(*entries))
-    lower, upper, row_lower, row_upper = (np.hstack(parts)[0] for parts in list(zip(*lanes))[1:5])
-    totals = [own.stop - 1 for own in columns]  # the path itself stands for each node's cost-to-go
-    lower[totals] = upper[totals] = 0
-    matrix = sparse.csr_array((data, (at_rows, at_columns)), (len(row_lower), len(lower)))
-    highs = new_highs(np.concatenate(costs) / unit, lower, upper, matrix, row_lower, row_upper)
+            before = legs[step - 1].family
+            incoming, scale = columns[-1][before.outgoing], before.scaling.columns[before.outgoing]
+            builder.add_matrix(own_rows, incoming, lane.technology.of_lane(0) * scale)
+            builder.add_costs(incoming, discounts[step] * np.ravel(sides[step][1]) * scale / unit)
+        rows.append(own_rows)
+        columns.append(own_columns)
 
-    starts, solutions = legs[0].family.lanes(states, legs[0].values.repeat(len(states), axis=0)), []
-    for low, high in zip(starts.row_lower, starts.row_upper):
-        if highs.changeRowsBounds(len(low), np.arange(len(low), dtype=np.int32), low, high) == ERROR:
-            return None
-        if (solution := optimum(highs)) is None:
-            return None
-        solutions.append(solution)
+    starts = legs[0].family.lanes(states, legs[0].values.repeat(len(states), axis=0))
+    solutions = list(unchecked_optima(builder.lp(), rows[0], zip(starts.row_lower, starts.row_upper)))
+    if len(solutions) < len(states):
+        return None
     points, duals = map(np.array, zip(*solutions))
 
     trajectory = [states]
@@ -80,7 +73,3 @@ def solve_scenario(legs: Sequence[Leg], states: Floats) -> list[Foreseen] | None
         slope = side_slope - unit / discounts[step] * lane.technology.transposed_times(duals[:, rows[step]])
         foreseen.append(Foreseen(trajectory[step + 1], cost, rest, slope))
     return foreseen[::-1]
-
-
-def _ranges(sizes: Sequence[int]) -> list[slice]:
-    return [slice(stop - size, stop) for size, stop in zip(sizes, np.cumsum(sizes).tolist())]

@@ -15,7 +15,6 @@ import numpy as np
 from jaxmsp.cost_to_go.cuts import Cuts, Expanded
 from jaxmsp.cost_to_go.expansion import MOST_DIGITS, Expansion
 from jaxmsp.errors import InputError, listing
-from jaxmsp.lp.lane import BARELY_INFEASIBLE
 from jaxmsp.model.domains import state_domains
 from jaxmsp.model.problem import Problem
 from jaxmsp.model.program import Bools, Floats
@@ -26,6 +25,7 @@ from jaxmsp.stages.cases import ranges
 from jaxmsp.stages.describe import situation
 from jaxmsp.stages.diagnosis import InfeasibleLane
 from jaxmsp.stages.integers.solver import IntegerStageSolver, on_each
+from jaxmsp_kernels.core.tolerances import INFEASIBILITY
 from jaxmsp_kernels.passes.steps import Branches, Minorants
 
 KINDS = ("auto", "relaxed", "strengthened", "lagrangian")
@@ -174,7 +174,7 @@ class IntegerCuts(CutGenerator):
             violation, slope = dual.maximised(space, state, Minorant(0.0, np.zeros(len(point))), 1.0, STEPS)
             passes.stages.context.counts["milp"] += dual.solves
             passes.stages.context.deadline.check()
-            if violation <= BARELY_INFEASIBLE / 2:
+            if violation <= INFEASIBILITY / 2:
                 raise self._inseparable(infeasible)
             cuts = self._store(passes, node)
             version = cuts.version

@@ -7,8 +7,10 @@ No entry of a slope is larger than `limit`.
 from __future__ import annotations
 
 import numpy as np
+from scipy import sparse
 
-from jaxmsp.lp.highs import new_highs, optimum
+from jaxmsp.lp.form import LP
+from jaxmsp.lp.highs import unchecked_optimum
 from jaxmsp.model.program import Floats
 
 
@@ -18,9 +20,9 @@ def highest_level(offsets: Floats, values: Floats, most: float, limit: float) ->
         return most
     limits = np.full(offsets.shape[1], limit)
     cost, lower, upper = np.append(np.zeros(len(limits)), -1.0), np.append(-limits, -np.inf), np.append(limits, 0.0)
-    matrix = np.column_stack([offsets, np.ones(len(values))])
-    solution = optimum(new_highs(cost, lower, upper, matrix, np.full(len(values), -np.inf), values - most))
-    return most if solution is None else most + float(solution[0][-1])
+    matrix = sparse.csr_array(np.column_stack([offsets, np.ones(len(values))]))
+    solution = unchecked_optimum(LP(cost, lower, upper, matrix, np.full(len(values), -np.inf), values - most))
+    return most if solution is None else most + float(solution[-1])
 
 
 def nearest_slope(offsets: Floats, values: Floats, level: float, start: Floats, limit: float) -> Floats | None:
@@ -30,9 +32,9 @@ def nearest_slope(offsets: Floats, values: Floats, level: float, start: Floats, 
     if (room >= 0).all():
         return start
     ones, upper = np.ones(2 * len(start)), np.append(limit - start, limit + start)
-    matrix = np.hstack([offsets, -offsets])
-    solution = optimum(new_highs(ones, 0 * ones, upper, matrix, np.full(len(room), -np.inf), room))
+    matrix = sparse.csr_array(np.hstack([offsets, -offsets]))
+    solution = unchecked_optimum(LP(ones, 0 * ones, upper, matrix, np.full(len(room), -np.inf), room))
     if solution is None:
         return None
-    rise, fall = np.split(solution[0], 2)
+    rise, fall = np.split(solution, 2)
     return start + rise - fall

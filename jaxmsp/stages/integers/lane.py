@@ -5,11 +5,10 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from jaxmsp.cost_to_go.cuts import Cuts, Expanded
 from jaxmsp.cost_to_go.expansion import Expansion
-from jaxmsp.lp.form import LP
+from jaxmsp.lp.form import LP, Builder
 from jaxmsp.model.domains import Domain
 from jaxmsp.model.program import Bools, Floats, Ints
 from jaxmsp.subproblem.family import Family
@@ -28,7 +27,7 @@ def at_state(
     family: Family, integers: Ints, cost_to_go: Cuts, expanded: Expanded | None, state: Floats, values: Floats
 ) -> LaneMILP:
     """The lane's own MILP, less the cost that no decision changes. `integers` are columns of the family."""
-    return _Builder(family, integers, cost_to_go, expanded, state, values).milp(np.empty(0, int))
+    return _LaneBuilder(family, integers, cost_to_go, expanded, state, values).milp(np.empty(0, int))
 
 
 def with_free_state(
@@ -44,79 +43,65 @@ def with_free_state(
 
     `units` are the sizes of the incoming states.
     """
-    builder = _Builder(family, integers, cost_to_go, cost_to_go.expanded, np.zeros(len(units)), values)
+    builder = _LaneBuilder(family, integers, cost_to_go, cost_to_go.expanded, np.zeros(len(units)), values)
     units, cost = np.where(domain.whole, 1.0, units), family.section("incoming_cost", values[None])[0]
-    incoming = builder.add_columns(
+    incoming = builder.add_variables(
         cost * units / family.scaling.cost, domain.lower / units, domain.upper / units, domain.whole, units
     )
     _, rows, columns = family.patterns["technology"]
     entries = family.section("technology", values[None])[0]
-    builder.add_entries(rows, incoming[columns], entries * units[columns])
+    builder.entries.add(rows, incoming[columns], entries * units[columns])
     return builder.milp(builder.expand(incoming, expansion))
 
 
-class _Builder:
+class _LaneBuilder(Builder):
+    """It also keeps each column's unit, and whether it is whole."""
+
     def __init__(
         self, family: Family, integers: Ints, cost_to_go: Cuts, expanded: Expanded | None, state: Floats, values: Floats
     ) -> None:
-        self._family = family
-        self._columns: list[Floats] = [np.empty(0)] * 5  # cost, lower, upper, whole and unit
-        self._row_lower, self._row_upper = np.empty(0), np.empty(0)
-        self._entries: list[tuple[Ints, Ints, Floats]] = []
+        super().__init__()
+        self._family, self._whole, self._units = family, np.empty(0, bool), np.empty(0)
 
         lane, scales = family.lanes(state[None], values[None]), family.scaling.columns
         whole = np.isin(np.arange(family.shape.columns), integers)
         steps = np.where(whole, 1 / scales, 1.0)
-        columns = self.add_columns(
+        columns = self.add_variables(
             lane.cost[0] * steps, lane.lower[0] / steps, lane.upper[0] / steps, whole, scales * steps
         )
-        self._add_rows(lane.row_lower[0], lane.row_upper[0])
+        self.add_rows(lane.row_lower[0], lane.row_upper[0])
         _, in_row, in_column = family.patterns["recourse"]
-        self.add_entries(in_row, in_column, family.section("recourse", values[None])[0] * steps[in_column])
+        self.entries.add(in_row, in_column, family.section("recourse", values[None])[0] * steps[in_column])
         self._add_cuts(cost_to_go.rows.array[cost_to_go.active()], columns[family.outgoing.start :], cost_to_go.states)
         if expanded is not None:
             coordinates, active = self.expand(columns[family.outgoing], expanded.expansion), expanded.cuts.active()
             rows = expanded.cuts.rows.array[active[active > 0]]  # the first only stands in for missing cuts
             self._add_cuts(rows, np.append(coordinates, columns[-1]), len(coordinates))
 
-    def add_columns(self, cost: Floats, lower: Floats, upper: Floats, whole: Bools, units: Floats) -> Ints:
-        first, added = len(self._columns[0]), (cost, lower, upper, whole, units)
-        self._columns = [np.concatenate([old, new]) for old, new in zip(self._columns, added)]
-        return first + np.arange(len(cost))
-
-    def add_entries(self, rows: Ints, columns: Ints, entries: Floats) -> None:
-        self._entries.append((rows, columns, entries))
+    def add_variables(self, cost: Floats, lower: Floats, upper: Floats, whole: Bools, units: Floats) -> Ints:
+        self._whole, self._units = np.append(self._whole, whole), np.append(self._units, units)
+        return self.add_columns(lower, upper, cost)
 
     def expand(self, states: Ints, expansion: Expansion) -> Ints:
         """Tie binary digits to these columns, and return the column of each coordinate."""
         is_digit, expanded = expansion.is_digit, np.flatnonzero(expansion.digits)
         zeros, ones = np.zeros(is_digit.sum()), np.ones(is_digit.sum())
         coordinates = states[expansion.owners]
-        coordinates[is_digit] = self.add_columns(zeros, zeros, ones, ones > 0, ones)
-        ties = self._add_rows(expansion.origins[expanded], expansion.origins[expanded])
-        self.add_entries(ties, states[expanded], np.ones(len(ties)))
-        self.add_entries(
+        coordinates[is_digit] = self.add_variables(zeros, zeros, ones, ones > 0, ones)
+        ties = self.add_rows(expansion.origins[expanded], expansion.origins[expanded])
+        self.entries.add(ties, states[expanded], np.ones(len(ties)))
+        self.entries.add(
             np.repeat(ties, expansion.digits[expanded]), coordinates[is_digit], -expansion.weights[is_digit]
         )
         return coordinates
 
     def milp(self, coordinates: Ints) -> LaneMILP:
-        cost, lower, upper, whole, units = self._columns
-        rows, columns, entries = map(np.concatenate, zip(*self._entries))
-        matrix = sparse.csr_array((entries, (rows, columns)), shape=(len(self._row_lower), len(cost)))
-        return LaneMILP(LP(cost, lower, upper, matrix, self._row_lower, self._row_upper), whole > 0, units, coordinates)
-
-    def _add_rows(self, lower: Floats, upper: Floats) -> Ints:
-        first = len(self._row_lower)
-        self._row_lower, self._row_upper = np.append(self._row_lower, lower), np.append(self._row_upper, upper)
-        return first + np.arange(len(lower))
+        return LaneMILP(self.lp(), self._whole, self._units, coordinates)
 
     def _add_cuts(self, cuts: Floats, links: Ints, states: int) -> None:
         """Rows of `Cuts`, sorted, so that a loaded policy has the same MILP and breaks its ties in the same way."""
         is_cost = cuts[:, states:-1].any(axis=1)
-        cuts = (
-            cuts * np.append(self._columns[-1][links], 1.0) / np.where(is_cost, self._family.scaling.cost, 1.0)[:, None]
-        )
+        cuts = cuts * np.append(self._units[links], 1.0) / np.where(is_cost, self._family.scaling.cost, 1.0)[:, None]
         cuts = cuts[np.lexsort(cuts.T)]
-        rows, (cut, link) = self._add_rows(cuts[:, -1], np.full(len(cuts), np.inf)), np.nonzero(cuts[:, :-1])
-        self.add_entries(rows[cut], links[link], cuts[cut, link])
+        rows, (cut, link) = self.add_rows(cuts[:, -1], np.full(len(cuts), np.inf)), np.nonzero(cuts[:, :-1])
+        self.entries.add(rows[cut], links[link], cuts[cut, link])

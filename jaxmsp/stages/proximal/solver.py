@@ -15,6 +15,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 from jaxmsp.errors import JaxmspError, NoOptimumError
+from jaxmsp.lp.form import LP
 from jaxmsp.lp.highs import new_highs, optimum, set_curvature
 from jaxmsp.model.program import Bools, Floats
 from jaxmsp.runtime.placement import power_above
@@ -109,7 +110,7 @@ class Proximal:
         ]
 
     def _by_highs(self, program: ProximalProgram) -> Solution | None:
-        highs, rows = new_highs(*program.lp()), self._family.shape.rows
+        highs, rows = new_highs(LP(*program.lp())), self._family.shape.rows
         set_curvature(highs, program.curvature)
         if (solution := optimum(highs)) is None:
             return None

@@ -22,7 +22,7 @@ def test_disguises_keep_the_proven_optimum(kind, seed):
 
 
 def one_row(side, entry=1.0):
-    return new_highs(np.ones(1), np.zeros(1), np.full(1, np.inf), [[entry]], np.full(1, side), np.full(1, np.inf))
+    return new_highs(LP(np.ones(1), np.zeros(1), np.full(1, np.inf), [[entry]], np.full(1, side), np.full(1, np.inf)))
 
 
 def test_a_huge_side_is_finite_and_nan_is_refused():
