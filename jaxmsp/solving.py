@@ -11,6 +11,7 @@ from os import PathLike
 from typing import Any, Literal
 
 from jaxmsp.backends.choice import Backend
+from jaxmsp.cost_to_go.ambiguity import as_risk_sees_it
 from jaxmsp.cost_to_go.risk import Risk, measures_by_node
 from jaxmsp.errors import InputError, NoOptimumError
 from jaxmsp.files import is_same_file
@@ -108,10 +109,11 @@ def solve(
     if earlier is not None:
         problem = earlier.saved.problem
 
+    measures = measures_by_node(problem, risk)
     task = Task(
-        given=problem,
+        given=as_risk_sees_it(problem, measures),
         samples=samples if isinstance(samples, Samples) else Samples(samples),
-        risk=measures_by_node(problem, risk),
+        risk=measures,
         gap=gap,
         seed=seed,
         context=open_context(backend if isinstance(backend, Backend) else Backend(backend), gap),

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import math
+import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from fractions import Fraction
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -11,12 +14,14 @@ from scipy import sparse
 from scipy.linalg import lapack
 from scipy.sparse import csgraph
 
-from jaxmsp.errors import InputError, listing
+from jaxmsp.errors import InputError, JaxmspWarning, listing
 from jaxmsp.model.derived import joined
 from jaxmsp.model.program import Affine, Entries, Floats, Ints, Program, Squares
+from jaxmsp_kernels.core.tolerances import COARSE_ROUNDING, FINE_ROUNDING, ROUNDING
 
 FLAT = 1e-13  # of a form whose diagonal is 1: what rounding leaves of a direction without curvature, for each variable
 SHOWN_TERMS = 6
+FEWEST_ON_A_GRID = 5  # distinct entries; fewer are multiples of some step by chance, or by design
 
 _SEPARABLE: WeakKeyDictionary[Program, Program] = WeakKeyDictionary()
 
@@ -25,7 +30,8 @@ def sum_of_squares(terms: Entries, variables: Sequence[str], incoming: Sequence[
     """The squares that add up to these terms of a minimised cost; None if there are no terms.
 
     The terms' rows and columns are places, as in `Squares`. `sign` is -1 if the user's objective is their negative.
-    Raises InputError unless they are convex. Where a weight is random, its sign is left to `check_weights`.
+    Raises InputError unless they are convex, or are so but for rounding, which is undone with a warning. Where a weight
+    is random, its sign is left to `check_weights`.
     """
     count = len(terms.rows)
     if count == 0:
@@ -44,10 +50,13 @@ def sum_of_squares(terms: Entries, variables: Sequence[str], incoming: Sequence[
         positions = members.searchsorted(left[own]), members.searchsorted(right[own])
         for weight, coefficients in _proportional_parts(data[own].toarray(), left[own] == right[own]):
             matrix = sparse.coo_array((coefficients / 2, positions), (len(members), len(members))).toarray()
-            factored = _factored(matrix + matrix.T) if weight[0] > 0 or weight[1:].any() else None
+            if weight[0] < 0 and not weight[1:].any():
+                weight, matrix = -weight, -matrix
+            matrix = matrix + matrix.T
+            factored = _factored(matrix) or _without_rounding(matrix, [names[member] for member in members])
             if factored is None:
                 products = [(names[i], names[j]) for i, j in zip(left[own], right[own])]
-                raise _not_convex(products, sign * data[own].toarray(), sign)
+                raise _not_convex(products, sign * data[own].toarray(), sign, _wrong_curvature(matrix))
             for pivot, form in zip(*factored):
                 weights.append(sparse.csr_array(pivot * weight[None]))
                 forms.append((members[form != 0], form[form != 0]))
@@ -172,7 +181,48 @@ def _factored(matrix: Floats) -> tuple[Floats, Floats] | None:
     return pivots**2, factor * units / pivots[:, None]
 
 
-def _not_convex(products: list[tuple[str, str]], data: Floats, sign: float) -> InputError:
+def _wrong_curvature(matrix: Floats) -> float:
+    """The most negative curvature, as a positive share, in units in which the diagonal is 1."""
+    diagonal = matrix.diagonal()
+    if (diagonal <= 0).any():
+        return math.inf
+    return -float(np.linalg.eigvalsh(matrix / np.sqrt(np.outer(diagonal, diagonal)))[0])
+
+
+def _without_rounding(matrix: Floats, names: Sequence[str]) -> tuple[Floats, Floats] | None:
+    """The factors of a semidefinite matrix nearby, if rounding the entries can account for the difference.
+
+    Independent errors of size e in the entries move an eigenvalue by about e times the root of the order.
+    """
+    wrong, spread = _wrong_curvature(matrix), math.sqrt(len(matrix))
+    if wrong > COARSE_ROUNDING:
+        return None
+    if wrong > FINE_ROUNDING * spread and -np.linalg.eigvalsh(matrix)[0] > _step_of_entries(matrix) * spread:
+        return None
+    units = np.sqrt(matrix.diagonal())
+    curvatures, directions = np.linalg.eigh(matrix / np.outer(units, units))
+    roots = units[:, None] * directions * np.sqrt(np.where(curvatures > wrong, curvatures, 0))
+    warnings.warn(
+        f"The quadratic terms in {listing(names, SHOWN_TERMS)} curve the wrong way by {wrong:.0e} of their size, as "
+        "rounded data do. Every curvature that small is taken as 0, and the results are those of that cost.",
+        JaxmspWarning,
+        stacklevel=2,
+    )
+    return _factored(roots @ roots.T)
+
+
+def _step_of_entries(matrix: Floats) -> float:
+    """The step of which all entries are multiples, as when they had a few decimals; 0 if they show none."""
+    sizes, steps = np.unique(np.abs(matrix)), 1
+    for share in (sizes / sizes[-1]).tolist():
+        fraction = Fraction(share).limit_denominator(round(10 / FINE_ROUNDING))
+        steps = math.lcm(steps, fraction.denominator)
+        if abs(share - fraction) > ROUNDING * share or steps > 10 / FINE_ROUNDING:
+            return 0.0
+    return float(sizes[-1]) / steps if len(sizes) >= FEWEST_ON_A_GRID else 0.0
+
+
+def _not_convex(products: list[tuple[str, str]], data: Floats, sign: float, wrong_curvature: float) -> InputError:
     """`data` holds each product's coefficient in the user's objective: its fixed part, then its slopes."""
     words = []
     for (left, right), row in zip(products, data):
@@ -180,7 +230,13 @@ def _not_convex(products: list[tuple[str, str]], data: Floats, sign: float) -> I
         words.append(f"{factor}*{left}**2" if left == right else f"{factor}*{left}*{right}")
     terms = " + ".join(words[:SHOWN_TERMS] + ["..."] * (len(words) > SHOWN_TERMS)).replace("+ -", "- ")
     if not data[:, 1:].any():
-        return InputError(f"{_verdict(sign)}: the terms {terms} curve the wrong way in some direction.")
+        verdict = f"{_verdict(sign)}: the terms {terms} curve the wrong way in some direction."
+        if wrong_curvature <= 10 * COARSE_ROUNDING:
+            verdict += (
+                f" That is by {wrong_curvature:.0e} of their size, so rounding may be the cause. Give the data more "
+                "digits, or set the matrix's negative eigenvalues to 0."
+            )
+        return InputError(verdict)
     return InputError(
         f"{_verdict(sign)} as it is written: in the terms {terms}, each random value must multiply a part that has "
         "that shape by itself. For a random value inside a square, let a constraint name what is squared."

@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 import re
 import warnings
-import zlib
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -75,10 +74,13 @@ def _trim(folder: Path, pattern: str) -> None:
 
 
 def _remove_damaged(folder: Path, pattern: str) -> None:
-    """JAX does not say which entry failed, so only those stay whose checksum shows them to be whole."""
+    """JAX does not say which entry failed, so only those stay that it can unpack, by zlib or zstd as it chooses."""
     for file in folder.glob(pattern):
         with suppress(OSError):
+            packed = file.read_bytes()
             try:
-                zlib.decompress(file.read_bytes())
-            except zlib.error:
+                from jax._src.compilation_cache import decompress_executable
+
+                decompress_executable(packed)
+            except Exception:  # each codec has its own error; if JAX moves the function, all these entries go
                 file.unlink()

@@ -214,3 +214,49 @@ def test_a_users_measure_with_a_penalty_is_trained_saved_and_resumed_as_convex(t
         assert optimum * (1 - 1e-4) <= result.lower_bound <= optimum * (1 + 1e-9)
     with pytest.raises(msp.InputError, match="Multi cuts need a coherent"):
         msp.solve(model, msp.SDDP(cuts="multi"), risk=OwnEntropic())
+
+
+def stress_case(chances, stages=3):
+    def build(stage, t):
+        stock = stage.state("stock", initial=0, lower=0, upper=100)
+        bought, short = stage.variable("bought", lower=0), stage.variable("short", lower=0)
+        demand = stage.random("demand", msp.Discrete([10, 60, 20], chances)) if t else 0
+        stage.constraint(short >= demand - stock.incoming)
+        stage.constraint(stock.outgoing == bought)
+        stage.cost(bought + 4 * short)
+
+    return msp.Model(msp.LinearGraph(stages), build)
+
+
+@pytest.mark.parametrize("method", ["auto", "bounds", msp.SDDP(cuts="multi")])
+@pytest.mark.parametrize(
+    ("risk", "stage_cost"),  # at a stock of 20, which is best: 20 + 4 * 40 * the weight that reaches 60
+    [
+        (msp.Wasserstein(5), 20 + 160 * 5 / 40),
+        (msp.ModifiedChiSquared(0.1), 20 + 160 * 0.1 * np.sqrt(2 / 3)),
+        (0.5 * msp.Wasserstein(5) + 0.5 * msp.CVaR(0.1), 20 + 80 * 5 / 40),
+        (msp.WorstCase(), 20),
+    ],
+)
+def test_robust_measures_reach_an_outcome_of_probability_0(risk, stage_cost, method):
+    model, options = stress_case([0.5, 0, 0.5]), {"risk": risk, "backend": "highs", "gap": 1e-8}
+    result = msp.solve(model, method, output="a.policy", **options)
+    assert result.objective == pytest.approx(2 * stage_cost)
+    assert msp.solve(model, method, resume="a.policy", **options).objective == pytest.approx(2 * stage_cost)
+    assert result.policy.simulate(50)["demand"][:, 1:].max() == 20
+
+
+def test_a_measure_says_what_it_cannot_reach():
+    def on_a_chain(stage, label):
+        stage.cost(stage.variable("x", lower=label[1]))
+
+    chain = msp.Model(msp.MarkovGraph([[1], [[0.5, 0.5, 0]]]), on_a_chain)
+    for model, risk, words in [
+        (chain, msp.Wasserstein(9), "Wasserstein changes nothing"),
+        (chain, 0.5 * msp.Wasserstein(9) + 0.5 * msp.CVaR(0.5), "Wasserstein changes nothing"),
+        (chain, {"root": msp.CVaR(0.5)}, "CVaR changes nothing"),
+        (chain, msp.ModifiedChiSquared(0.1), "edge of weight 0"),
+        (stress_case([0.5, 0, 0.5]), 0.5 * msp.Wasserstein(5) + 0.5 * msp.WorstCase(), "at node 1, 2 are left out"),
+    ]:
+        with pytest.warns(msp.JaxmspWarning, match=words):
+            msp.solve(model, risk=risk, backend="highs")

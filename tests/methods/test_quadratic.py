@@ -180,13 +180,36 @@ def test_a_form_is_taken_exactly_when_it_is_convex_in_any_units(seed):
     squares = one_stage(lambda x, w: (x / units) @ matrix @ (x / units)).problem.nodes[0].program.squares
     value = squares.at(np.zeros((1, 1)), (point * units)[None], np.empty((1, 0)))
     assert value == pytest.approx(point @ matrix @ point)
-    saddle = matrix - (np.linalg.eigvalsh(matrix)[0] + 1e-8) * np.eye(3)
+    saddle = matrix - (np.linalg.eigvalsh(matrix)[0] + 1e-3 * matrix.max()) * np.eye(3)
     with pytest.raises(msp.InputError, match="not convex"):
         one_stage(lambda x, w: (x / units) @ saddle @ (x / units))
 
 
 def with_normal_factor(stage, t):
     stage.cost(stage.random("price", stats.norm(2)) * stage.variable("x") ** 2)
+
+
+@pytest.mark.parametrize(
+    "rounded", [lambda c: c.round(10), lambda c: c.round(6), lambda c: c.round(5), lambda c: c.astype(np.float32)]
+)
+def test_a_rounded_covariance_is_taken_with_a_warning(rounded):
+    covariance = np.cov(np.random.default_rng(0).normal(0, 0.05, (4, 8)).T)  # of rank 3
+
+    def portfolio(matrix):
+        def build(stage, t):
+            held = stage.variable("held", shape=8, lower=0)
+            stage.constraint(held.sum() == 1)
+            stage.cost(np.pi * (held @ matrix @ held) - 0.01 * np.arange(8) @ held)
+
+        return msp.Model(msp.LinearGraph(1), build)
+
+    given = rounded(covariance).astype(float)
+    with pytest.warns(msp.JaxmspWarning, match="as rounded data do"):
+        model = portfolio(given)
+    wanted = msp.solve(portfolio(covariance), "extensive").objective
+    assert abs(msp.solve(model, "extensive").objective - wanted) <= 1e-9 + 8 * np.pi * abs(given - covariance).max()
+    with pytest.raises(msp.InputError, match="rounding may be the cause"):
+        portfolio(covariance - 1e-6 * np.eye(8))
 
 
 def with_integer(stage, t):

@@ -133,3 +133,15 @@ def test_bad_arguments():
             msp.PeriodicAR.fit(*arguments)
     with pytest.raises(msp.InputError, match="needs a fitted PeriodicAR"):
         msp.Model(msp.LinearGraph(1), lambda stage, t: stage.process("inflow", history, t))
+
+
+@pytest.mark.parametrize("sites", [1, 2, 3])
+@pytest.mark.filterwarnings("ignore::jaxmsp.JaxmspWarning")
+def test_a_plot_holds_its_legend_and_any_name(sites):
+    pd, _ = pytest.importorskip("pandas"), pytest.importorskip("matplotlib")
+    values, dates = np.random.default_rng(0).gamma(5, 2, (120, sites)), pd.date_range("2000", periods=120, freq="MS")
+    figure = msp.PeriodicAR.fit(pd.DataFrame(values, dates).add_prefix("\x1b[31m"), order=1).plot()
+    figure.draw_without_rendering()
+    box = figure.legends[0].get_window_extent()
+    assert box.x0 >= 0 and box.x1 <= figure.bbox.x1
+    assert figure.axes[0].get_title() == "\\x1b[31m0"

@@ -50,6 +50,18 @@ def test_a_damaged_entry_does_no_harm_and_is_replaced():
     assert run(JAX_COMPILATION_CACHE_DIR="mine")["hit"]
 
 
+def test_whole_entries_stay_whatever_jax_packs_them_with():
+    Path("compression").mkdir()  # as Python 3.14 has it, with a stand-in for zstd
+    Path("compression/zstd.py").write_text("from bz2 import compress, decompress")
+    run(JAX_COMPILATION_CACHE_DIR="mine")
+    (entry,) = Path("mine").glob("jit_jaxmsp_*")
+    assert not entry.read_bytes().startswith(b"\x78")  # as zlib's would
+    (other := Path("mine/jit_jaxmsp_double-0-cache")).write_bytes(entry.read_bytes())
+    entry.write_bytes(entry.read_bytes()[:100])
+    run(JAX_COMPILATION_CACHE_DIR="mine")
+    assert other.exists() and entry.stat().st_size > 100
+
+
 def test_the_default_folder_is_trimmed_from_its_oldest_entry():
     Path("jaxmsp").mkdir()
     for age, name in enumerate(["new-cache", "old-cache"]):

@@ -46,6 +46,11 @@ QP_REGULARISATION = 1e-11  # a curvature that HiGHS adds to every column; its de
 MILP_GAP = 1e-9  # relative and absolute, at which HiGHS ends its search
 MILP_TOLERANCE = 1e-8  # on rows and on whole values, and the relative gap that proves the optimum of an extensive form
 
+# Risk
+VANISHING_PROBABILITY = 1e-20  # it changes no sum of probabilities, yet a product of 15 of it is still above 0
+
 # Quadratic costs
+FINE_ROUNDING = 1e-5  # relative: the error of a form's entries that were kept in six digits, or in float32
+COARSE_ROUNDING = 1e-2  # relative: a form that curves the wrong way by more is no rounded convex one
 SQUARE_RESOLUTION = 1e-7  # of a value; its square is what float64 can tell of a parabola's distance from a tangent
 SQUARE_WEIGHT = 1e-8  # of the largest cost: it keeps a square down where the objective gives it no weight
