@@ -1,0 +1,99 @@
+"""Sweeps over the whole range of a single state. They find its kinks, and prove what the policy costs."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from jaxmsp.cost_to_go.affine import highest_of
+from jaxmsp.cost_to_go.rise import kinks
+from jaxmsp.model.program import Floats, Ints
+from jaxmsp.passes.sweeps import FIRST_WIDTH, Sweeps, Swept, width_of
+from jaxmsp_kernels.core.tolerances import SOLVER_TOLERANCE
+
+WIDEST = 1024  # states of a layer in one sweep
+
+
+def is_line(sweeps: Sweeps) -> bool:
+    """Whether every node passes on one state, within bounds of its real size."""
+    return sweeps.is_boxed and all(len(sweeps.box(layer[0])[0]) == 1 for layer in sweeps.layers)
+
+
+class Line:
+    def __init__(self, sweeps: Sweeps, wanted: Mapping[int, Floats] | None = None) -> None:
+        """`wanted` holds states of some nodes at which every sweep cuts."""
+        self._sweeps, self._wanted, self._cuts = sweeps, wanted or {}, sweeps.passes.stages.costs_to_go
+        self.excess = np.inf  # the most by which the policy costs more than its first stage's cuts say
+        self._laps = 0
+
+    def lap(self) -> None:
+        """Renew all cuts."""
+        sweeps, self.excess, self._laps = self._sweeps, np.inf, self._laps + 1
+        width = width_of(self._laps, WIDEST)
+        before = {node: self._cuts[node].functions() for section in sweeps.sections for node in section.seam.tolist()}
+        boxes = {node: sweeps.box(node) for node in before}
+        swept = sweeps.sweep(lambda layer: self._points(layer, width), afresh=True)
+        residuals = {node: self._residual(node, found) for node, found in swept.items()}
+        has_shrunk = any(not np.array_equal(box, sweeps.box(node)) for node, box in boxes.items())
+        if not has_shrunk and np.isfinite(list(residuals.values())).all():
+            self.excess = self._excess(residuals, before)
+
+    def _points(self, layer: Ints, width: int) -> Floats:
+        """The kinks of the present cuts, where a missing piece would show, and a point on each piece between them."""
+        boxes = np.array([self._sweeps.box(node) for node in layer.tolist()])[..., 0]
+        low, high = boxes.min(), boxes.max()
+        functions = [self._cuts[node].functions() for node in layer.tolist()]
+        corners = np.unique(np.concatenate([kinks(own, (box[:1], box[1:])) for own, box in zip(functions, boxes)]))
+        corners = corners[np.diff(corners, prepend=-np.inf) > SOLVER_TOLERANCE * (high - low)]
+        points = np.sort(np.append(corners, (corners[1:] + corners[:-1]) / 2))
+        if len(points) > width:
+            points = points[_most_telling(points, functions, width)]
+        elif len(points) < FIRST_WIDTH:
+            points = np.append(points, np.linspace(low, high, FIRST_WIDTH))
+        wanted = [self._wanted[node][:, 0] for node in layer.tolist() if node in self._wanted]
+        return np.unique(np.concatenate([points, boxes.ravel(), *wanted]))[:, None]
+
+    def _residual(self, node: int, swept: Swept) -> float:
+        """The most by which the cost of deciding well exceeds the node's cuts. It is convex, so chords lie above it."""
+        box, functions, states = self._sweeps.box(node), self._cuts[node].functions(), swept.points[:, 0]
+        inside = (box[0] <= states) & (states <= box[1])
+        if not np.isin(box, states).all() or not np.isfinite(swept.costs[inside]).all():
+            return np.inf
+        candidates = np.append(kinks(functions, box), states[inside])
+        chords = np.interp(candidates, states[inside], swept.costs[inside])
+        return float((chords - highest_of(functions, candidates[:, None])[0]).max())
+
+    def _excess(self, residuals: Mapping[int, float], before: Mapping[int, Floats]) -> float:
+        """The residuals add up along the graph, with whatever a successor's cuts have risen since their use."""
+        sweeps = self._sweeps
+        excess = np.zeros(len(sweeps.lifts))  # of the policy's cost after each node, over the cuts that were used there
+        for section in sweeps.sections:
+            returning = np.zeros(len(excess))  # the weight with which the seam's excess enters a node's
+            returning[section.seam] = 1
+            for layer in section.layers:
+                own = [residuals[node] for node in layer.tolist()] + sweeps.lifts[layer]
+                excess[layer] = own + sweeps.passed_on(layer, excess, np.max)
+                returning[layer] = sweeps.passed_on(layer, returning, np.max)
+            if (returning[section.seam] >= 1).any():
+                return np.inf
+            at_seam = [
+                (excess[node] - sweeps.lifts[node] + self._greatest_rise(node, before[node])) / (1 - returning[node])
+                for node in section.seam.tolist()
+            ]
+            nodes = section.nodes
+            excess[nodes] += returning[nodes] * max([0.0, *at_seam]) - sweeps.lifts[nodes]
+        return max(float(sweeps.passed_on(sweeps.passes.root.nodes, excess, np.max)[0]), 0.0)
+
+    def _greatest_rise(self, node: int, before: Floats) -> float:
+        points = kinks(before, self._sweeps.box(node))[:, None]
+        return float((highest_of(self._cuts[node].functions(), points)[0] - highest_of(before, points)[0]).max())
+
+
+def _most_telling(points: Floats, functions: list[Floats], count: int) -> Ints:
+    """So many of these rising points that tangents miss about as much between any two: the miss is the product of
+    their distance and their change of slope."""
+    slopes = sum(own[highest_of(own, points[:, None])[1], 1] for own in functions)
+    misses = np.sqrt(np.diff(points) * np.abs(np.diff(slopes)))
+    lengths = np.append(0, np.cumsum(misses + misses.mean()))
+    return np.unique(np.searchsorted(lengths, np.linspace(0, lengths[-1], count)))
