@@ -27,7 +27,9 @@ _HOMES = {
     "methods.sequential.sdlp": ["SDLP"],
     "methods.sequential.msd": ["MSD"],
     "policy.policy": ["Policy"],
+    "policy.files.sddp_jl": ["read_cuts"],
     "policy.plots": ["plot_convergence", "plot_cost_to_go", "plot_fans"],
+    "analysis.backtesting": ["backtest"],
     "analysis.information": ["evaluate", "value_of_information"],
     "methods.extensive.method": ["Extensive"],
     "backends.choice": ["Backend"],
@@ -38,6 +40,7 @@ _HOMES = {
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
 
 if TYPE_CHECKING:  # the same names, for editors and type checkers, which run no code
+    from jaxmsp.analysis.backtesting import backtest
     from jaxmsp.analysis.information import evaluate, value_of_information
     from jaxmsp.backends.choice import Backend
     from jaxmsp.cost_to_go.risk import CVaR, Expectation, WorstCase
@@ -57,6 +60,7 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers, which run no
     from jaxmsp.model.distributions import Discrete, Sampler
     from jaxmsp.model.graphs import Graph, LinearGraph, MarkovGraph
     from jaxmsp.model.sampling import Samples
+    from jaxmsp.policy.files.sddp_jl import read_cuts
     from jaxmsp.policy.plots import plot_convergence, plot_cost_to_go, plot_fans
     from jaxmsp.policy.policy import Policy
     from jaxmsp.processes.autoregressive import PeriodicAR
@@ -113,6 +117,7 @@ __all__ = [
     "StatisticalGap",
     "Wasserstein",
     "WorstCase",
+    "backtest",
     "enable_cache",
     "evaluate",
     "from_linopy",
@@ -122,6 +127,7 @@ __all__ = [
     "plot_cost_to_go",
     "plot_fans",
     "read",
+    "read_cuts",
     "solve",
     "value_of_information",
     "write",

@@ -6,18 +6,22 @@ See Birge and Louveaux, Introduction to Stochastic Programming, chapter 4. Every
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache, partial
+from itertools import chain
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from jaxmsp.analysis import variants
+from jaxmsp.analysis.planning import Planner, foreseen
 from jaxmsp.backends.choice import Backend
 from jaxmsp.cost_to_go.risk import measures_by_node
 from jaxmsp.errors import InputError, NoOptimumError, check_counts
-from jaxmsp.methods.extensive.form import extensive_optimum, solve_extensive
+from jaxmsp.methods.extensive.form import solve_extensive
 from jaxmsp.model.builder import Model
 from jaxmsp.model.extensive import extensive_form, tree_size
 from jaxmsp.model.problem import Problem
@@ -27,7 +31,7 @@ from jaxmsp.passes.passes import Passes
 from jaxmsp.passes.whole_tree import WholeTree
 from jaxmsp.policy.estimate import Estimate
 from jaxmsp.policy.following import Follower
-from jaxmsp.policy.paths import sampled
+from jaxmsp.policy.paths import Batch, Step, sampled
 from jaxmsp.policy.policy import problem_of
 from jaxmsp.solving import solve
 from jaxmsp.stages.cases import Cases
@@ -35,6 +39,9 @@ from jaxmsp.stages.stages import Stages, open_context
 
 GAP = 1e-8  # the results are differences of optima, so these must be far more accurate than usual
 LARGEST_FORESEEN = 2000  # vertices of a tree whose every path is solved by itself, or `paths` if that is more
+
+Start = tuple[int, tuple[float, ...]]  # a first node and its outcome
+Starts = Mapping[Start, float]  # each with its weight from the root
 
 
 @dataclass(frozen=True)
@@ -99,7 +106,7 @@ def value_of_information(
     """The value of the stochastic solution, and the expected value of perfect information.
 
     Args:
-        model: A model without cycles, whose first stage is not random.
+        model: A model without cycles. If its first stage is random, the mean-value decision sees that outcome.
         samples: The most outcomes of a node in training, as for `solve`.
         paths: The number of fresh paths for whatever cannot be proven.
         seed: The seed of all sampling.
@@ -115,11 +122,13 @@ def value_of_information(
     problem, appraiser = problem_of(model), _Appraiser(samples, paths, seed, backend)
     if problem.cycles:
         raise InputError("The value of information needs a finite horizon, and this model has a cycle.")
-    decision = _mean_value_decision(problem)
-    stochastic, foreseen = appraiser.optimum(problem), appraiser.wait_and_see(problem)
-    naive = appraiser.with_fixed(problem, decision)
-    values = (cost.value(problem.sign) for cost in (stochastic, naive, foreseen))
-    return Information(*values, vss=naive.above(stochastic), evpi=stochastic.above(foreseen))  # type: ignore[misc]
+    if problem.has_certain_start:
+        naive = appraiser.with_fixed(problem, _mean_value_decision(problem))
+    else:
+        naive = appraiser.after_mean_value_plans(problem)
+    stochastic, clairvoyant = appraiser.optimum(problem), appraiser.wait_and_see(problem)
+    values = (cost.value(problem.sign) for cost in (stochastic, naive, clairvoyant))
+    return Information(*values, vss=naive.above(stochastic), evpi=stochastic.above(clairvoyant))  # type: ignore[misc]
 
 
 class _Cost(NamedTuple):
@@ -158,14 +167,15 @@ class _Appraiser:
         self._backend = backend if isinstance(backend, Backend) else Backend(backend)
         self._paths, self._seed = paths, seed
 
-    def optimum(self, problem: Problem) -> _Cost:
+    def optimum(self, problem: Problem, batches: Callable[[], Iterator[Batch]] | None = None) -> _Cost:
+        """The `batches` stand in for the problem's own paths."""
         result = solve(Model.of(problem), gap=GAP, samples=self._samples, seed=self._seed, backend=self._backend)
         if result.status == "interrupted":
             raise KeyboardInterrupt
         assert result.policy is not None
         attained = result.upper_bound if problem.sense == "min" else result.lower_bound
         exact = problem.sign * attained if result.status == "optimal" and attained is not None else None
-        return _Cost(exact, cache(partial(self._totals, problem, result.policy._stages)))
+        return _Cost(exact, cache(partial(self._totals, problem, result.policy._stages, batches)))
 
     def with_fixed(self, problem: Problem, decision: Mapping[str, Any]) -> _Cost:
         fixed, settled = variants.with_first_stage(problem, decision)
@@ -176,14 +186,27 @@ class _Appraiser:
                 raise
             return _Cost.certain(math.inf)
 
+    def after_mean_value_plans(self, problem: Problem) -> _Cost:
+        """Each outcome of a random first stage gets its own plan. Of very many, only those of the paths do."""
+        plans = _FirstPlans(problem)
+        is_whole = sum(problem.nodes[number].noise.count for number in problem.first_nodes) <= self._paths
+        settled = plans.settled(_all_starts(problem) if is_whole else self._sampled_starts(problem))
+        try:
+            cost = self.optimum(settled, lambda: map(plans.followed, sampled(problem, self._paths, self._seed)))
+        except NoOptimumError as error:
+            if error.status == "unbounded":
+                raise
+            return _Cost.certain(math.inf)
+        return cost if is_whole else cost._replace(exact=None)
+
     def wait_and_see(self, problem: Problem) -> _Cost:
         def totals() -> Floats:
             chains = variants.sampled_chains(problem, self._paths, self._seed)
-            return np.array([_foreseen(chain) for chain in chains])
+            return np.array([foreseen(path) for path in chains])
 
         if tree_size(problem) > max(LARGEST_FORESEEN, self._paths):
             return _Cost(None, cache(totals))
-        return _Cost(math.fsum(chance * _foreseen(chain) for chance, chain in variants.all_chains(problem)), totals)
+        return _Cost(math.fsum(chance * foreseen(path) for chance, path in variants.all_chains(problem)), totals)
 
     def _recourse(self, problem: Problem) -> _Cost:
         """With the first of two stages settled, one pass over the outcomes gives the cost, and nothing is trained."""
@@ -198,29 +221,82 @@ class _Appraiser:
         branches, lanes, _ = passes.solve_root()
         return _Cost(WholeTree(passes, branches, lanes).value, partial(self._totals, problem, stages))
 
-    def _totals(self, problem: Problem, stages: Stages) -> Floats:
-        follower = Follower(stages)
-        totals = np.concatenate([follower.totals(batch) for batch in sampled(problem, self._paths, self._seed)])
+    def _sampled_starts(self, problem: Problem) -> Starts:
+        weights = Counter[Start]()
+        for batch in sampled(problem, self._paths, self._seed, stages=1):
+            (step,) = batch.steps
+            weights.update(_starts_of(problem, step))
+        return {start: count / self._paths * sum(problem.first.values()) for start, count in weights.items()}
+
+    def _totals(self, problem: Problem, stages: Stages, batches: Callable[[], Iterator[Batch]] | None = None) -> Floats:
+        follower, paths = Follower(stages), batches() if batches else sampled(problem, self._paths, self._seed)
+        totals = np.concatenate([follower.totals(batch) for batch in paths])
         follower.warn_of_untrained_nodes()
         return totals
 
 
-def _foreseen(chain: Problem) -> float:
+class _FirstPlans:
+    """For each outcome of the first stage, the decision that is best if all later data are at their means."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._planner = problem, Planner(problem)
+        self._rows: dict[Start, Floats] = {}  # the cost of each plan, and then its outgoing state
+        self._numbers: dict[int, int] = {}  # of the node that stands for each first node
+
+    def settled(self, starts: Starts) -> Problem:
+        """The problem in which these starts follow their plans."""
+        by_node: dict[int, list[Start]] = defaultdict(list)
+        for start in starts:
+            number, outcome = start
+            with _needing_a_mean_value_optimum():
+                self._rows[start] = np.hstack(self._planner.plan(number, self._problem.initial, np.array(outcome)))
+            by_node[number].append(start)
+        self._numbers = {number: new for new, number in enumerate(by_node, len(self._problem.nodes))}
+        tables = {
+            number: (np.array([self._rows[start] for start in own]), np.array([starts[start] for start in own]))
+            for number, own in by_node.items()
+        }
+        return variants.with_settled_starts(self._problem, tables)
+
+    def followed(self, batch: Batch) -> Batch:
+        """The same paths in the settled problem."""
+        step = next(batch.steps)
+        starts = _starts_of(self._problem, step)
+        outcomes = np.zeros((len(starts), max(map(len, self._rows.values()))))
+        for padded, start in zip(outcomes, starts):
+            padded[: len(self._rows[start])] = self._rows[start]
+        first = step._replace(nodes=np.array([self._numbers[number] for number, _ in starts]), outcomes=outcomes)
+        return batch._replace(steps=chain([first], batch.steps))
+
+
+def _all_starts(problem: Problem) -> Starts:
+    starts: dict[Start, float] = defaultdict(float)
+    for number in problem.first_nodes:
+        for outcome, probability in zip(*problem.nodes[number].noise.outcomes()):
+            starts[number, tuple(outcome)] += problem.first[number] * probability
+    return starts
+
+
+def _starts_of(problem: Problem, step: Step) -> list[Start]:
+    pairs = zip(step.nodes.tolist(), step.outcomes)
+    return [(number, tuple(outcome[: problem.nodes[number].noise.size])) for number, outcome in pairs]
+
+
+@contextmanager
+def _needing_a_mean_value_optimum() -> Iterator[None]:
     try:
-        return chain.sign * extensive_optimum(chain)
+        yield
     except NoOptimumError as error:
-        return math.inf if error.status == "infeasible" else -math.inf
+        raise InputError(
+            f"With its data at their means the model is {error.status}, so it gives no decision."
+        ) from None
 
 
 def _mean_value_decision(problem: Problem) -> dict[str, float]:
     """The first stage's outgoing states in the model whose data are all at their means."""
     program, form = problem.nodes[variants.first_node(problem)].program, extensive_form(variants.at_mean(problem))
-    try:
+    with _needing_a_mean_value_optimum():
         values = solve_extensive(form).values
-    except NoOptimumError as error:
-        raise InputError(
-            f"With its data at their means the model is {error.status}, so it gives no decision."
-        ) from None
     assert form.first_stage is not None
     names = [program.variables[column] for column in program.outgoing]
     return {name: float(values[form.first_stage[name]]) for name in names}

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import fields, replace
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
@@ -14,10 +15,12 @@ from jaxmsp.model.noise import Noise, Table
 from jaxmsp.model.problem import Node, Problem
 from jaxmsp.model.program import Affine, Entries, Floats, Ints, Program, Squares
 from jaxmsp.policy.naming import Catalogue
-from jaxmsp.policy.paths import sampled, total_probability
+from jaxmsp.policy.paths import LEAST_DISCOUNT, sampled, total_probability
 
 ROUNDING = 1e-9  # relative; a decision may pass its bound by this, as a solver's own answer does
 MEAN_DRAWS = 100_000  # stratified where possible, for the mean of noise that is no table
+SHORTEST_FORECAST = 100  # stages in a cycle, unless their discount ends it sooner
+FORECASTS_KEPT = 256  # of so many nodes
 
 Link = tuple[Program, Floats, float]  # a stage of a chain: its program, its one outcome, and the weight of its edge
 
@@ -53,16 +56,77 @@ def with_first_stage(problem: Problem, decision: Mapping[str, Any]) -> tuple[Pro
     return replace(problem, nodes=nodes, first=first), bool(np.isin(program.outgoing, columns).all())
 
 
+def with_settled_starts(problem: Problem, starts: Mapping[int, tuple[Floats, Floats]]) -> Problem:
+    """The problem whose first stage has been decided for each of its outcomes.
+
+    For each first node, `starts` holds rows of a cost and an outgoing state, and their weights from the root. These
+    are the outcomes of a new node, and the new nodes follow the problem's own in that order.
+    """
+    nodes, first = list(problem.nodes), {}
+    for number, (rows, weights) in starts.items():
+        first[len(nodes)], node = float(weights.sum()), problem.nodes[number]
+        noise = Noise.of(rows, weights / weights.sum())
+        nodes.append(Node(node.name, _settled(node.program), noise, node.successors))
+    return replace(problem, nodes=tuple(nodes), first=first)
+
+
+def _settled(program: Program) -> Program:
+    """A program without a choice, whose outcome is its cost and then its outgoing state."""
+    count, none = len(program.states), np.empty(0, np.int64)
+    picks, nothing = sparse.eye_array(1 + count, format="csr"), Affine.fixed([], 1 + count)
+    state = Affine(np.zeros(count), picks[1:])
+    return Program(
+        variables=program.states,
+        constraints=(),
+        incoming=program.incoming,
+        states=program.states,
+        outgoing=np.arange(count),
+        randoms=tuple(f"#settled{entry}" for entry in range(1 + count)),
+        cost=Affine.fixed(np.zeros(count), 1 + count),
+        incoming_cost=Affine.fixed(np.zeros(len(program.incoming)), 1 + count),
+        constant=Affine(np.zeros(1), picks[:1]),
+        lower=state,
+        upper=state,
+        row_lower=nothing,
+        row_upper=nothing,
+        recourse=Entries(none, none, nothing),
+        technology=Entries(none, none, nothing),
+        integers=tuple(np.flatnonzero(np.isin(program.outgoing, program.integers)).tolist()),
+    )
+
+
+class Means:
+    """Forecasts: each stage has the mean data of the nodes that a path can be at then."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._programs = problem, dict[bytes, Program]()
+        self._outcome = cache(lambda number: _mean_outcome(problem.nodes[number].noise))
+        self._most = max(SHORTEST_FORECAST, 2 * int(problem.depths.max() + 1)) if problem.cycles else len(problem.nodes)
+        self.after = lru_cache(FORECASTS_KEPT)(self._after)
+
+    def _after(self, number: int) -> list[Link]:
+        """The stages after a node or the root. In a cycle they end with the discount, or after two rounds or more."""
+        links: list[Link] = []
+        reach, before = self._problem.weights[[number]].toarray()[0], 1.0
+        while reach.any() and len(links) < self._most and not (self._problem.cycles and before < LEAST_DISCOUNT):
+            numbers, mass = np.flatnonzero(reach), float(reach.sum())
+            links.append((self._program(numbers, reach[numbers] / mass), np.empty(0), mass / before))
+            reach, before = reach @ self._problem.weights, mass
+        return links
+
+    def _program(self, numbers: Ints, shares: Floats) -> Program:
+        if (key := numbers.tobytes() + shares.tobytes()) in self._programs:
+            return self._programs[key]
+        program = _mean_program(
+            [self._problem.nodes[number] for number in numbers], map(self._outcome, numbers), shares
+        )
+        if len(numbers) == 1:  # a mixture rarely comes again
+            self._programs[key] = program
+        return program
+
+
 def at_mean(problem: Problem) -> Problem:
-    """A chain whose every stage has the mean data of the nodes that a path can be at then. There is no cycle."""
-    links: list[Link] = []
-    reach, before = problem.weights[[len(problem.nodes)]].toarray()[0], 1.0
-    while reach.any():
-        numbers, mass = np.flatnonzero(reach), float(reach.sum())
-        program = _mean_program([problem.nodes[number] for number in numbers], reach[numbers] / mass)
-        links.append((program, np.empty(0), mass / before))
-        reach, before = reach @ problem.weights, mass
-    return _chain(problem, links)
+    return chain(problem, Means(problem).after(len(problem.nodes)))
 
 
 def all_chains(problem: Problem) -> Iterator[tuple[float, Problem]]:
@@ -71,7 +135,7 @@ def all_chains(problem: Problem) -> Iterator[tuple[float, Problem]]:
     while waiting:
         successors, chance, links = waiting.pop()
         if not (mass := sum(successors.values())):
-            yield chance, _chain(problem, links)
+            yield chance, chain(problem, links)
         for node, weight in ((problem.nodes[number], weight) for number, weight in successors.items() if weight > 0):
             discount = mass * total_probability(node.noise)
             for outcome, probability in zip(*node.noise.outcomes()):
@@ -89,10 +153,11 @@ def sampled_chains(problem: Problem, paths: int, seed: int) -> Iterator[Problem]
                 program = problem.nodes[number].program
                 chains[path].append((program, outcome[: len(program.randoms)], discount / before[path]))
             before[step.paths] = step.discounts
-        yield from (_chain(problem, links) for links in chains)
+        yield from (chain(problem, links) for links in chains)
 
 
-def _chain(problem: Problem, links: Sequence[Link]) -> Problem:
+def chain(problem: Problem, links: Sequence[Link]) -> Problem:
+    """These stages in a row, from the problem's initial state."""
     edges = [{stage: weight} for stage, (_, _, weight) in enumerate(links)] + [{}]
     nodes = tuple(
         Node(str(stage), program, Noise.of(outcome[None], np.ones(1)) if len(outcome) else Noise(), edges[stage + 1])
@@ -112,8 +177,8 @@ def _mean_outcome(noise: Noise) -> Floats:
     return mean
 
 
-def _mean_program(nodes: Sequence[Node], shares: Floats) -> Program:
-    """The weighted mean of the nodes' programs, each at its mean outcome."""
+def _mean_program(nodes: Sequence[Node], outcomes: Iterable[Floats], shares: Floats) -> Program:
+    """The weighted mean of the nodes' programs, each at its own of the outcomes."""
     first = nodes[0].program
     for node in nodes:
         if any(
@@ -124,7 +189,7 @@ def _mean_program(nodes: Sequence[Node], shares: Floats) -> Program:
                 f"Nodes {nodes[0].name} and {node.name} are at the same stage, but differ in their variables or "
                 "constraints, so the stage has no mean data."
             )
-    features = [node.program.features(_mean_outcome(node.noise)[None]) for node in nodes]
+    features = [node.program.features(outcome[None]) for node, outcome in zip(nodes, outcomes)]
 
     def mean(parts: list[Any]) -> Affine | Entries:
         if isinstance(parts[0], Affine):

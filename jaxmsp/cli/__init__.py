@@ -18,11 +18,11 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from jaxmsp import __version__
-from jaxmsp.cli import bench, convert, examples, simulate, solve, streams
+from jaxmsp.cli import backtest, bench, convert, examples, simulate, solve, streams
 from jaxmsp.cli.exits import Exit
 from jaxmsp.errors import JaxmspError, JaxmspWarning, NoOptimumError
 
-COMMANDS = (solve, simulate, convert, bench, examples)
+COMMANDS = (solve, simulate, backtest, convert, bench, examples)
 OBJECTS_BETWEEN_COLLECTIONS = 200_000  # with Python's default, collecting takes a fifth of a small model's run
 
 

@@ -8,12 +8,11 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
-from jaxmsp.cli import models, outputs, streams, values
+from jaxmsp.cli import models, outputs, policies, streams, values
 from jaxmsp.cli.exits import Exit
 from jaxmsp.cli.progress import progress_display
-from jaxmsp.cli.solve import BACKENDS, add_device_options
-from jaxmsp.cli.summary import simulation_summary
 from jaxmsp.errors import InputError
+from jaxmsp.summaries import Summary, Table, interval, number
 
 if TYPE_CHECKING:
     from jaxmsp.model.builder import Model
@@ -22,6 +21,7 @@ if TYPE_CHECKING:
     from jaxmsp.policy.simulation import Simulation
 
 DEFAULT_PATHS = 1000
+Paths = int | str | Path | dict[str, Path]
 
 
 class Outcome(NamedTuple):
@@ -40,21 +40,16 @@ def add_to(commands: _SubParsersAction) -> ArgumentParser:
         allow_abbrev=False,
     )
     models.add_options(parser)
-    add = parser.add_argument_group("the policy").add_mutually_exclusive_group(required=True).add_argument
-    add("--policy", metavar="FILE", type=Path, help="what `jaxmsp solve --output` saved")
-    add("--sddp-cuts", metavar="FILE", type=Path, help="cuts in SDDP.jl's JSON")
+    policies.add_options(parser)
 
     group = parser.add_argument_group("the paths")
     add = group.add_mutually_exclusive_group().add_argument
-    add("--paths", metavar="N", type=values.whole(1), help=f"fresh paths (default: {DEFAULT_PATHS})")
+    about = f"so many fresh paths (default: {DEFAULT_PATHS}); or {policies.FILES_HELP}"
+    add("--paths", metavar="N|FILE", type=_count_or_file, action="append", help=about)
     add("--series", metavar="FILE", type=Path, help="your own series of the random values, as CSV")
     add("--validation", action="store_true", help="the validation scenarios of a StochOptFormat file")
     group.add_argument("--seed", metavar="N", type=values.whole(0), default=0, help="of fresh paths (default: 0)")
     group.add_argument("--stages", metavar="N", type=values.whole(1), help="follow only the first N stages")
-
-    add = parser.add_argument_group("stage LPs").add_argument
-    add("--backend", choices=BACKENDS, default="auto", help="what solves them (default: auto)")
-    add_device_options(add)
 
     add = parser.add_argument_group("results").add_argument
     add("--csv", metavar="FILE", type=Path, help="write a row for each stage of each path")
@@ -67,18 +62,19 @@ def add_to(commands: _SubParsersAction) -> ArgumentParser:
 
 def run(options: Namespace) -> Exit:
     _check(options)
+    paths, files = _paths(options)
     with streams.stdout_reserved(), models.opened(options) as model:
-        inputs = [*models.files(options, model), options.policy, options.sddp_cuts, options.series]
+        inputs = [*models.files(options, model), options.policy, options.sddp_cuts, *files]
         outputs.check_files([options.csv, options.plot, options.result_file], inputs)
         with progress_display():
-            outcome = _simulate(_policy(model, options), model, options)
-    source = "series" if options.series else "validation scenarios" if options.validation else "fresh paths"
-    notes = _notes(outcome, options)
+            outcome = _simulate(policies.opened(options, model), model, paths, options)
+    source = "series" if files else "validation scenarios" if options.validation else "fresh paths"
+    notes = _notes(outcome, isinstance(paths, int), options)
     if options.json:
         estimate = outcome.estimate and asdict(outcome.estimate)
         streams.print_json(outcome._asdict() | {"estimate": estimate, "sense": model.problem.sense, "notes": notes})
     else:
-        print(simulation_summary(model.problem.name, f"simulated on {source}", outcome.estimate, outcome.total, notes))
+        print(_summary(model.problem.name, source, outcome, notes))
     return Exit.RESULT
 
 
@@ -90,22 +86,33 @@ def _check(options: Namespace) -> None:
     outputs.check_picture(options.plot)
 
 
-def _policy(model: Model, options: Namespace) -> Policy:
-    from jaxmsp.runtime.compiler import own_process
-
-    own_process()  # before anything else can start JAX
-
-    from jaxmsp.backends.choice import Backend
-    from jaxmsp.policy.policy import Policy
-
-    backend = Backend(options.backend, options.device, options.precision)
-    if options.policy:
-        return Policy.load(options.policy, model, backend)
-    return Policy.from_cuts(options.sddp_cuts, model, backend)
+def _count_or_file(text: str) -> int | str:
+    try:
+        float(text)
+    except ValueError:
+        return text
+    return values.whole(1)(text)
 
 
-def _simulate(policy: Policy, model: Model, options: Namespace) -> Outcome:
-    paths = options.series or ("validation" if options.validation else options.paths or DEFAULT_PATHS)
+def _paths(options: Namespace) -> tuple[Paths, list[Path]]:
+    """What `Policy.simulate` takes, and the files that it will read. Of several counts the last holds."""
+    if options.series:
+        return options.series, [options.series]
+    if options.validation:
+        return "validation", []
+    given = options.paths or [DEFAULT_PATHS]
+    return (given[-1], []) if isinstance(given[-1], int) else policies.series_in(list(map(str, given)))
+
+
+def _summary(name: str, source: str, outcome: Outcome, notes: list[str]) -> str:
+    if estimate := outcome.estimate:
+        row = "Estimate", interval(estimate.mean, estimate.half_width, estimate.paths)
+    else:
+        row = ("Estimate", "none") if outcome.total is None else ("Total", number(outcome.total))
+    return Summary(f"{name}: simulated on {source}", "", [Table([row])], notes).text()
+
+
+def _simulate(policy: Policy, model: Model, paths: Paths, options: Namespace) -> Outcome:
     if isinstance(paths, int) and paths > 1 and not (options.csv or options.plot or options.stages):
         estimate = policy.estimate(paths, options.seed)  # it keeps nothing, so any number of paths fits in memory
         if math.isfinite(estimate.mean):
@@ -137,12 +144,12 @@ def _draw(simulation: Simulation, states: list[str], options: Namespace) -> None
     outputs.save_picture(plot_fans(simulation, *(chosen or [*states[: MOST_PANELS - 1], "stage_cost"])), options.plot)
 
 
-def _notes(outcome: Outcome, options: Namespace) -> list[str]:
+def _notes(outcome: Outcome, are_fresh: bool, options: Namespace) -> list[str]:
     notes = []
     if outcome.infeasible_paths:
         notes.append(f"The policy is infeasible on {outcome.infeasible_paths:,} of {outcome.paths:,} paths.")
     if options.stages:
         notes.append(f"The totals are of the first {options.stages:,} stages only.")
-    if outcome.estimate and (options.series or options.validation):
+    if outcome.estimate and not are_fresh:
         notes.append("The interval holds only if the given paths are independent draws from one distribution.")
     return notes

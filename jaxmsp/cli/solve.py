@@ -16,7 +16,6 @@ from jaxmsp.backends.protocol import OFFERS
 from jaxmsp.cli import hosts, models, outputs, streams, values
 from jaxmsp.cli.exits import Exit
 from jaxmsp.cli.progress import progress_display
-from jaxmsp.cli.summary import summary
 from jaxmsp.errors import InputError, NoOptimumError
 from jaxmsp.methods import METHODS
 
@@ -120,7 +119,9 @@ def _report(options: Namespace) -> Exit:
     if options.json:
         streams.print_json(result.to_json())
     else:
-        print(summary(result, model.problem.name))
+        from jaxmsp.training.result import summary
+
+        print(summary(result, model.problem.name).text())
     if result.unsaved:
         return Exit.BAD_INPUT
     from jaxmsp.runtime.hosts import is_first

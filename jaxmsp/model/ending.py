@@ -60,4 +60,5 @@ class Ending:
 class HasEndings(Protocol):
     """A policy, or cuts from a file."""
 
-    def _ending(self, node: object) -> Ending: ...
+    def _ending(self, node: object, sign: float) -> Ending:
+        """`sign` is that of the model that ends, in whose sense a file's numbers are read."""

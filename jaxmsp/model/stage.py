@@ -167,7 +167,8 @@ class Stage:
         """
         if not hasattr(policy, "_ending") or isinstance(policy, type):
             raise InputError(f"An end value needs a Policy, or what read_cuts gives, not {policy!r:.80}.")
-        ending, sign = policy._ending(node), self._draft.sign
+        sign = self._draft.sign
+        ending = policy._ending(node, sign)
         point = self._outgoing(ending.states, state or {})
         lower, upper = (ending.floor, None) if sign > 0 else (None, -ending.floor)
         value = self.variable(name, lower=lower, upper=upper)

@@ -14,8 +14,9 @@ from jaxmsp.cost_to_go.hull import UpperFunctions
 from jaxmsp.cost_to_go.risk import ROOT, RiskMeasure
 from jaxmsp.errors import InputError, JaxmspWarning, check_counts
 from jaxmsp.model.builder import Model
+from jaxmsp.model.ending import Ending
 from jaxmsp.model.problem import Problem
-from jaxmsp.policy import decision, fitted, recording, series, valuation
+from jaxmsp.policy import decision, endings, fitted, recording, series, valuation
 from jaxmsp.policy.estimate import Estimate
 from jaxmsp.policy.files import fingerprint, result_file, saving, sddp_jl, series_file
 from jaxmsp.policy.following import Follower
@@ -229,7 +230,7 @@ class Policy:
             InputError: The file is damaged, or its nodes or states are not the model's.
         """
         problem = problem_of(model)
-        return Policy(problem, sddp_jl.read_cuts(path, problem, _context(backend)))
+        return Policy(problem, sddp_jl.stages_of_cuts(path, problem, _context(backend)))
 
     def write_result(self, path: FilePath) -> None:
         """Write the StochOptFormat result file, for the validation scenarios of the model's file.
@@ -244,6 +245,10 @@ class Policy:
 
     def __repr__(self) -> str:
         return f"<Policy of {self._problem.name!r}>"
+
+    def _ending(self, node: object, sign: float) -> Ending:
+        """For `Stage.end_value`. The policy knows its own sense, so that of the other model does not matter."""
+        return endings.ending_after(self._stages, self._problem.number(node))
 
     def _replay(self, started: Problem, given: series.Series, keep: list[str] | None) -> Simulation:
         """`started` is the policy's problem with the start of the series."""

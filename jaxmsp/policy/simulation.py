@@ -6,7 +6,7 @@ import csv
 import io
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -91,14 +91,8 @@ class Simulation(Named):
         paths, stages = np.nonzero(self._record.nodes != ENDED)
         header = list(self._rows(paths[:0], stages[:0]))
         size = _CELLS_AT_ONCE // len(header) + 1
-        with atomic_write(path) as file:
-            text = io.TextIOWrapper(file, "utf-8-sig", "backslashreplace", newline="", write_through=True)
-            writer = csv.writer(text)
-            writer.writerow(map(_cell, header))
-            for start in range(0, len(paths), size):
-                columns = self._rows(paths[start : start + size], stages[start : start + size]).values()
-                writer.writerows(zip(*(map(_cell, column.tolist()) for column in columns)))
-            text.detach()
+        pieces = (self._rows(paths[at : at + size], stages[at : at + size]) for at in range(0, len(paths), size))
+        write_rows(path, header, (row for piece in pieces for row in zip(*map(np.ndarray.tolist, piece.values()))))
 
     def __repr__(self) -> str:
         paths, stages = self.costs.shape
@@ -126,6 +120,16 @@ def leading_titles(problem: Problem) -> dict[str, str]:
     """The title of each of a table's first columns. The model's own names never give way, recorded or not."""
     titles = Names(name for node in problem.nodes for name in readings.value_names(node.program))
     return {column: titles.claim(column) for column in ("path", "stage", "node", "discount", "stage_cost")}
+
+
+def write_rows(path: str | os.PathLike[str], header: Sequence[str], rows: Iterable[Iterable[str | float]]) -> None:
+    """A CSV file in which a spreadsheet takes no text for a formula."""
+    with atomic_write(path) as file:
+        text = io.TextIOWrapper(file, "utf-8-sig", "backslashreplace", newline="", write_through=True)
+        writer = csv.writer(text)
+        writer.writerow(map(_cell, header))
+        writer.writerows(map(_cell, row) for row in rows)
+        text.detach()
 
 
 def _cell(value: str | float) -> str | float:

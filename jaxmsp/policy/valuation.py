@@ -35,12 +35,16 @@ def cost_to_go(stages: Stages, number: int, state: Given) -> CostToGo:
     return CostToGo(sign * values[rows] + 0.0, Named(names, sign * slopes[rows] + 0.0, "state"))
 
 
+def check_has_cuts(stages: Stages, number: int) -> None:
+    if is_untrained(stages, number) or not stages.costs_to_go[number].bounded:
+        name = stages.problem.nodes[number].name
+        raise InputError(f"The policy has no cuts at node {name}, so it has no cost-to-go there.")
+
+
 def values_and_slopes(stages: Stages, number: int, points: Floats) -> tuple[Floats, Floats]:
     """For a minimum, at outgoing states (points, states)."""
+    check_has_cuts(stages, number)
     cuts = stages.costs_to_go[number]
-    if is_untrained(stages, number) or not cuts.bounded:
-        name = stages.problem.nodes[number].name
-        raise InputError(f"The policy has no cuts at node {name}, so it has no cost-to-go to show there.")
     extended = np.c_[np.ones(len(points)), points]
     tangents = _tangents(cuts, extended)
     values, slopes = (tangents * extended).sum(axis=1), tangents[:, 1:]

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
 from typing import TYPE_CHECKING, Any, Literal
+
+from jaxmsp.summaries import Summary, Table, interval, number
 
 if TYPE_CHECKING:
     from jaxmsp.policy.estimate import Estimate
@@ -12,6 +15,7 @@ if TYPE_CHECKING:
     from jaxmsp.training.schedule import Schedule
 
 Status = Literal["optimal", "converged", "bound_reached", "iteration_limit", "time_limit", "interrupted", "stopped"]
+MOST_DECISIONS = 12  # of the first stage, in a summary
 
 
 @dataclass(frozen=True)
@@ -91,3 +95,55 @@ class Result:
         return plain | {
             name: plain[name] and asdict(plain[name]) for name in ("estimate", "verify", "replications", "schedule")
         }
+
+    def __str__(self) -> str:
+        return summary(self).text()
+
+    def _repr_html_(self) -> str:
+        return summary(self).html()
+
+
+def summary(result: Result, name: str | None = None) -> Summary:
+    """What a person reads of the result of the model with this name."""
+    aim, status = "minimised" if result.sense == "min" else "maximised", result.status.replace("_", " ")
+    figures = Table([("Objective", f"{number(result.objective)} ({aim})"), *_values(result), *_work(result)])
+    tables = [figures, _first_stage(result.first_stage)] if result.first_stage else [figures]
+    return Summary(f"{name or 'Result'}: {status}", result.reason, tables, result.notes)
+
+
+def _values(result: Result) -> Iterator[tuple[str, str]]:
+    for label, bound in (("Lower bound", result.lower_bound), ("Upper bound", result.upper_bound)):
+        yield label, "not proven" if bound is None else number(bound)
+    if result.lower_bound is not None and result.upper_bound is not None:
+        gap = result.upper_bound - result.lower_bound
+        yield "Gap", f"{gap:.3g}{_share(gap, result)}, proven"
+    if estimate := result.estimate:
+        yield "Estimate", interval(estimate.mean, estimate.half_width, estimate.paths)
+
+
+def _share(gap: float, result: Result) -> str:
+    return f" ({100 * gap / abs(result.objective):.2g}% of the objective)" if gap and result.objective else ""
+
+
+def _work(result: Result) -> Iterator[tuple[str, str]]:
+    iterations = f"{result.iterations:,} iteration{'' if result.iterations == 1 else 's'}"
+    yield "Method", f"{result.method} on {result.device}, {iterations}"
+    yield "Time", f"{result.seconds['total']:.1f} s, of which {result.seconds['compile']:.1f} s compiling"
+    solved = result.lp_solves | {"pool": result.lp_solves["pool"] - result.lanes_bounded}
+    if solvers := [f"{name} {count:,}" for name, count in solved.items() if count]:
+        yield "LPs solved", f"{sum(solved.values()):,} ({', '.join(solvers)})"
+    if result.lanes_bounded:
+        yield "LPs bounded", f"{result.lanes_bounded:,} more, by a stored dual or a few pivots, and not solved"
+    if result.fallbacks:
+        yield "Fallbacks", f"{result.fallbacks:,} LPs went to HiGHS after a kernel failed on them"
+    if verify := result.verify:
+        yield "Verified", f"{verify.checked:,} LPs against HiGHS, largest relative error {verify.max_error:.1e}"
+
+
+def _first_stage(decisions: dict[str, float]) -> Table:
+    """All of a few decisions; of many, the first that are not zero."""
+    few = len(decisions) <= MOST_DECISIONS
+    shown = [(name, number(value)) for name, value in decisions.items() if few or value][:MOST_DECISIONS]
+    hidden = len(decisions) - len(shown)
+    remark = f"{hidden:,} more are not shown; first_stage in the result or in --json lists them all" if hidden else ""
+    return Table(shown, "First stage", remark=remark)

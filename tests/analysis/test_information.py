@@ -112,3 +112,28 @@ def test_what_has_no_answer_is_refused():
         value_of_information(random_model(0, graph="cycle"))
     with pytest.raises(msp.InputError, match="first stage of this model is random"):
         evaluate(msp.Model(msp.LinearGraph(1), lambda stage, t: stage.random("w", msp.Discrete([1, 2]))), {})
+
+
+def early_buyer(first_price):
+    """The later price is 1 or 9 and the demand 0 or 2, so the mean data buy 1 whenever the first price is below 5."""
+
+    def build(stage, t):
+        stock, bought = stage.state("stock", initial=0, lower=0, upper=2), stage.variable("bought", lower=0)
+        demand = stage.random("demand", msp.Discrete([0, 2] if t else [0]))
+        stage.constraint(stock.outgoing <= stock.incoming + bought - demand)
+        stage.cost(stage.random("price", msp.Discrete([1, 9]) if t else first_price) * bought)
+
+    return msp.Model(msp.LinearGraph(2), build)
+
+
+def test_a_random_first_stage_gets_a_mean_value_plan_for_each_outcome():
+    found = value_of_information(early_buyer(msp.Discrete([2, 4, 6])), backend="highs")
+    assert found.stochastic == Value(pytest.approx((4 + 5 + 5) / 3))
+    assert found.mean_value == Value(pytest.approx((4.5 + 6.5 + 5) / 3))
+    assert found.wait_and_see == Value(pytest.approx((1 + 4) / 2))
+
+
+def test_a_continuous_first_stage_gives_paired_estimates():
+    found = value_of_information(early_buyer(stats.uniform(3, 1)), paths=60, samples=20, backend="highs")
+    assert covers(found.mean_value, 6)
+    assert covers(found.vss, 1)

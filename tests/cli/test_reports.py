@@ -11,10 +11,9 @@ import pytest
 from formats.sof_documents import newsvendor, saved
 from jaxmsp.cli import solve
 from jaxmsp.cli.progress import progress_display
-from jaxmsp.cli.summary import summary
 from jaxmsp.errors import NoOptimumError
 from jaxmsp.policy.estimate import Estimate
-from jaxmsp.training.result import Progress, Result
+from jaxmsp.training.result import Progress, Result, summary
 
 
 @dataclass
@@ -60,7 +59,7 @@ def solve_gives(jaxmsp, monkeypatch):
 
 
 def test_the_summary_holds_everything_a_reader_needs():
-    assert summary(RESULT, "lake").splitlines() == [
+    assert summary(RESULT, "lake").text().splitlines() == [
         "lake: iteration limit",
         "The limit of 40 iterations was reached.",
         "",
@@ -83,7 +82,7 @@ def test_the_summary_holds_everything_a_reader_needs():
 
 
 def test_a_lane_that_was_only_bounded_is_not_shown_as_solved(capsys):
-    text = summary(replace(RESULT, lanes_bounded=900), "lake")
+    text = str(replace(RESULT, lanes_bounded=900))
     assert "LPs solved   2,103 (pool 100, simplex 2,000, highs 3)\nLPs bounded  900" in text
     assert replace(RESULT, lanes_bounded=900).to_json()["lanes_bounded"] == 900
     with progress_display() as display:
@@ -92,7 +91,7 @@ def test_a_lane_that_was_only_bounded_is_not_shown_as_solved(capsys):
 
 
 def test_a_long_first_stage_shows_the_first_that_are_not_zero():
-    text = summary(replace(RESULT, first_stage={f"x{i}": float(i % 2) for i in range(100)}), "lake")
+    text = str(replace(RESULT, first_stage={f"x{i}": float(i % 2) for i in range(100)}))
     assert "x23" in text
     assert "x22" not in text
     assert "88 more are not shown" in text

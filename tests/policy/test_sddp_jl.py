@@ -17,7 +17,7 @@ PAPERS = np.array([[0.0], [50.0], [200.0]])
 def read(document, model=None):
     Path("cuts.json").write_text(document if isinstance(document, str) else json.dumps(document))
     problem = (model or examples.load("newsvendor")).problem
-    return sddp_jl.read_cuts("cuts.json", problem, open_context(msp.Backend("highs")))
+    return sddp_jl.stages_of_cuts("cuts.json", problem, open_context(msp.Backend("highs")))
 
 
 def written(stages):

@@ -7,7 +7,8 @@ from __future__ import annotations
 
 import json
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,12 +16,14 @@ import numpy as np
 
 from jaxmsp.cost_to_go.affine import highest_of
 from jaxmsp.cost_to_go.cuts import Cuts
-from jaxmsp.errors import InputError, JaxmspWarning
+from jaxmsp.errors import InputError, JaxmspWarning, listing
 from jaxmsp.files import atomic_write
 from jaxmsp.formats.limits import LARGEST_NUMBER
 from jaxmsp.formats.text import read_text
+from jaxmsp.model.ending import Ending
 from jaxmsp.model.problem import Problem
 from jaxmsp.model.program import Floats, Program
+from jaxmsp.policy.endings import ending_of
 from jaxmsp.policy.files.archive import FilePath, require
 from jaxmsp.policy.files.julia_names import nodes_from_one, states_from_one
 from jaxmsp.policy.files.saving import MOST_PARTS, restored
@@ -56,17 +59,9 @@ def write_cuts(path: FilePath, stages: Stages, from_one: bool = False) -> None:
             _warn(path, caveat, problem, np.flatnonzero(concerned).tolist())
 
 
-def read_cuts(path: FilePath, problem: Problem, context: Context) -> Stages:
+def stages_of_cuts(path: FilePath, problem: Problem, context: Context) -> Stages:
     """A policy of the file's cuts, all of them. Nothing shows that they are valid, so no run trains on from them."""
-    try:
-        document = json.loads(read_text(Path(path)), parse_int=float)
-    except (json.JSONDecodeError, RecursionError) as error:
-        raise InputError(f"{path}: this is not JSON, or it is cut short ({error}).") from None
-    if not (isinstance(document, list) and all(isinstance(entry, dict) and "node" in entry for entry in document)):
-        raise InputError(
-            f'{path}: these are not SDDP.jl\'s cuts, which are an array of objects that each have a "node".'
-        )
-
+    document = _document(path)
     costs_to_go, seen = first_cuts(problem), set()
     numbers = _node_numbers(path, problem, {_node_name(entry) for entry in document})
     for entry in document:
@@ -75,7 +70,7 @@ def read_cuts(path: FilePath, problem: Problem, context: Context) -> Stages:
             require(name in numbers, f"the model has no such node. Its first nodes are {_listed(problem, range(4))}")
             require(name not in seen, "it is listed twice")
             seen.add(name)
-            cost_to_go = _cost_to_go(entry, problem.nodes[numbers[name]].program, problem.sign)
+            cost_to_go = _cost_to_go(entry, partial(_state_names, problem.nodes[numbers[name]].program), problem.sign)
             if cost_to_go.bounded:
                 require(not problem.is_last(numbers[name]), "it has cuts, but in the model nothing follows it")
                 costs_to_go[numbers[name]] = cost_to_go
@@ -88,6 +83,61 @@ def read_cuts(path: FilePath, problem: Problem, context: Context) -> Stages:
     ]:
         _warn(path, "There are no cuts for {}, so decisions there ignore the future.", problem, bare)
     return Stages(problem, context, costs_to_go)
+
+
+class OutsideCuts:
+    """The cuts in a file, apart from any model."""
+
+    def __init__(self, path: FilePath) -> None:
+        self._path, self._entries = path, dict[str, Json]()
+        for entry in _document(path):
+            if self._entries.setdefault(_node_name(entry), entry) is not entry:
+                raise InputError(f'{path}, node "{_node_name(entry):.80}": it is listed twice.')
+
+    def __repr__(self) -> str:
+        return f"<Cuts of {len(self._entries):,} node(s) from {self._path}>"
+
+    def _ending(self, node: object, sign: float) -> Ending:
+        if (name := str(node)) not in self._entries:
+            names = listing([f'"{other:.80}"' for other in self._entries], 6) or "none"
+            raise InputError(f'{self._path}: there is no node "{name:.80}". The nodes of the file are {names}.')
+        try:
+            states = _own_state_names(self._entries[name])
+            cuts = _cost_to_go(self._entries[name], lambda _: states, sign)
+            require(cuts.bounded, "it has no cuts")
+        except ValueError as error:
+            raise InputError(f'{self._path}, node "{name:.80}": {error}.') from None
+        caveat = (
+            f"The end value is the cuts of node {name} in {self._path}. Bounds hold for the model with that end value."
+        )
+        return ending_of(states, cuts.arrays(), caveat)
+
+
+def read_cuts(path: FilePath) -> OutsideCuts:
+    """Open the cuts of another tool's long-term model, for `Stage.end_value`. They may be of only some nodes.
+
+    Args:
+        path: A file in the JSON of SDDP.jl's `write_cuts_to_file`, in the sense of the model that will use it.
+
+    Returns:
+        The cuts. Their nodes and states have the names that the file gives them.
+
+    Raises:
+        InputError: The file cannot be read, or is not of that form.
+    """
+    return OutsideCuts(path)
+
+
+def _document(path: FilePath) -> list[Json]:
+    try:
+        document = json.loads(read_text(Path(path)), parse_int=float)
+    except (json.JSONDecodeError, RecursionError) as error:
+        raise InputError(f"{path}: this is not JSON, or it is cut short ({error}).") from None
+    if not (isinstance(document, list) and all(isinstance(entry, dict) and "node" in entry for entry in document)):
+        raise InputError(
+            f'{path}: these are not SDDP.jl\'s cuts, which are an array of objects that each have a "node".'
+        )
+    return document
 
 
 def _node_name(entry: Json) -> str:
@@ -141,11 +191,12 @@ def _tightest(cuts: Floats, points: Floats) -> list[Floats | None]:
     return list(points[highest_of(shortfalls, cuts[:, 1:])[1]])
 
 
-def _cost_to_go(entry: Json, program: Program, sign: float) -> Cuts:
+def _cost_to_go(entry: Json, states_of: Callable[[list[Any]], Sequence[str]], sign: float) -> Cuts:
+    """`states_of` names the states as the cuts spell them."""
     single, multi, mixtures = (entry.get(key, []) for key in ("single_cuts", "multi_cuts", "risk_set_cuts"))
     require(all(isinstance(part, list) for part in (single, multi, mixtures)), "its cuts must be arrays")
     require(all(isinstance(weights, list) for weights in mixtures), '"risk_set_cuts" must be an array of arrays')
-    names = _state_names(program, [*single, *multi])
+    names = states_of([*single, *multi])
     parts = len(mixtures[0]) if mixtures else 0
     require(all(len(weights) == parts <= MOST_PARTS for weights in mixtures), '"risk_set_cuts" have wrong lengths')
     on_total, on_parts = (
@@ -172,6 +223,13 @@ def _state_names(program: Program, cuts: list[Any]) -> Sequence[str]:
     spelt = cuts[0].get("coefficients") if cuts and isinstance(cuts[0], dict) else None
     from_one = states_from_one(program, spelt) if isinstance(spelt, dict) else []
     return from_one if from_one and set(from_one) == set(spelt or ()) else program.states
+
+
+def _own_state_names(entry: Json) -> list[str]:
+    """Those of the node's first cut."""
+    cuts = [cut for key in ("single_cuts", "multi_cuts") if isinstance(entry.get(key), list) for cut in entry[key]]
+    coefficients = cuts[0].get("coefficients") if cuts and isinstance(cuts[0], dict) else None
+    return list(coefficients) if isinstance(coefficients, dict) else []
 
 
 def _affine(cut: Any, names: Sequence[str]) -> Floats:
