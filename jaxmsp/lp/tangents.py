@@ -23,10 +23,15 @@ NEIGHBOURHOOD = 64  # distances to the nearest tangent, beyond which an idle tan
 
 def quadratic_solutions(lp: LP, curvature: Floats, check: Check = None) -> Solutions:
     """For the objective cost'y + y'diag(curvature)y / 2: the answer of HiGHS's QP solver, and then that of tangents."""
-    if found := optimum(new_highs(lp, curvature), check):
-        yield Solution(lp, np.clip(found[0], lp.lower, lp.upper), found[1])
+    if solution := qp_solution(lp, curvature, check):
+        yield solution
     proven = solve_squares(*with_squares(lp, curvature), check=check)
     yield None if proven.verdict == "unbounded" else Solution(lp, proven.point[: len(curvature)], proven.duals)
+
+
+def qp_solution(lp: LP, curvature: Floats, check: Check = None) -> Solution | None:
+    found = optimum(new_highs(lp, curvature), check)
+    return None if found is None else Solution(lp, np.clip(found[0], lp.lower, lp.upper), found[1])
 
 
 def with_squares(lp: LP, curvature: Floats) -> tuple[LP, Ints, Ints]:

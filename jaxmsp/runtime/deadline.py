@@ -58,16 +58,20 @@ class Deadline:
             raise DeadlinePassed
 
     @contextmanager
-    def polled(self) -> Iterator[Callable[[], None]]:
+    def polled(self, patient: bool = False) -> Iterator[Callable[[], None]]:
         """For a block that looks at the deadline by the clock, so more often on one host than on another.
 
         It gets a `check` that asks no other host. When it ends, all hosts abandon the work if one did.
+        A `patient` block ends even where the deadline is postponed, but only after it has had `PATIENCE` itself.
         """
-        abandoned = False
+        abandoned, earliest = False, time.perf_counter() + PATIENCE
+
+        def is_due() -> bool:
+            return time.perf_counter() > earliest and self._passed_here(patience=0.0) if patient else self.is_due()
 
         def check() -> None:
             nonlocal abandoned
-            if self.is_due():
+            if is_due():
                 abandoned = True
                 raise DeadlinePassed
 

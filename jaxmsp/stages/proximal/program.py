@@ -1,4 +1,4 @@
-"""One proximal problem as its solvers see it, and the certificate of their answers."""
+"""A proximal problem as a quadratic lane, measured from the centre of its term."""
 
 from __future__ import annotations
 
@@ -8,15 +8,13 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from jaxmsp.lp.lane import ExactLane
+from jaxmsp.lp.form import LP
 from jaxmsp.model.program import Floats, Ints
 from jaxmsp.stages.proximal.term import ProximalTerm
 from jaxmsp.subproblem.family import Family
-from jaxmsp_kernels.core.certificates import EXACT, FEASIBILITY, ROUNDING, lagrangian_bound
+from jaxmsp_kernels.core.certificates import Accuracy, Rows, certify, rows_at
 from jaxmsp_kernels.core.lanes import Candidate, Lane
-
-GAP = 1e-6  # between the point's value and the dual bound, as a share of the term's money and of the step's gain
-FAR = 1e7  # a limit so many steps away would only spoil a solver's start, so it is left to the certificate
+from jaxmsp_kernels.core.tolerances import LANE_GAP, PROXIMAL_GAP, PROXIMAL_REACH, ROW_SHARE
 
 
 class Solution(NamedTuple):
@@ -36,13 +34,15 @@ def independent_parts(family: Family) -> Ints:
 
 
 class ProximalProgram:
-    """Solvers get `vectors`, `matrix`, `cuts` and `curvature`. These measure the lane from the term's centre and the
-    cost-to-go there, in the term's units, so that neither large constants nor the family's scaling cost accuracy.
+    """`lane` and `cuts` are a quadratic lane like a user's, whose points are steps from the term's centre and the
+    cost-to-go there. So large constants cost no accuracy.
+
+    The fast solvers get it in the term's units, as `zoomed`, `zoomed_cuts` and `zoomed_curvature`.
     """
 
-    def __init__(self, family: Family, parts: Ints, lane: Lane, cuts: Floats, term: ProximalTerm) -> None:
-        """`lane` is a batch of one. It and the `cuts` are in the family's scaling."""
-        self._lane, self.given_cuts, self._states = lane, cuts, len(term.centre)
+    def __init__(self, family: Family, parts: Ints, given: Lane, cuts: Floats, term: ProximalTerm) -> None:
+        """`given` is a batch of one. It and the `cuts` are in the family's scaling."""
+        self._given, self._given_cuts = given, cuts
         rows, columns, links, _ = family.shape
         self._outgoing, self._links = family.outgoing, slice(columns - links, columns)
         units = family.scaling.columns[family.outgoing]
@@ -55,36 +55,26 @@ class ProximalProgram:
         zoom = np.exp2(np.bincount(owners, logs, len(parts)) / states_in)[parts]  # a part follows its states
         self._money, self._row_units, self._units = term.money / family.scaling.cost, zoom[:rows], zoom[rows:]
         self._units[family.outgoing], self._units[-1] = term.sizes / units, self._money
-        self.curvature = np.zeros(columns)
-        self.curvature[family.outgoing] = term.weight
+        self.zoomed_curvature = np.zeros(columns)
+        self.zoomed_curvature[family.outgoing] = term.weight
 
-        self._given_matrix = sparse.coo_array(lane.matrix.of_lane(0))
-        self.matrix = self._given_matrix.copy()
-        self.matrix.data = self.matrix.data * self._units[self.matrix.col] / self._row_units[self.matrix.row]
-        activity, far = lane.matrix.times(self._origin[None])[0], FAR / min(term.weight, 1)
-        self._moved = lane._replace(
-            lower=lane.lower - self._origin,
-            upper=lane.upper - self._origin,
-            row_lower=lane.row_lower - activity,
-            row_upper=lane.row_upper - activity,
-            curvature=self.curvature[None] * self._money / self._units**2,
+        activity = given.matrix.times(self._origin[None])[0]
+        self.lane = given._replace(
+            lower=given.lower - self._origin,
+            upper=given.upper - self._origin,
+            row_lower=given.row_lower - activity,
+            row_upper=given.row_upper - activity,
+            curvature=self.zoomed_curvature[None] * self._money / self._units**2,
         )
-        lower, upper = self._moved.lower[0] / self._units, self._moved.upper[0] / self._units
-        row_lower, row_upper = self._moved.row_lower[0] / self._row_units, self._moved.row_upper[0] / self._row_units
-        self.vectors = (
-            lane.cost[0] * self._units / self._money,
-            np.where(lower < -far, -np.inf, lower),
-            np.where(upper > far, np.inf, upper),
-            np.where(row_lower < -far, -np.inf, row_lower),
-            np.where(row_upper > far, np.inf, row_upper),
-        )
+        self.cuts = np.column_stack([cuts[:, :-1], cuts[:, -1] - cuts[:, :-1] @ self._origin[self._links]])
 
-        self._moved_cuts = np.column_stack([cuts[:, :-1], cuts[:, -1] - cuts[:, :-1] @ self._origin[self._links]])
-        zoomed = self._moved_cuts * np.append(self._units[self._links], 1)
+        reach = PROXIMAL_REACH / min(term.weight, 1)
+        self.zoomed = LP.of_lane(self.lane).scaled(1 / self._row_units, self._units, self._money).within(reach)
+        zoomed = self.cuts * np.append(self._units[self._links], 1)
         lengths = np.abs(zoomed[:, :-1]).max(axis=1)
         self._lengths = np.where(lengths > 0, lengths, 1)
-        self._near = zoomed[:, -1] >= -far * self._lengths
-        self.cuts = (zoomed / self._lengths[:, None])[self._near]
+        self._near = zoomed[:, -1] >= -reach * self._lengths
+        self.zoomed_cuts = (zoomed / self._lengths[:, None])[self._near]
 
     @staticmethod
     def height(cuts: Floats, state: Floats) -> float:
@@ -92,52 +82,31 @@ class ProximalProgram:
         bounding = cuts[cuts[:, -2] > 0]
         return float(((bounding[:, -1] - bounding[:, :-2] @ state) / bounding[:, -2]).max())
 
-    def lp(self) -> tuple[Floats, Floats, Floats, sparse.csr_array, Floats, Floats]:
-        """The arguments of `new_highs`, with the cuts as the last rows."""
-        cost, lower, upper, row_lower, row_upper = self.vectors
-        before = sparse.csr_array((len(self.cuts), self._links.start))
-        matrix = sparse.vstack([self.matrix, sparse.hstack([before, sparse.csr_array(self.cuts[:, :-1])])], "csr")
-        unlimited = np.full(len(self.cuts), np.inf)
-        return cost, lower, upper, matrix, np.append(row_lower, self.cuts[:, -1]), np.append(row_upper, unlimited)
-
-    def robust(self) -> ExactLane:
-        """The problem as any other quadratic lane. Its points are steps from the origin."""
-        return ExactLane(self._moved, self._moved_cuts, self._states)
-
     def reached_by(self, step: Floats) -> Floats:
-        return np.clip(self._origin + step, self._lane.lower[0], self._lane.upper[0])
+        return np.clip(self._origin + step, self._given.lower[0], self._given.upper[0])
 
     def certified(self, point: Floats, duals: Floats, multipliers: Floats) -> Solution | None:
-        """A solver's answer, if it is feasible and its duals prove it optimal."""
+        """An answer to the zoomed problem, if it has the certificate of a lane."""
         if not all(np.isfinite(part).all() for part in (point, duals, multipliers)):
             return None
-        on_cuts = np.zeros(len(self.given_cuts))
+        on_cuts, bounding = np.zeros(len(self.cuts)), self.cuts[:, -2] > 0
         on_cuts[self._near] = np.maximum(multipliers, 0) * self._money / self._lengths[self._near]
-        total = on_cuts @ self.given_cuts[:, -2]
+        total = on_cuts @ self.cuts[:, -2]
         if total <= 0:
             return None
-        on_cuts[self.given_cuts[:, -2] > 0] /= total  # the cost-to-go is free, so its reduced cost must be 0
-        step = np.clip(point * self._units, self._moved.lower[0], self._moved.upper[0])
-        step[-1] = self.height(self._moved_cuts, step[self._outgoing])
-        inside = self.reached_by(step)
-        solution = Solution(inside, duals * self._money / self._row_units, on_cuts)
-        return solution if self._is_feasible(inside) and self._is_optimal(step, solution) else None
+        on_cuts[bounding] /= total  # the cost-to-go is free, so its reduced cost must be 0
+        step = np.clip(point * self._units, self.lane.lower[0], self.lane.upper[0])
+        step[-1] = self.height(self.cuts, step[self._outgoing])
+        solution = Solution(self.reached_by(step), duals * self._money / self._row_units, on_cuts)
 
-    def _is_feasible(self, point: Floats) -> bool:
-        """Whether each row and each feasibility cut holds, beside its own terms."""
-        excluding, links = self.given_cuts[self.given_cuts[:, -2] == 0], point[self._links]
-        activity = self._given_matrix @ point
-        misses = np.maximum(self._lane.row_lower[0] - activity, activity - self._lane.row_upper[0])
-        terms = abs(self._given_matrix) @ np.abs(point) + np.minimum(self._row_units, 1)
-        normals = np.abs(excluding[:, :-1])
-        cut_terms = normals @ (np.abs(links) + np.minimum(self._units[self._links], 1))
-        cuts_hold = excluding[:, -1] - excluding[:, :-1] @ links <= FEASIBILITY * EXACT * cut_terms
-        return bool((misses <= FEASIBILITY * EXACT * terms).all() and cuts_hold.all())
+        # The gap is a share of the step's gain. The rows are judged as in any lane, beside the whole point.
+        sizes = rows_at(self._given, solution.point[None]).terms + np.minimum(self._row_units, 1)
+        accuracy = Accuracy(PROXIMAL_GAP, self._money, least_value=sizes * LANE_GAP / PROXIMAL_GAP)
+        candidate = Candidate(step[None], solution.duals[None], (on_cuts @ self.cuts)[None], np.zeros(1), None)
+        is_solved = certify(self.lane, candidate, accuracy).solved[0]
+        return solution if is_solved and self._meets_feasibility_cuts(solution.point) else None
 
-    def _is_optimal(self, step: Floats, solution: Solution) -> bool:
-        cut = solution.multipliers @ self._moved_cuts
-        candidate = Candidate(step[None], solution.duals[None], cut[None], None, None)
-        lower, _, size = lagrangian_bound(self._moved, candidate)
-        value = self._moved.costs_at(step).sum()
-        allowed = GAP * (self._money + abs(value)) + ROUNDING * size[0]
-        return bool(np.isfinite(lower[0]) and abs(value - lower[0]) <= allowed)
+    def _meets_feasibility_cuts(self, point: Floats) -> bool:
+        cuts, links = self._given_cuts[self._given_cuts[:, -2] == 0], point[self._links]
+        terms = np.abs(cuts[:, :-1]) @ (np.abs(links) + np.minimum(self._units[self._links], 1))
+        return bool(Rows(cuts[:, :-1] @ links, terms, cuts[:, -1], np.inf).are_met(ROW_SHARE * LANE_GAP))

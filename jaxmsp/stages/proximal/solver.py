@@ -1,7 +1,7 @@
 """A stage's proximal problem: minimise cost + cost-to-go + a proximal term on the outgoing state.
 
-No solver is believed. An answer is taken if its point is feasible and its duals prove a bound close to its value.
-The kernel is asked first, then HiGHS. If both fail, the lane is solved from scratch like any quadratic one.
+It is a quadratic lane, with the certificate and the exact solver of any other. Only its fast solvers are its own, since
+its cuts and its units change with every step and its callers need each cut's multiplier.
 """
 
 from __future__ import annotations
@@ -15,9 +15,11 @@ import numpy as np
 from scipy.optimize import nnls
 
 from jaxmsp.errors import JaxmspError, NoOptimumError
-from jaxmsp.lp.form import LP
-from jaxmsp.lp.highs import new_highs, optimum, set_curvature
+from jaxmsp.lp.highs import Check
+from jaxmsp.lp.lane import ExactLane
+from jaxmsp.lp.tangents import qp_solution
 from jaxmsp.model.program import Bools, Floats
+from jaxmsp.runtime.deadline import DeadlinePassed
 from jaxmsp.runtime.placement import power_above
 from jaxmsp.stages.proximal.program import ProximalProgram, Solution, independent_parts
 from jaxmsp.stages.proximal.term import ProximalTerm
@@ -68,6 +70,7 @@ class Proximal:
         A lane's `cuts` come from `cut_rows`, and at least one must bound the cost-to-go.
         """
         family, counts = self._family, self._solver.context.counts
+        self._solver.context.deadline.check()
         lanes = family.lanes(states, values)
         programs = [
             ProximalProgram(family, self._parts, _one(lanes, lane), family.scaled_cuts(rows), term)
@@ -76,7 +79,7 @@ class Proximal:
         tried = self._by_kernel(programs) if self._use_kernel else [None] * len(programs)
         failed = sum(solution is None for solution in tried)
         counts.update(ipm=len(tried) - failed, highs=failed, fallback=failed * self._use_kernel)
-        found = [known or self._by_highs(each) or self._robustly(each) for known, each in zip(tried, programs)]
+        found = self._completed(tried, programs) if failed else list(filter(None, tried))
 
         points, duals = np.array([each.point for each in found]), np.array([each.duals for each in found])
         violation = np.array([each.violation for each in found])
@@ -96,7 +99,7 @@ class Proximal:
 
     def _by_kernel(self, programs: list[ProximalProgram]) -> list[Solution | None]:
         placement, accuracy = self._solver.context.placement, jax.tree.map(np.array, Accuracy(EXACT, 1.0))
-        room = power_above(max(self._room, *(len(program.cuts) for program in programs)), 2)
+        room = power_above(max(self._room, *(len(program.zoomed_cuts) for program in programs)), 2)
         arrays = [_kernel_arguments(program, room) for program in programs]
         if placement.lock_step:
             padded = arrays + arrays[:1] * (power_above(len(arrays), 2) - len(arrays))
@@ -105,31 +108,50 @@ class Proximal:
         else:
             answers = [placement.call(jaxmsp_proximal, *lane, accuracy) for lane in arrays]
         return [
-            program.certified(point, duals, multipliers[: len(program.cuts)])
+            program.certified(point, duals, multipliers[: len(program.zoomed_cuts)])
             for program, (point, duals, multipliers, _) in zip(programs, answers)
         ]
 
-    def _by_highs(self, program: ProximalProgram) -> Solution | None:
-        highs, rows = new_highs(LP(*program.lp())), self._family.shape.rows
-        set_curvature(highs, program.curvature)
-        if (solution := optimum(highs)) is None:
-            return None
-        point, duals = solution
-        return program.certified(point, duals[:rows], duals[rows:])
+    def _completed(self, tried: list[Solution | None], programs: list[ProximalProgram]) -> list[Solution]:
+        """HiGHS solves what the kernel has not.
 
-    def _robustly(self, program: ProximalProgram) -> Solution:
+        An iteration cannot be abandoned halfway. So if HiGHS outlasts the deadline, the steps are taken without
+        their proximal terms: any feasible one will do, since the method goes on to judge it against its incumbent.
+        """
+        try:
+            with self._solver.context.deadline.polled(patient=True) as check:
+                return [
+                    known or self._by_highs(each, check) or self._exactly(each, each.lane, check)
+                    for known, each in zip(tried, programs)
+                ]
+        except DeadlinePassed:
+            return [known or self._without_term(each) for known, each in zip(tried, programs)]
+
+    def _by_highs(self, program: ProximalProgram, check: Check) -> Solution | None:
+        found = qp_solution(program.zoomed.with_cuts(program.zoomed_cuts), program.zoomed_curvature, check)
+        return found and program.certified(found.point, *np.split(found.duals, [self._family.shape.rows]))
+
+    def _without_term(self, program: ProximalProgram) -> Solution:
+        """A lane that is unbounded without its term loses its costs too."""
+        linear = program.lane._replace(curvature=None)
+        try:
+            return self._exactly(program, linear, None)
+        except JaxmspError:
+            return self._exactly(program, linear._replace(cost=np.zeros(linear.cost.shape)), None)
+
+    def _exactly(self, program: ProximalProgram, lane: Lane, check: Check) -> Solution:
         """This also tells an infeasible lane."""
         self._solver.context.counts["fallback"] += not self._use_kernel
-        robust, node = program.robust(), self._solver.nodes[0].name
-        answer = robust.solve(self._family.accuracy(EXACT))
-        if answer.solved == Verdict.UNBOUNDED and robust.runaway_column() is not None:
+        exact, node = ExactLane(lane, program.cuts, self._family.shape.links - 1, check), self._solver.nodes[0].name
+        answer = exact.solve(self._family.accuracy(EXACT))
+        if answer.solved == Verdict.UNBOUNDED and exact.runaway_column() is not None:
             raise NoOptimumError(
                 "unbounded", f"The objective is unbounded at node {node}, whatever its outgoing state."
             )
         if answer.solved in (Verdict.FAILED, Verdict.UNBOUNDED):
             raise JaxmspError(f"No solver could solve a proximal problem of node {node}. Its data may be badly scaled.")
         violation = float(answer.bound[0]) if answer.solved == Verdict.INFEASIBLE else 0.0
-        multipliers = nnls(robust.cuts.T, answer.cut[0])[0]
+        multipliers = nnls(exact.cuts.T, answer.cut[0])[0]
         return Solution(program.reached_by(answer.point[0]), answer.duals[0], multipliers, violation)
 
 
@@ -142,6 +164,7 @@ def _one(lanes: Lane, lane: int) -> Lane:
 
 def _kernel_arguments(program: ProximalProgram, room: int) -> tuple[tuple[Floats, ...], Floats, Floats, Floats]:
     """The vectors, matrix, cuts and curvature. A cut without a normal is padding."""
-    cuts = np.zeros((program.cuts.shape[1], room))
-    cuts[-1], cuts[:, : len(program.cuts)] = -1, program.cuts.T
-    return program.vectors, program.matrix.toarray(), cuts, program.curvature
+    cuts = np.zeros((program.zoomed_cuts.shape[1], room))
+    cuts[-1], cuts[:, : len(program.zoomed_cuts)] = -1, program.zoomed_cuts.T
+    cost, lower, upper, matrix, row_lower, row_upper = program.zoomed
+    return (cost, lower, upper, row_lower, row_upper), matrix.toarray(), cuts, program.zoomed_curvature

@@ -8,10 +8,7 @@ import numpy as np
 
 from jaxmsp.model.program import Floats
 from jaxmsp.subproblem.family import Family
-
-NOISE = 1e-12  # a number this small beside another of its kind is left over from rounding
-ZERO_STATE = 1e-8  # a scaled state below this is a solver's 0, and says nothing of the state's size
-MOST_GROWTH = 1e6  # how far a state's size may exceed what is known of it, however flat the minorants are
+from jaxmsp_kernels.core.tolerances import LOOSE_RATIO, NOISE, ZERO_STATE
 
 
 class ProximalTerm(NamedTuple):
@@ -45,7 +42,7 @@ class ProximalTerm(NamedTuple):
         else:
             money = (swing or max(objective_size, float(slope @ units)) or family.scaling.cost) / count
         mattering = np.divide(money, slope, out=np.zeros(len(slope)), where=slope > 0)
-        sizes = np.maximum(reached, np.minimum(mattering, MOST_GROWTH * np.maximum(reached, units)))
+        sizes = np.maximum(reached, np.minimum(mattering, LOOSE_RATIO * np.maximum(reached, units)))
         return ProximalTerm(centre, np.where(sizes > 0, sizes, units), money, weight)
 
     def at(self, state: Floats) -> float:

@@ -26,6 +26,7 @@ RAY_GAIN = 1e-10  # of its cost terms: what a ray must gain, so that missing its
 NO_LIMIT = 1e15  # beside a number this large, float64 cannot see ordinary data
 LOOSE_RATIO = 1e6  # a bound so many times the value that it limits, or the other end of its range, is loose
 KIND_RATIO = 1e3  # between one size and the next: it parts ordinary data from penalties and generous bounds
+WORKING_RANGE = 1e4  # a bound so many times the values that a state has had says nothing of where it will be
 SOLVER_INFINITY = 1e20  # what other solvers read and write as no bound
 
 # Steep costs and cuts, scaled
@@ -43,6 +44,7 @@ SOLVER_RANGE = 1e9  # of the data that a solver takes at once; beyond it HiGHS l
 QP_REGULARISATION = 1e-11  # a curvature that HiGHS adds to every column; its default shows in the duals
 
 # MILPs, scaled
+WHOLE_ROOM = 1e-6  # by which a derived limit may miss a whole number, and still allow it
 MILP_GAP = 1e-9  # relative and absolute, at which HiGHS ends its search
 MILP_TOLERANCE = 1e-8  # on rows and on whole values, and the relative gap that proves the optimum of an extensive form
 
@@ -52,5 +54,8 @@ VANISHING_PROBABILITY = 1e-20  # it changes no sum of probabilities, yet a produ
 # Quadratic costs
 FINE_ROUNDING = 1e-5  # relative: the error of a form's entries that were kept in six digits, or in float32
 COARSE_ROUNDING = 1e-2  # relative: a form that curves the wrong way by more is no rounded convex one
+PROXIMAL_GAP = 1e-6  # of the term's money and of the step's gain, at which a proximal problem counts as solved
+ZERO_STATE = 1e-8  # scaled: a state below this is a solver's 0, and says nothing of the size for its proximal term
+PROXIMAL_REACH = 1e7  # a limit so many steps away would only spoil a solver's start, so it is left to the certificate
 SQUARE_RESOLUTION = 1e-7  # of a value; its square is what float64 can tell of a parabola's distance from a tangent
 SQUARE_WEIGHT = 1e-8  # of the largest cost: it keeps a square down where the objective gives it no weight
