@@ -66,6 +66,11 @@ class Cuts:
         self._append_lower_bound(value)
         self._become_bounded()
 
+    def add_floor(self, affine: Floats) -> None:
+        """The same for an affine function, given as its value at 0 and its slope. Selection never drops it."""
+        self._append(np.concatenate([-affine[1:], np.zeros(self.parts), [1, affine[0]]])[None], FIXED)
+        self._become_bounded()
+
     def replace(self, affine: Floats) -> None:
         """Make the total the highest of these functions, each an intercept and a slope. Feasibility cuts stay."""
         excluding, origins = self.rows.array[list(self.origins)], self.origins.values()

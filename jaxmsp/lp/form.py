@@ -84,7 +84,7 @@ class Triplets:
         self._parts: list[Sequence[np.ndarray]] = [(np.empty(0, int), np.empty(0, int), np.empty(0))]
 
     def add(self, rows: Ints | int, columns: Ints | int, values: Floats | float) -> None:
-        self._parts.append(np.broadcast_arrays(rows, columns, values))
+        self._parts.append([part.ravel() for part in np.broadcast_arrays(rows, columns, values)])
 
     def matrix(self, height: int, width: int) -> sparse.csr_array:
         rows, columns, values = map(np.concatenate, zip(*self._parts))

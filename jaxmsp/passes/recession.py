@@ -73,7 +73,7 @@ class Recession:
                 problem, nodes=tuple(replace(node, program=linear(node.program)) for node in problem.nodes)
             )
         self._problem, self._risk = problem, risk
-        self._outcomes: dict[int, Outcomes | None] = {}
+        self._outcomes_of = cache(lambda number: outcomes_by_kind(problem.nodes[number]))
 
     def kind(self, node: int, outcome: Floats) -> bytes:
         """Equal for outcomes of the node that have the same rays."""
@@ -135,21 +135,19 @@ class Recession:
             forks.append(Fork(np.concatenate(taken), np.concatenate(weights), measure))
         return Tree(branches, forks, sum(branch.child != NO_VERTEX for branch in branches) > len(vertices))
 
-    def _outcomes_of(self, number: int) -> Outcomes | None:
-        """None if they are too many."""
-        if number not in self._outcomes:
-            node = self._problem.nodes[number]
-            relevant, found = _relevant_features(node), None
-            if node.noise.count <= MOST_OUTCOMES:
-                values, probabilities = node.noise.outcomes()
-                features = node.program.features(values)
-                _, first, kinds = np.unique(features[:, relevant], axis=0, return_index=True, return_inverse=True)
-                found = Outcomes(features[first], kinds.ravel(), probabilities)
-            elif len(relevant) == 0:
-                features = node.program.features(np.zeros((1, node.noise.size)))
-                found = Outcomes(features, np.zeros(1, int), np.array([total_mass(node.noise)]))
-            self._outcomes[number] = found
-        return self._outcomes[number]
+
+def outcomes_by_kind(node: Node) -> Outcomes | None:
+    """None if they are too many. Many that are all of one kind count as one."""
+    relevant = _relevant_features(node)
+    if node.noise.count <= MOST_OUTCOMES:
+        values, probabilities = node.noise.outcomes()
+        features = node.program.features(values)
+        _, first, kinds = np.unique(features[:, relevant], axis=0, return_index=True, return_inverse=True)
+        return Outcomes(features[first], kinds.ravel(), probabilities)
+    if len(relevant) == 0:
+        features = node.program.features(np.zeros((1, node.noise.size)))
+        return Outcomes(features, np.zeros(1, int), np.array([total_mass(node.noise)]))
+    return None
 
 
 class _RayProgram:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cache, cached_property
+from functools import cache, partial
 
 import numpy as np
 from scipy import sparse
@@ -16,7 +16,8 @@ from jaxmsp.errors import InputError
 from jaxmsp.model.derived import with_free_state, without_costs
 from jaxmsp.model.problem import Node, Problem
 from jaxmsp.model.program import Affine, Floats, Program
-from jaxmsp.model.ranges import Box, feature_box, least, most, product, span, state_box, total_mass
+from jaxmsp.model.ranges import Box, feature_box, least, most, product, span, total_mass
+from jaxmsp.model.reach import Reach, in_any_outcome
 from jaxmsp.model.relaxation import reached_through, relaxed
 from jaxmsp.model.sampling import ENUMERATED_BY_DEFAULT
 from jaxmsp.subproblem.family import Family
@@ -35,14 +36,15 @@ def interval_lower_bounds(problem: Problem) -> Floats:
     return _accumulated(problem, _interval_costs(problem).item)
 
 
-def solved_lower_bounds(problem: Problem, lowest: float) -> Floats:
+def solved_lower_bounds(problem: Problem, lowest: float, check_deadline: Callable[[], None] = lambda: None) -> Floats:
     """The same, with LPs for the nodes whose least cost the ranges alone put below `lowest`."""
-    costs, reach = _interval_costs(problem), _Reach(problem)
+    costs, reach = _interval_costs(problem), Reach(problem)
 
     def least_cost(number: int) -> float:
         if costs[number] >= lowest:
             return costs[number]
-        return _least_cost(problem.nodes[number], reach.free(number, reach.declared))
+        check_deadline()
+        return _least_cost(problem.nodes[number], _free(reach, number, reach.declared))
 
     return _accumulated(problem, cache(least_cost))
 
@@ -119,11 +121,12 @@ def cost_to_go_lower_bounds(problem: Problem, wanted: Sequence[int]) -> Floats:
 
 def least_costs(problem: Problem, numbers: Sequence[int]) -> Floats:
     """For each of these nodes, a constant below its stage cost in every outcome and at every state that can enter."""
-    reach, costs = _Reach(problem), np.empty(len(numbers))
+    reach, costs = Reach(problem), np.empty(len(numbers))
+    narrowed = cache(lambda: reach.narrowed(partial(_solved_box, reach)))
     for entry, number in enumerate(numbers):
-        costs[entry] = reach.least_cost(number, reach.declared)
+        costs[entry] = _least_cost_after(reach, number, reach.declared)
         if costs[entry] == -np.inf:
-            costs[entry] = reach.least_cost(number, reach.tightened)
+            costs[entry] = _least_cost_after(reach, number, narrowed())
         if costs[entry] == -np.inf:
             raise InputError(
                 f"No bound on the cost-to-go can be derived: the cost of node {problem.nodes[number].name} has no "
@@ -135,54 +138,34 @@ def least_costs(problem: Problem, numbers: Sequence[int]) -> Floats:
 
 def is_always_infeasible(problem: Problem, number: int, outcome: Floats) -> bool:
     """Whether the node's own constraints conflict in this outcome, at every state that can enter."""
-    reach = _Reach(problem)
-    return len(_feasible_bounds(without_costs(reach.free(number, reach.declared)), outcome[None])) == 0
+    reach = Reach(problem)
+    return len(_feasible_bounds(without_costs(_free(reach, number, reach.declared)), outcome[None])) == 0
 
 
-class _Reach:
-    """Where the states can be. A list of boxes has one for each node's outgoing state, then one for the root's."""
+def _free(reach: Reach, number: int, boxes: list[Box]) -> Program:
+    """The node's program, in which the incoming state is a decision within the boxes before it."""
+    return with_free_state(reach.problem.nodes[number].program, *reach.entering(number, boxes))
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem, self._arrivals = problem, problem.weights.T.tocsr()
-        self._reached = np.append(problem.depths >= 0, True)
-        self.declared = [*map(state_box, problem.nodes), (problem.initial, problem.initial)]
 
-    @cached_property
-    def tightened(self) -> list[Box]:
-        """With each infinite limit replaced by what the rows allow, from the root on."""
-        boxes, depths = list(self.declared), self._problem.depths
-        for number in np.argsort(depths, kind="stable").tolist():
-            limits = np.array(boxes[number])
-            if depths[number] < 0 or self._problem.is_last(number) or np.isfinite(limits).all():
-                continue
-            program = self._relaxed(number, boxes)
-            for side, state in np.argwhere(np.isinf(limits)):
-                sign, cost = 1 - 2 * side, np.zeros(len(program.variables))
-                cost[program.outgoing[state]] = sign
-                farthest = replace(program, cost=Affine.fixed(cost, 0), constant=Affine.fixed([0], 0))
-                limits[side, state] = sign * _least_value(farthest, NO_OUTCOME)
-            boxes[number] = limits[0], limits[1]
-        return boxes
+def _solved_box(reach: Reach, number: int, entering: Box) -> Box:
+    """The node's declared box, with each infinite limit replaced by the farthest that an LP finds."""
+    limits = np.array(reach.declared[number])
+    if not np.isfinite(limits).all():
+        program = in_any_outcome(reach.problem.nodes[number], entering)
+        for side, state in np.argwhere(np.isinf(limits)):
+            sign, cost = 1 - 2 * side, np.zeros(len(program.variables))
+            cost[program.outgoing[state]] = sign
+            farthest = replace(program, cost=Affine.fixed(cost, 0), constant=Affine.fixed([0], 0))
+            limits[side, state] = sign * _least_value(farthest, NO_OUTCOME)
+    return limits[0], limits[1]
 
-    def least_cost(self, number: int, boxes: list[Box]) -> float:
-        """A node with one predecessor is solved jointly with it, so that the rows there limit the state too."""
-        node, program, sources = self._problem.nodes[number], self.free(number, boxes), self._sources(number)
-        if len(sources) == 1 and sources[0] < len(self._problem.nodes):
-            program = reached_through(program, self._relaxed(sources[0], boxes))
-        return _least_cost(node, program)
 
-    def _sources(self, number: int) -> list[int]:
-        sources = self._arrivals.indices[slice(*self._arrivals.indptr[number : number + 2])]
-        return (sources[self._reached[sources]] if self._reached[number] else sources).tolist()
-
-    def free(self, number: int, boxes: list[Box]) -> Program:
-        program = self._problem.nodes[number].program
-        anywhere = np.full(len(program.incoming), np.inf)
-        entering = np.array([boxes[source] for source in self._sources(number)] or [(-anywhere, anywhere)])
-        return with_free_state(program, entering[:, 0].min(axis=0), entering[:, 1].max(axis=0))
-
-    def _relaxed(self, number: int, boxes: list[Box]) -> Program:
-        return relaxed(self.free(number, boxes), feature_box(self._problem.nodes[number]))
+def _least_cost_after(reach: Reach, number: int, boxes: list[Box]) -> float:
+    """A node with one predecessor is solved jointly with it, so that the rows there limit the state too."""
+    nodes, program, sources = reach.problem.nodes, _free(reach, number, boxes), reach.sources(number)
+    if len(sources) == 1 and sources[0] < len(nodes):
+        program = reached_through(program, in_any_outcome(nodes[sources[0]], reach.entering(sources[0], boxes)))
+    return _least_cost(nodes[number], program)
 
 
 def _least_cost(node: Node, program: Program) -> float:

@@ -16,8 +16,8 @@ from jaxmsp.model.derived import joined
 from jaxmsp.model.program import Affine, Entries, Floats, Ints, Program
 from jaxmsp.stages.solver import CHUNK_NUMBERS, Batch, StageSolver
 from jaxmsp.stages.stages import Stages
-from jaxmsp.stages.state_sizes import state_sizes
 from jaxmsp.stages.upper_certificate import Leeway, checked_decisions, combination_value
+from jaxmsp.stages.working_boxes import state_sizes
 from jaxmsp.subproblem.family import Family
 
 NEAR = 2.0**6  # units of a state within which a point's column is left as it is

@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 
 import jaxmsp as msp
-from jaxmsp.model.boxes import propagated, working_boxes
+from jaxmsp.model.reach import propagated
 from jaxmsp.stages.upper_certificate import Leeway, checked_decisions, combination_value
+from jaxmsp.stages.working_boxes import working_boxes
 
 LEEWAY = Leeway(1e-7, np.ones(1), np.full((1, 1), 1e6))
 

@@ -13,7 +13,6 @@ from scipy.sparse import linalg
 from jaxmsp.cost_to_go.hull import Hull, UpperFunctions
 from jaxmsp.cost_to_go.risk import Expectation, Risk, RiskMeasure, measures_by_node
 from jaxmsp.errors import InputError, JaxmspWarning
-from jaxmsp.model.boxes import working_boxes
 from jaxmsp.model.order import backward_levels
 from jaxmsp.model.program import Floats, Ints
 from jaxmsp.model.ranges import Box, state_box
@@ -22,6 +21,7 @@ from jaxmsp.policy.files import fingerprint
 from jaxmsp.policy.policy import Policy
 from jaxmsp.stages.cases import Cases
 from jaxmsp.stages.upper_stages import UpperStages
+from jaxmsp.stages.working_boxes import working_boxes
 from jaxmsp_kernels.passes.steps import Branches
 
 MOST_CORNERS = 1024
