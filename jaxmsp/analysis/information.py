@@ -36,8 +36,8 @@ from jaxmsp.policy.policy import problem_of
 from jaxmsp.solving import solve
 from jaxmsp.stages.cases import Cases
 from jaxmsp.stages.stages import Stages, open_context
+from jaxmsp_kernels.core.tolerances import DIFFERENCE_GAP
 
-GAP = 1e-8  # the results are differences of optima, so these must be far more accurate than usual
 LARGEST_FORESEEN = 2000  # vertices of a tree whose every path is solved by itself, or `paths` if that is more
 
 Start = tuple[int, tuple[float, ...]]  # a first node and its outcome
@@ -150,7 +150,7 @@ class _Cost(NamedTuple):
             return Value(math.inf)
         if self.exact is not None and other.exact is not None:
             difference = self.exact - other.exact
-            return Value(difference if difference > GAP * abs(other.exact) else 0.0)
+            return Value(difference if difference > DIFFERENCE_GAP * abs(other.exact) else 0.0)
         with np.errstate(invalid="ignore"):  # where both policies fail, their difference is not known
             return _estimated(self.totals() - other.totals())
 
@@ -169,7 +169,9 @@ class _Appraiser:
 
     def optimum(self, problem: Problem, batches: Callable[[], Iterator[Batch]] | None = None) -> _Cost:
         """The `batches` stand in for the problem's own paths."""
-        result = solve(Model.of(problem), gap=GAP, samples=self._samples, seed=self._seed, backend=self._backend)
+        result = solve(
+            Model.of(problem), gap=DIFFERENCE_GAP, samples=self._samples, seed=self._seed, backend=self._backend
+        )
         if result.status == "interrupted":
             raise KeyboardInterrupt
         assert result.policy is not None

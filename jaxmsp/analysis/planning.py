@@ -14,8 +14,7 @@ from jaxmsp.model.extensive import extensive_form
 from jaxmsp.model.noise import Noise
 from jaxmsp.model.problem import Node, Problem
 from jaxmsp.model.program import Floats
-
-GUIDE_WEIGHT = 1e-6  # against the forecast's own 1; enough for HiGHS to see, and too little to change a plan's cost
+from jaxmsp_kernels.core.tolerances import GUIDE_WEIGHT
 
 
 class Plan(NamedTuple):

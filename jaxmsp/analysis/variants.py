@@ -16,8 +16,8 @@ from jaxmsp.model.problem import Node, Problem
 from jaxmsp.model.program import Affine, Entries, Floats, Ints, Program, Squares
 from jaxmsp.policy.naming import Catalogue
 from jaxmsp.policy.paths import LEAST_DISCOUNT, sampled, total_probability
+from jaxmsp_kernels.core.tolerances import SOLVER_TOLERANCE
 
-ROUNDING = 1e-9  # relative; a decision may pass its bound by this, as a solver's own answer does
 MEAN_DRAWS = 100_000  # stratified where possible, for the mean of noise that is no table
 SHORTEST_FORECAST = 100  # stages in a cycle, unless their discount ends it sooner
 FORECASTS_KEPT = 256  # of so many nodes
@@ -47,7 +47,7 @@ def with_first_stage(problem: Problem, decision: Mapping[str, Any]) -> tuple[Pro
     features = program.features(node.noise.outcomes()[0])
     lower, upper = program.lower.at(features)[0], program.upper.at(features)[0]
     inside = np.clip(values, lower[columns], upper[columns])
-    values = np.where(np.abs(inside - values) <= ROUNDING * np.maximum(np.abs(values), 1), inside, values)
+    values = np.where(np.abs(inside - values) <= SOLVER_TOLERANCE * np.maximum(np.abs(values), 1), inside, values)
     np.maximum.at(lower, columns, values)  # a value outside its bounds makes them cross
     np.minimum.at(upper, columns, values)
     fixed = replace(program, lower=Affine.fixed(lower, features.shape[1]), upper=Affine.fixed(upper, features.shape[1]))

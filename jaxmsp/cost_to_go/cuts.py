@@ -11,6 +11,7 @@ from jaxmsp.cost_to_go.expansion import Expansion
 from jaxmsp.cost_to_go.growing import Growing
 from jaxmsp.model.program import Bools, Floats, Ints
 from jaxmsp_kernels.core.cut_rules import BLUR, IMPROVEMENT, lowered
+from jaxmsp_kernels.core.tolerances import DEEPER_CUT
 
 MOST_AT_ONCE = 64  # new cuts, which are compared with each other
 FIXED = -1  # the owner of a row that selection never drops
@@ -158,7 +159,7 @@ class Cuts:
         row = np.concatenate([-slope, np.zeros(self.parts + 1), [violation - slope @ point]])
         known = self.rows.array[list(self.origins)]
         parallel = np.abs(known[:, :-1] - row[:-1]).max(axis=1) <= IMPROVEMENT * np.abs(row[:-1]).max()
-        if (known[parallel, -1] < row[-1] - 1e-6 * violation).all():
+        if (known[parallel, -1] < row[-1] - DEEPER_CUT * violation).all():
             self.origins[len(self.rows)] = origin
             self._append(row[None], FIXED)
 

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmsp.model.program import Floats
+from jaxmsp_kernels.core.tolerances import SOLVER_TOLERANCE
 
 FIRST_ROOM, GROWTH = 64, 4  # each size costs a compilation
 
@@ -66,7 +67,7 @@ class Hull:
 
     def note_use(self, weights: Floats) -> None:
         """Take note of the combinations, (lanes, places), that some solutions chose."""
-        used = np.flatnonzero(weights.max(axis=0, initial=0) > 1e-9) % len(self)
+        used = np.flatnonzero(weights.max(axis=0, initial=0) > SOLVER_TOLERANCE) % len(self)
         self._last_used[used] = np.maximum(self._last_used[used], self._clock)
 
     def whole(self) -> Floats:

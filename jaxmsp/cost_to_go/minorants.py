@@ -8,9 +8,8 @@ import numpy as np
 
 from jaxmsp.cost_to_go.affine import heights_at, through
 from jaxmsp.model.program import Floats
+from jaxmsp_kernels.core.tolerances import LANE_GAP, SOLVER_TOLERANCE
 
-TIE = 1e-7  # a minorant this near the highest, as a share of the height above the base, is tight too
-PARALLEL = 1e-9  # slopes that differ by this share are the same
 DISTANT = 30.0  # a lower bound so many times the function's size below it is too far off to shrink towards
 DEPTH = 1.0  # and this many times that size below the newest minorants, a level then stands in for it
 
@@ -68,11 +67,11 @@ class Minorants:
         """Take a minorant through each point. Of two parallel ones, the lower goes."""
         old = heights_at(self.table[:, : self._width], points) - self.base
         top = old.max(axis=1, keepdims=True, initial=0)
-        self.table = self.table[np.argsort((old >= (1 - TIE) * top).any(axis=0), kind="stable")]
+        self.table = self.table[np.argsort((old >= (1 - LANE_GAP) * top).any(axis=0), kind="stable")]
         for row in self._rows(points, heights, slopes)[np.isfinite(heights)]:
             slope = row[1 : self._width]
             apart = np.abs(self.table[:, 1 : self._width] - slope).max(axis=1, initial=0)
-            parallel = apart <= PARALLEL * np.abs(slope).max(initial=0)
+            parallel = apart <= SOLVER_TOLERANCE * np.abs(slope).max(initial=0)
             row[0] = self.table[parallel, 0].max(initial=row[0])
             self.table = np.concatenate([self.table[~parallel], row[None]])
         self.table = self.table[-self._capacity :]

@@ -21,12 +21,11 @@ import numpy as np
 from jaxmsp.errors import InputError
 from jaxmsp.model.problem import Problem
 from jaxmsp.model.program import Floats
+from jaxmsp_kernels.core.tolerances import INCOHERENCE, NOISE, WEIGHT_ROUNDING
 
 RiskMeasure = Callable[[Floats, Floats], Floats]
 Risk = RiskMeasure | Mapping[Any, RiskMeasure] | Callable[[Any], RiskMeasure]  # one for all nodes, or one for each
 ROOT = "root"
-SHARE_ROUNDING = 1e-9
-INCOHERENCE = 1e-6  # of the spread of the costs; a measure that solves an LP for its weights errs by less
 
 
 class Measure(ABC):
@@ -144,7 +143,7 @@ class Mixture(Measure):
 
     def simplified(self) -> RiskMeasure:
         total = math.fsum(share for share, _ in self.parts)
-        if not abs(total - 1) <= SHARE_ROUNDING or min(share for share, _ in self.parts) < 0:
+        if not abs(total - 1) <= WEIGHT_ROUNDING or min(share for share, _ in self.parts) < 0:
             raise InputError(f"The shares of the risk measure {self!r} must sum to 1, not {total:.10g}.")
         parts = [(share / total, _checked(part)) for share, part in self.parts if share > 0]
         averse = [(share, part) for share, part in parts if type(part) is not Expectation]
@@ -212,7 +211,9 @@ def risk_penalty(measure: RiskMeasure, costs: Floats, weights: Floats) -> float:
 
 def _distribution(measure: RiskMeasure, costs: Floats, probabilities: Floats) -> Floats:
     weights = np.array(measure(costs, probabilities), float)
-    if weights.shape != probabilities.shape or not (weights.min() >= -1e-12 and abs(weights.sum() - 1) <= 1e-9):
+    if weights.shape != probabilities.shape or not (
+        weights.min() >= -NOISE and abs(weights.sum() - 1) <= WEIGHT_ROUNDING
+    ):
         raise InputError(f"The risk measure {measure!r} must return one weight for each cost, at least 0, with sum 1.")
     return weights
 
@@ -227,7 +228,7 @@ def _check_coherence(measure: RiskMeasure, costs: Floats, probabilities: Floats,
         theirs = _distribution(measure, other, probabilities), risk_penalty(measure, other, probabilities)
         for own, (best, penalty), (rival, rival_penalty) in ((costs, mine, theirs), (other, theirs, mine)):
             excess = (rival - best) @ (own - own.mean()) - (rival_penalty - penalty)
-            if excess > INCOHERENCE * np.ptp(own) + 1e-12 * size:
+            if excess > INCOHERENCE * np.ptp(own) + NOISE * size:
                 value = best @ own - penalty
                 raise InputError(
                     f"The risk measure {measure!r} is not coherent, so its cuts would prove nothing: it values some "

@@ -14,6 +14,7 @@ from scipy.spatial.distance import cdist
 from jaxmsp.cost_to_go.risk import Expectation, Measure, RiskMeasure, WorstCase
 from jaxmsp.errors import InputError
 from jaxmsp.model.program import Floats, Ints
+from jaxmsp_kernels.core.tolerances import ROUNDING
 
 MOST_OUTCOMES = 5000  # of a node under the Wasserstein measure, which weighs every move from one to another
 MOST_PRICES = 200  # that are tried for the distance; a dozen is usual
@@ -167,7 +168,7 @@ class _Transport(Measure):
         for _ in range(MOST_PRICES):
             price = (long.gain - short.gain) / (long.length - short.length)
             found = plan(price)
-            if found.gain - short.gain - price * (found.length - short.length) <= 1e-14 * -gains.min():
+            if found.gain - short.gain - price * (found.length - short.length) <= ROUNDING * -gains.min():
                 break
             if found.length > self.radius:
                 long = found

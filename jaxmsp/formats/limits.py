@@ -3,5 +3,4 @@
 MOST_BYTES = 1 << 30  # of one file, after decompression
 MOST_NODES = 1_000_000
 MOST_NESTING = 100  # levels of JSON arrays and objects; StochOptFormat itself needs about ten
-LARGEST_NUMBER = 1e100  # so that no sum or product of a file's numbers overflows
 MOST_WRITTEN_VALUES = 5_000_000  # random values and probabilities in one written file

@@ -9,14 +9,9 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from jaxmsp.model.program import Bools, Floats, Ints
+from jaxmsp_kernels.core.tolerances import KIND_RATIO, LOOSE_RATIO, NO_LIMIT, ROUNDING, SOLVER_TOLERANCE
 
 PASSES, THOROUGH_PASSES = 12, 20
-AS_GOOD_AS_INFINITE = 1e15
-LOOSE = 1e3  # a bound this far beyond every right-hand side only stands for "no limit"
-LOOSE_END = 1e6  # and so does one end of a range that is this far beyond the other
-WIDE_GAP = 1e3  # between one size and the next, which parts ordinary data from penalties
-RESIDUE = 1e-14  # beside the median, a size this small is left over from rounding,
-LARGEST_RESIDUE = 1e-9  # unless it exceeds this: then it is ordinary, and the median is a penalty
 VALUE_HEADROOM, COST_HEADROOM = 2**6, 2**10  # how far the unit may lie above the smallest kind of data
 WIDEST_HEADROOM = 2**18  # and how far above the very smallest datum
 
@@ -53,7 +48,7 @@ def find_scaling(rows: Ints, columns: Ints, entries: Floats, sides: Floats, boun
     )
     sizes = np.concatenate([sides * 2**row_logs, hints / 2**column_logs, bounds / 2**column_logs])
     parts = np.append(part, part[m:])
-    known = np.flatnonzero((sizes > 0) & (np.concatenate([sides, hints, bounds]) < AS_GOOD_AS_INFINITE))
+    known = np.flatnonzero((sizes > 0) & (np.concatenate([sides, hints, bounds]) < NO_LIMIT))
     known = known[np.argsort(parts[known], kind="stable")]
     units = np.full(part.max() + 1, _value_unit(sizes[known], known < m + n))
     for own in np.split(known, np.flatnonzero(np.diff(parts[known])) + 1) if len(known) else ():
@@ -85,7 +80,7 @@ def binding_size(lower: Floats, upper: Floats, otherwise: Floats | float = 0.0) 
     `otherwise` serves for an end that is 0.
     """
     near, far = (np.where(end > 0, end, otherwise) for end in (np.minimum(lower, upper), np.maximum(lower, upper)))
-    return np.where((near > LARGEST_RESIDUE) & (far > LOOSE_END * near), near, far)
+    return np.where((near > SOLVER_TOLERANCE) & (far > LOOSE_RATIO * near), near, far)
 
 
 def least_share(sizes: Floats, headroom: float, unscaled: Floats | float = 0.0) -> float:
@@ -93,7 +88,7 @@ def least_share(sizes: Floats, headroom: float, unscaled: Floats | float = 0.0) 
 
     A size that is ordinary when `unscaled` is no residue of rounding, however small the scaling makes it.
     """
-    sizes = sizes[(sizes > RESIDUE) | (unscaled > LARGEST_RESIDUE)]
+    sizes = sizes[(sizes > ROUNDING) | (unscaled > SOLVER_TOLERANCE)]
     return min(headroom * float(sizes.min(initial=1)), 1.0)
 
 
@@ -106,7 +101,7 @@ def cost_unit(costs: Floats) -> float | None:
 def _value_unit(sizes: Floats, is_side: Bools) -> float:
     if not is_side.any():
         return _power_of_two(_median(sizes)) if len(sizes) else 1.0
-    tight = sizes[sizes <= LOOSE * sizes[is_side].max()]
+    tight = sizes[sizes <= KIND_RATIO * sizes[is_side].max()]
     return _unit(tight, sizes[is_side], VALUE_HEADROOM)
 
 
@@ -120,12 +115,12 @@ def smallest_kind(sizes: Floats) -> float:
     """The median of the sizes below the first wide gap. Tolerances are absolute, so even where penalties or "big M"
     data are the majority, the unit must stay close enough to the ordinary data for those to count."""
     ordered = np.sort(_without_residue(sizes))
-    gaps = np.flatnonzero(ordered[1:] > WIDE_GAP * ordered[:-1])
+    gaps = np.flatnonzero(ordered[1:] > KIND_RATIO * ordered[:-1])
     return _median(ordered[: gaps[0] + 1] if len(gaps) else ordered)
 
 
 def _without_residue(sizes: Floats) -> Floats:
-    return sizes[sizes > min(RESIDUE * _median(sizes), LARGEST_RESIDUE)]
+    return sizes[sizes > min(ROUNDING * _median(sizes), SOLVER_TOLERANCE)]
 
 
 def _median(sizes: Floats) -> float:

@@ -13,11 +13,9 @@ from jaxmsp.errors import InputError
 from jaxmsp.model.expression import Shape, as_numbers
 from jaxmsp.model.noise import Block, Continuous, Simulated, Table
 from jaxmsp.model.program import Floats
+from jaxmsp_kernels.core.tolerances import LEVEL_MARGIN, MOST_LOST_MASS, PROBABILITY_ROUNDING, SIXTH_DECIMAL
 
-PROBABILITY_ROUNDING = 1e-6  # lets single-precision probabilities through, and no typing mistake
-SIXTH_DECIMAL, MOST_ROUNDING = 5.001e-7, 1e-4  # what writing six decimals can cost one probability, and all of them
 LARGEST_SUPPORT = 10_000  # of a discrete SciPy distribution that becomes a table; a larger one is sampled
-LEVEL_MARGIN = 2.0**-53  # a quantile at 0 or 1 may be infinite
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +63,7 @@ def as_probabilities(values: ArrayLike, owner: str) -> Floats:
     probabilities = as_numbers(values)
     if not np.all(probabilities >= 0):
         raise InputError(f"The probabilities of {owner} include a negative number or NaN.")
-    allowed = np.clip(SIXTH_DECIMAL * np.count_nonzero(probabilities), PROBABILITY_ROUNDING, MOST_ROUNDING)
+    allowed = np.clip(SIXTH_DECIMAL * np.count_nonzero(probabilities), PROBABILITY_ROUNDING, MOST_LOST_MASS)
     if abs(probabilities.sum() - 1) > allowed:
         advice = " If they are rounded, divide them by their sum." if probabilities.any() else ""
         raise InputError(f"The probabilities of {owner} sum to {probabilities.sum():.10g}, not to 1.{advice}")

@@ -17,9 +17,8 @@ from scipy.sparse import csgraph
 from jaxmsp.errors import InputError, JaxmspWarning, listing
 from jaxmsp.model.derived import joined
 from jaxmsp.model.program import Affine, Entries, Floats, Ints, Program, Squares
-from jaxmsp_kernels.core.tolerances import COARSE_ROUNDING, FINE_ROUNDING, ROUNDING
+from jaxmsp_kernels.core.tolerances import COARSE_ROUNDING, FINE_ROUNDING, FLAT_CURVATURE, ROUNDING
 
-FLAT = 1e-13  # of a form whose diagonal is 1: what rounding leaves of a direction without curvature, for each variable
 SHOWN_TERMS = 6
 FEWEST_ON_A_GRID = 5  # distinct entries; fewer are multiples of some step by chance, or by design
 
@@ -157,7 +156,7 @@ def _proportional_parts(data: Floats, is_square: np.ndarray) -> Iterator[tuple[F
         column = data[:, waiting[0]]
         largest = np.lexsort((np.abs(column), is_square & (column != 0)))[-1]  # a square, if there is one
         form, weight = column / column[largest], np.zeros(data.shape[1])
-        multiples = np.isclose(data[:, waiting], np.outer(form, data[largest, waiting]), FLAT, 0).all(axis=0)
+        multiples = np.isclose(data[:, waiting], np.outer(form, data[largest, waiting]), FLAT_CURVATURE, 0).all(axis=0)
         multiples[0] = True
         weight[waiting[multiples]] = data[largest, waiting[multiples]]
         waiting = waiting[~multiples]
@@ -169,12 +168,12 @@ def _factored(matrix: Floats) -> tuple[Floats, Floats] | None:
     diagonal = matrix.diagonal()
     if (diagonal < 0).any() or matrix[diagonal == 0].any():
         return None
-    units, tolerance = np.sqrt(np.where(diagonal > 0, diagonal, 1)), FLAT * len(matrix)
+    units, tolerance = np.sqrt(np.where(diagonal > 0, diagonal, 1)), FLAT_CURVATURE * len(matrix)
     scaled = matrix / np.outer(units, units)
     triangle, order, rank, _ = lapack.dpstrf(scaled, tol=tolerance)
     factor = np.zeros((rank, len(matrix)))
     factor[:, order - 1] = np.triu(triangle)[:rank]
-    factor[np.abs(factor) < FLAT / 100] = 0
+    factor[np.abs(factor) < FLAT_CURVATURE / 100] = 0
     if np.abs(scaled - factor.T @ factor).max() > 2 * tolerance:
         return None
     pivots = (factor * units)[np.arange(rank), order[:rank] - 1]

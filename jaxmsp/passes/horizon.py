@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxmsp.passes.passes import Passes, TrialPoints
 from jaxmsp.training.stopping import STALLED, Stop
+from jaxmsp_kernels.core.tolerances import NOISE
 
 WEIGHT_BEYOND = STALLED.tolerance / 10  # of all that follows the horizon, so that one long pass can be enough
 FARTHEST = 100_000  # steps of a long pass
@@ -42,7 +43,7 @@ class Horizon:
             if step % STEPS_BETWEEN_CHECKS == 0:
                 passes.stages.context.deadline.check()
             longer = edges @ lasting
-            uneven = np.abs(lasting[edges.indices] - lasting[first_successors]) > 1e-12
+            uneven = np.abs(lasting[edges.indices] - lasting[first_successors]) > NOISE
             if uneven.any():  # elsewhere every risk measure is the mean
                 nodes = np.unique(parents[uneven & reached[parents]])
                 if len(nodes):

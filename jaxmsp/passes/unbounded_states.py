@@ -12,10 +12,9 @@ from jaxmsp.passes.forward import follow
 from jaxmsp.passes.passes import Passes, TrialPoints
 from jaxmsp.passes.recession import Recession
 from jaxmsp.stages.describe import situation
+from jaxmsp_kernels.core.tolerances import WIDE_BOX, WIDEST_BOX
 
 MOST_CUTS = 100  # for one node, before training goes on
-FAR = 1e5  # a box this wide suggests an unbounded model, so it widens once an iteration, and only after many paths
-FARTHEST = 1e17  # HiGHS takes a bound not much wider for none
 MANY_PATHS = 64
 RAY_COLUMNS, FAR_RAY_COLUMNS = 2_000, 200_000  # of the LP that seeks a ray, before and after the box is far
 RAYS_AT_ONCE = 8  # outcomes from which a ray is sought, before cutting goes on
@@ -60,7 +59,7 @@ class UnboundedStates:
             incoming, outgoing = held
             trial = TrialPoints(np.array([node]), outgoing[None])
             if not passes.cut(trial, *passes.expand(trial)):
-                far = self._boxes.radius(node) >= FAR
+                far = self._boxes.radius(node) >= WIDE_BOX
                 self._seek_ray(node, cases, incoming, FAR_RAY_COLUMNS if far else RAY_COLUMNS)
                 learnt, bounded = self._pass_from(trial, MANY_PATHS if far else 1)
                 if bounded and not learnt:
@@ -98,7 +97,7 @@ class UnboundedStates:
 
     def _widen(self, node: int, state: Floats) -> None:
         own = self._stages.problem.nodes[node]
-        if self._boxes.radius(node) >= FARTHEST:
+        if self._boxes.radius(node) >= WIDEST_BOX:
             raise JaxmspError(
                 f"The objective still improves at node {own.name}{situation(' with ', own.program.states, state)}, "
                 "but no ray proves the model unbounded. Give the states finite bounds."

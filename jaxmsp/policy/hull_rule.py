@@ -10,8 +10,7 @@ from jaxmsp.policy.paths import groups
 from jaxmsp.stages.solver import Solved
 from jaxmsp.stages.stages import Stages
 from jaxmsp.stages.upper_stages import UpperStages
-
-MARGIN = 1e-5  # relative; more than a checked decision can lie outside its hull
+from jaxmsp_kernels.core.tolerances import BOUND_ERROR
 
 
 class HullRule:
@@ -57,6 +56,6 @@ class HullRule:
         sizes = np.array(
             [self._upper.sizes.get(name, 0.0) for name in self._stages.problem.nodes[node].program.incoming]
         )
-        margin = MARGIN * (np.abs(states) + sizes)
+        margin = BOUND_ERROR * (np.abs(states) + sizes)
         lower, upper = points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)
         return ((lower - margin <= states) & (states <= upper + margin)).all(axis=1)

@@ -14,6 +14,7 @@ from jaxmsp.model.noise import Noise, Table
 from jaxmsp.model.problem import Problem, Scenario
 from jaxmsp.model.program import Floats, Ints
 from jaxmsp.model.sampling import Choices
+from jaxmsp_kernels.core.tolerances import NOISE
 
 LOG = logging.getLogger("jaxmsp.simulation")
 BATCH = 10_000  # paths that are followed together; it bounds the memory of an estimate
@@ -74,7 +75,7 @@ def groups(keys: Ints) -> Iterator[tuple[int, Ints]]:
 def total_probability(noise: Noise) -> float:
     """1, unless the user kept probabilities that do not quite sum to it."""
     total = math.prod(float(block.probabilities.sum()) for block in noise.blocks if isinstance(block, Table))
-    return 1.0 if math.isclose(total, 1, rel_tol=1e-12) else total
+    return 1.0 if math.isclose(total, 1, rel_tol=NOISE) else total
 
 
 def certain_values(noise: Noise) -> Floats:

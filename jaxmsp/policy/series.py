@@ -14,9 +14,9 @@ from jaxmsp.model.program import Floats, Ints
 from jaxmsp.policy import fitted
 from jaxmsp.policy.naming import Catalogue
 from jaxmsp.policy.paths import certain_values
+from jaxmsp_kernels.core.tolerances import FINE_ROUNDING
 
 NODE = "node"
-AGREEMENT = 1e-5  # relative; a file's digits and a solver's tolerance put no more between a value and its noise
 
 
 class Series(NamedTuple):
@@ -189,7 +189,7 @@ class _Tracer:
         given[needs.columns] = outcome
         for each, values, noise in needs.autoregressions:
             reached, lags[each.name] = each.process.step(each.t, lags[each.name], given[noise])
-            if (np.abs(reached - seen.values[values]) > AGREEMENT * np.abs([*reached, *given[noise]]).max()).any():
+            if (np.abs(reached - seen.values[values]) > FINE_ROUNDING * np.abs([*reached, *given[noise]]).max()).any():
                 self.disagreements.append(
                     f'{seen.place}: "{each.name}" is not what "{each.name}_noise" makes it. The policy follows the '
                     "noise. To follow the values, leave the noise out."

@@ -14,8 +14,7 @@ from jaxmsp.policy.decision import Given, completed
 from jaxmsp.policy.following import is_untrained
 from jaxmsp.policy.naming import Catalogue, Named
 from jaxmsp.stages.stages import Stages
-
-ROUNDING = 1e-9  # of a feasibility cut's terms, by which a state may lie beyond it
+from jaxmsp_kernels.core.tolerances import SOLVER_TOLERANCE
 
 
 @dataclass(frozen=True)
@@ -49,7 +48,7 @@ def values_and_slopes(stages: Stages, number: int, points: Floats) -> tuple[Floa
     tangents = _tangents(cuts, extended)
     values, slopes = (tangents * extended).sum(axis=1), tangents[:, 1:]
     for limit in cuts.arrays()["feasibility"]:
-        excluded = extended @ limit > ROUNDING * (np.abs(extended) @ np.abs(limit))
+        excluded = extended @ limit > SOLVER_TOLERANCE * (np.abs(extended) @ np.abs(limit))
         values[excluded], slopes[excluded] = np.inf, np.nan
     return values, slopes
 

@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jaxmsp.model.program import Bools, Floats
+from jaxmsp_kernels.core.tolerances import NOISE
 
 STRONGEST_MEMORY = 0.999  # the most of a disturbance that may be left after each step, in the long run
 LONGEST_RESPONSE = 3000  # steps for which a disturbance is followed
 SETTLING = 200  # steps after which a variance counts as that of the long run
-FADED = 1e-12  # of a disturbance
 MARGIN = 1e-3  # of the mean, which a proven least value must keep for what has faded and for rounding
 
 
@@ -82,8 +82,8 @@ class Dynamics:
             from_shocks[reached] += np.minimum(responses[..., 0] * low, responses[..., 0] * high)
             from_start[period] = np.minimum(from_start[period], offset[:, 0])
             is_positive = ((1 - MARGIN) * self.means + from_shocks + from_start >= 0).all(axis=0)
-            has_faded = np.abs(responses).max(axis=(0, 2)) < FADED
-            has_faded &= np.abs(offset).max(axis=1) <= FADED * np.abs(self.means).max(axis=0)
+            has_faded = np.abs(responses).max(axis=(0, 2)) < NOISE
+            has_faded &= np.abs(offset).max(axis=1) <= NOISE * np.abs(self.means).max(axis=0)
             if (has_faded | ~is_positive).all():
                 break
         return is_positive & has_faded

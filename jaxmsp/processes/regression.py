@@ -9,12 +9,12 @@ from scipy.optimize import nnls
 
 from jaxmsp.model.program import Floats, Ints
 from jaxmsp.processes.dynamics import Dynamics
+from jaxmsp_kernels.core.tolerances import NOISE
 
 HIGHEST_ORDER = 6  # that is chosen unasked; every lag is a state
 YEARS_FOR_A_COEFFICIENT = 4  # for an order to be chosen unasked
 LEAST_INTERCEPT = 0.01  # of the mean, in a nonnegative fit; without one, a site that reached 0 would stay there
 WIDEST_SWING = 1.1  # the deviation of the process over that of the record, in any period
-EXACT = 1e-12  # of the variance: a fit that leaves less is perfect, and no further lag improves on it
 
 
 class Sample(NamedTuple):
@@ -67,7 +67,7 @@ def _chosen_order(sample: Sample, highest: int, nonnegative: bool) -> int:
     scores = []
     for order in range(highest + 1):
         errors = value - centred[:, 1 : order + 1] @ _solved(centred[:, : order + 1], sample.means, nonnegative)
-        scores.append(count * np.log(errors @ errors / (value @ value) + EXACT) + order * np.log(count))
+        scores.append(count * np.log(errors @ errors / (value @ value) + NOISE) + order * np.log(count))
     return int(np.argmin(scores))
 
 

@@ -13,9 +13,7 @@ from jaxmsp.model.program import Floats
 from jaxmsp.stages.describe import column_names, situation, write_lp
 from jaxmsp.stages.lower_bounds import is_always_infeasible
 from jaxmsp.stages.stages import Stages
-from jaxmsp_kernels.core.tolerances import INFEASIBILITY
-
-INVOLVED = 1e-7  # the multiplier, in a proof of infeasibility whose largest is 1, from which a constraint counts
+from jaxmsp_kernels.core.tolerances import INFEASIBILITY, LEAST_MULTIPLIER
 
 
 class InfeasibleLane(NamedTuple):
@@ -53,7 +51,7 @@ def explain(stages: Stages, infeasible: InfeasibleLane, verdict: str) -> str:
         violation = lane.least_violation()
         duals = np.zeros(len(lane.lp[-1])) if violation is None else violation.duals
         on_cuts = duals[family.shape.rows :]
-        involved = np.flatnonzero(on_cuts > INVOLVED).tolist()
+        involved = np.flatnonzero(on_cuts > LEAST_MULTIPLIER).tolist()
         if not involved:
             break
         deepest = max(involved, key=lambda cut: (_violation(_with_feasibility_cuts(lane, [cut])), on_cuts[cut]))
@@ -100,10 +98,10 @@ def _conflict(stages: Stages, number: int, lane: ExactLane, duals: Floats) -> li
     """The rows and bounds with a multiplier in the proof, and those whose two sides cross."""
     node, family = stages.problem.nodes[number], stages.solver(number).family
     _, lower, upper, matrix, row_lower, row_upper = lane.lp
-    involved = (np.abs(duals) > INVOLVED) | (row_lower > row_upper)
+    involved = (np.abs(duals) > LEAST_MULTIPLIER) | (row_lower > row_upper)
     found = [name for name, counts in zip(node.program.constraints, involved) if counts]
     pushes = matrix.T @ duals
     for name, push, low, high, unit in zip(column_names(node, family), pushes, lower, upper, family.scaling.columns):
-        found += [f"{name} >= {low * unit:.10g}"] if push < -INVOLVED or low > high else []
-        found += [f"{name} <= {high * unit:.10g}"] if push > INVOLVED or low > high else []
+        found += [f"{name} >= {low * unit:.10g}"] if push < -LEAST_MULTIPLIER or low > high else []
+        found += [f"{name} <= {high * unit:.10g}"] if push > LEAST_MULTIPLIER or low > high else []
     return found + ["the feasibility of later nodes"] * bool(involved[family.shape.rows :].any())

@@ -13,8 +13,7 @@ from jaxmsp.model.program import Floats, Ints
 from jaxmsp.subproblem.level import Level
 from jaxmsp_kernels.core.answers import Answer, Verdict
 from jaxmsp_kernels.core.certificates import EXACT, certify
-
-ROOM = 1e-9  # of a curved column's value, since rows may hold several of them to each other more tightly than a solver
+from jaxmsp_kernels.core.tolerances import SOLVER_TOLERANCE
 
 
 class QuadraticTies:
@@ -28,7 +27,9 @@ class QuadraticTies:
         for owner in np.unique(owners[solved]):
             own = np.flatnonzero(solved & (owners == owner))
             lanes, answer = family.lanes(states[own], values[own]), family.shape.unpack(packed[own])
-            room = np.where(lanes.curvature > 0, ROOM * (accuracy.least_value + np.abs(answer.point)), np.inf)
+            room = np.where(
+                lanes.curvature > 0, SOLVER_TOLERANCE * (accuracy.least_value + np.abs(answer.point)), np.inf
+            )
             held = lanes._replace(
                 cost=lanes.cost + lanes.curvature * answer.point,
                 lower=np.maximum(lanes.lower, answer.point - room),

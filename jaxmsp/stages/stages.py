@@ -19,12 +19,11 @@ from jaxmsp.runtime.compiler import find_devices
 from jaxmsp.runtime.placement import Placement
 from jaxmsp.stages.context import Context
 from jaxmsp.stages.integers.solver import IntegerStageSolver, check_expansions
-from jaxmsp.stages.kinks import STEEP
 from jaxmsp.stages.solver import WARM_START_BYTES, Batch, Solved, StageSolver
 from jaxmsp.subproblem.family import Family, family_key
 from jaxmsp_kernels.core.certificates import EXACT
+from jaxmsp_kernels.core.tolerances import WIDEST_LANE_GAP
 
-LOOSEST = 1e-6
 UNIT_SPREAD = 2**14
 SIZE_SPREAD = 2**10  # between a state's size in its own stage and in the next, beyond which the next has a say
 MANY_LEVELS, BYTES_FOR_AN_ENTRY = 1000, 2**12  # the entries are those of a stage's matrix
@@ -33,7 +32,7 @@ TYPICAL_OUTCOMES = 16  # of a program, from which its scaling is chosen
 
 def open_context(backend: Backend, gap: float = 0.0) -> Context:
     """`gap` is what the run must prove. Lanes need not be much more accurate than that."""
-    return Context(backend, Placement(find_devices(backend.device)), gap=min(max(gap / 100, EXACT), LOOSEST))
+    return Context(backend, Placement(find_devices(backend.device)), gap=min(max(gap / 100, EXACT), WIDEST_LANE_GAP))
 
 
 def first_cuts(problem: Problem, parts: Sequence[int] | None = None) -> list[Cuts]:
@@ -80,7 +79,7 @@ class Stages:
             families[key][depths[number]].append(number)
         grouped = [list(by_depth.values()) for by_depth in families.values()]
         made = self._families(grouped, given or problem)
-        steep = any(family.steepest_cost > STEEP for family in made)
+        steep = any(family.is_steep for family in made)
         for family, levels in zip(made, grouped):
             outcomes = sum(
                 min(problem.nodes[number].noise.count, DEFAULT_SAMPLES) for level in levels for number in level

@@ -13,7 +13,8 @@ import numpy as np
 from scipy import sparse
 
 from jaxmsp.model.program import Entries, Floats, Program
-from jaxmsp_kernels.core.certificates import ROUNDING
+from jaxmsp_kernels.core.certificates import Rows
+from jaxmsp_kernels.core.tolerances import ROUNDING
 
 
 class Leeway(NamedTuple):
@@ -23,10 +24,10 @@ class Leeway(NamedTuple):
     units: Floats  # (equations,): what counts as an ordinary size where all terms vanish
     prices: Floats  # (lanes, equations)
 
-    def charge(self, misses: Floats, terms: Floats) -> Floats:
+    def charge(self, rows: Rows) -> Floats:
         """For each lane: the price of what it misses by more than rounding; infinite beyond the tolerance."""
-        within = (misses <= self.tolerance * (terms + self.units)).all(axis=1)
-        return np.where(within, (self.prices * np.maximum(misses - ROUNDING * terms, 0)).sum(axis=1), np.inf)
+        price = (self.prices * np.maximum(rows.misses - ROUNDING * rows.terms, 0)).sum(axis=1)
+        return np.where(rows.are_met(self.tolerance, room=self.tolerance * self.units), price, np.inf)
 
 
 def checked_decisions(
@@ -38,9 +39,8 @@ def checked_decisions(
     decisions = np.clip(decisions, lower, upper)
     own, own_terms = _product(program.recourse, features, decisions, len(program.constraints))
     shift, shift_terms = _product(program.technology, features, states, len(program.constraints))
-    activity = own + shift
-    misses = np.maximum(program.row_lower.at(features) - activity, activity - program.row_upper.at(features))
-    charge = rows.charge(np.maximum(misses, 0), own_terms + shift_terms)
+    sides = program.row_lower.at(features), program.row_upper.at(features)
+    charge = rows.charge(Rows(own + shift, own_terms + shift_terms, *sides))
     crossed = (lower - upper > rows.tolerance * np.abs(decisions)).any(axis=1)
     cost = (program.cost.at(features) * decisions).sum(axis=1) + program.constant.at(features)[:, 0]
     cost += (program.incoming_cost.at(features) * states).sum(axis=1)
@@ -56,11 +56,8 @@ def combination_value(
     weights = np.maximum(weights, 0)
     totals = weights.sum(axis=1, keepdims=True)
     weights = weights / np.where(totals > 0, totals, 1)
-    misses = np.abs(weights @ points - outgoing)
-    if lipschitz is None:
-        charge = states.charge(misses, weights @ np.abs(points) + np.abs(outgoing))
-    else:
-        charge = lipschitz * misses.sum(axis=1)
+    ties = Rows(weights @ points, weights @ np.abs(points) + np.abs(outgoing), outgoing, outgoing)
+    charge = states.charge(ties) if lipschitz is None else lipschitz * ties.misses.sum(axis=1)
     return np.where(totals[:, 0] > 0, weights @ values + charge, np.inf)
 
 

@@ -19,10 +19,10 @@ from jaxmsp.stages.stages import Stages
 from jaxmsp.stages.upper_certificate import Leeway, checked_decisions, combination_value
 from jaxmsp.stages.working_boxes import state_sizes
 from jaxmsp.subproblem.family import Family
+from jaxmsp_kernels.core.tolerances import NO_LIMIT
 
 NEAR = 2.0**6  # units of a state within which a point's column is left as it is
 DRIFT = 2.0**10  # by which the states may outgrow their units, or fall below them, before a stage solver is scaled anew
-FARTHEST = 1e15  # sizes of a state; beyond that, float64 cannot see the model's other data beside it
 
 
 class Proven(NamedTuple):
@@ -58,7 +58,7 @@ class UpperStages:
         count, distinct = len(nodes), np.unique(nodes).tolist()
         proven = Proven(np.full(count, np.inf), np.zeros(count), np.zeros((count, len(program.variables))))
         sizes = np.array([self.sizes.get(name, np.inf) for name in program.incoming])
-        near = (np.abs(states) <= FARTHEST * sizes).all(axis=1)
+        near = (np.abs(states) <= NO_LIMIT * sizes).all(axis=1)
 
         def fill(layout: _Layout, own: list[int]) -> None:
             lanes = np.flatnonzero(near & np.isin(nodes, own))

@@ -12,7 +12,6 @@ from scipy import sparse
 
 from jaxmsp.errors import InputError
 from jaxmsp.lp.scaling import (
-    AS_GOOD_AS_INFINITE,
     COST_HEADROOM,
     VALUE_HEADROOM,
     Scaling,
@@ -27,6 +26,7 @@ from jaxmsp.subproblem.host_matrix import DENSE_ENTRIES, HostMatrix
 from jaxmsp_kernels.core.answers import Shape
 from jaxmsp_kernels.core.certificates import Accuracy
 from jaxmsp_kernels.core.lanes import Lane
+from jaxmsp_kernels.core.tolerances import NO_LIMIT, STEEP
 
 SPREAD = 2**7  # where programs differ by more, the small ones decide the units, so that tolerances cannot hide them
 STATE_PREFERENCE = 0.01  # so that, of equally good decisions, the one that keeps a stock beats the one that spills it
@@ -93,7 +93,7 @@ class Family:
             largest, smallest = np.maximum(largest, sizes), np.minimum(smallest, np.where(sizes > 0, sizes, np.inf))
         self._all_factors = self._scale(np.minimum(largest, SPREAD * smallest), unit, outgoing_size)
         scaled = {name: (smallest * self._all_factors)[self.sections[name]] for name in VECTORS}
-        self.steepest_cost = float((largest * self._all_factors)[self.sections["cost"]].max())  # scaled
+        self.is_steep = bool((largest * self._all_factors)[self.sections["cost"]].max() > STEEP)
         if self.is_quadratic:
             scaled["cost"] = np.append(scaled["cost"], (smallest * self._all_factors)[self.sections["curvature"]])
         self._least_cost = least_share(scaled.pop("cost"), COST_HEADROOM)
@@ -147,7 +147,7 @@ class Family:
         lower, upper = (np.abs(first[self.sections[side]]) for side in ("lower", "upper"))
         weights = np.random.default_rng(0).uniform(1, 2, self.shape.columns)
         weights[self.outgoing] *= STATE_PREFERENCE
-        return np.where(np.minimum(lower, upper) >= AS_GOOD_AS_INFINITE, 0, np.where(lower <= upper, weights, -weights))
+        return np.where(np.minimum(lower, upper) >= NO_LIMIT, 0, np.where(lower <= upper, weights, -weights))
 
     def values(self, program: Program, outcomes: Floats) -> Floats:
         """A lane's values for each of the program's outcomes."""

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmsp.lp.scaling import AS_GOOD_AS_INFINITE
 from jaxmsp.model.program import Bools, Floats, Ints
 from jaxmsp.subproblem.family import Family
+from jaxmsp_kernels.core.tolerances import NO_LIMIT
 
 LONGEST_CHAIN = 4  # of bounding rows in which each one fixes a column of the next; each link costs a sparse product
 ROWS_FOR_A_COLUMN = 4
@@ -126,7 +126,7 @@ def _soft_limit(
     """The direction of a row's limit, whether it is an equation, and the limit in each example. None if the row is not
     soft in all of them. The last three arguments belong to the slack column."""
     signs = np.sign(own * slack)
-    if (lower != 0).any() or (upper < AS_GOOD_AS_INFINITE).any() or signs[0] == 0 or (signs != signs[0]).any():
+    if (lower != 0).any() or (upper < NO_LIMIT).any() or signs[0] == 0 or (signs != signs[0]).any():
         return None
     if (row_lower == row_upper).all():
         return int(signs[0]), True, row_lower / own

@@ -8,13 +8,13 @@ from collections.abc import Collection
 from typing import Any
 
 from jaxmsp.formats.sof.document import Flaw, Json, field, finite, inside, unknown
+from jaxmsp_kernels.core.tolerances import SOLVER_INFINITY
 
 Monomial = tuple[str, ...]  # the random values in a product, sorted; none for a constant
 Polynomial = dict[Monomial, float]
 
 CONSTANT: Monomial = ()
 MOST_PRODUCTS = 1000  # of terms in one multiplication, and of factors in one term: nested sums grow exponentially
-NO_LIMIT = 1e20  # a bound of this size or more stands for none
 _INFINITIES = {sign + word: float(sign + word) for sign in ("", "+", "-") for word in ("inf", "infinity")}
 
 
@@ -25,7 +25,7 @@ def formula(owner: Json, key: str, randoms: Collection[str], *, infinity: float 
     with inside(f'"{key}"'):
         terms = _value(owner[key], randoms)
     constant = terms.get(CONSTANT, 0.0)
-    if infinity and constant * math.copysign(1, infinity) >= NO_LIMIT:
+    if infinity and constant * math.copysign(1, infinity) >= SOLVER_INFINITY:
         return {CONSTANT: infinity}
     return {monomial: finite(factor, key) for monomial, factor in terms.items() if factor}
 

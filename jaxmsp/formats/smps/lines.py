@@ -13,10 +13,10 @@ from typing import TypeVar
 
 from jaxmsp.errors import InputError, JaxmspWarning
 from jaxmsp.formats.text import read_text
+from jaxmsp_kernels.core.tolerances import MPS_INFINITY
 
 Parsed = TypeVar("Parsed")
 
-INFINITY = 1e30  # the MPS convention: this and anything larger is infinite
 LONGEST_QUOTE = 80  # characters of the file that a message repeats
 TITLES = ("NAME", "TIME", "STOCH")
 END = re.compile(r"^[^\S\n]*ENDD?ATA\b.*", re.IGNORECASE | re.MULTILINE)
@@ -67,7 +67,7 @@ class Line:
         """A number, which may be infinite or have a Fortran exponent: 1.5D+3 or 1.5+3."""
         if match := NUMBER.fullmatch(text):
             value = float(f"{match[1]}e{match[2] or match[3] or 0}")
-            return value if abs(value) < INFINITY else math.copysign(math.inf, value)
+            return value if abs(value) < MPS_INFINITY else math.copysign(math.inf, value)
         if INFINITE.fullmatch(text):
             return float(text)
         advice = " Write numbers with a decimal point and no commas." if "," in text else ""

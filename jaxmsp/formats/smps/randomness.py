@@ -11,8 +11,7 @@ from scipy.special import ndtri
 from jaxmsp.formats.smps.entries import Entry
 from jaxmsp.formats.smps.lines import Line
 from jaxmsp.model.program import Floats
-
-LEAST_LEVEL = 2.0**-53  # the spacing of uniform draws; a level of exactly 0 or 1 has an infinite normal quantile
+from jaxmsp_kernels.core.tolerances import LEVEL_MARGIN
 
 
 @dataclass(frozen=True)
@@ -38,7 +37,7 @@ class Normal:
         return -np.inf, np.inf
 
     def __call__(self, levels: Floats) -> Floats:
-        return self.mean + self.deviation * ndtri(np.clip(levels, LEAST_LEVEL, 1 - LEAST_LEVEL))
+        return self.mean + self.deviation * ndtri(np.clip(levels, LEVEL_MARGIN, 1 - LEVEL_MARGIN))
 
 
 @dataclass(eq=False)

@@ -12,6 +12,7 @@ from jaxmsp.formats.smps.names import Names
 from jaxmsp.formats.smps.periods import Periods
 from jaxmsp.formats.smps.randomness import Independent, Normal, Randomness, Realisation, Scenario, Uniform
 from jaxmsp.formats.smps.references import assignments, first_entry, is_code, named_stage
+from jaxmsp_kernels.core.tolerances import PROBABILITY_ROUNDING, SMPS_ROUNDING
 
 Modifier = Callable[[float, float], float]  # the core's value and the file's to the model's
 
@@ -27,8 +28,6 @@ REFUSED = {
     "DISTRIB": "DISTRIB sections are",
 }
 NEARLY_ONE = 0.02  # a sum of probabilities this close to 1 comes from printing them with few digits
-ROUNDING = 1e-7  # a sum this close to 1 is not worth a warning
-LOST_MASS = 1e-6  # without ENDATA, a shortfall beyond this is taken for lost lines
 
 
 def read_stoch(reading: Reading, core: Core, periods: Periods, keep_probabilities: bool) -> Randomness:
@@ -167,11 +166,11 @@ class _StochReader:
     def _normalise(self, cases: Sequence[Realisation], label: str) -> None:
         total, line = math.fsum(case.probability for case in cases), cases[0].line
         finding = f"the probabilities of {label} sum to {total:.10g}"
-        if total < 1 - LOST_MASS and not self.reading.ended:
+        if total < 1 - PROBABILITY_ROUNDING and not self.reading.ended:
             raise self.reading.cut_short(finding)
-        if abs(total - 1) > NEARLY_ONE + ROUNDING:
+        if abs(total - 1) > NEARLY_ONE + SMPS_ROUNDING:
             raise line.error(f"{finding}. Make them sum to 1.")
-        if abs(total - 1) > ROUNDING:
+        if abs(total - 1) > SMPS_ROUNDING:
             if self.keep_probabilities:
                 return
             advice = "Such sums are scaled to 1; --keep-probabilities leaves them as they are."

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxmsp.formats import limits
 from jaxmsp.model.spelling import suggestion
+from jaxmsp_kernels.core.tolerances import LARGEST_NUMBER
 
 Json = dict[str, Any]
 T = TypeVar("T")
@@ -79,8 +80,8 @@ def number(owner: Any, key: str, default: float | None = None) -> float:
 
 
 def finite(value: float, key: str) -> float:
-    if not abs(value) <= limits.LARGEST_NUMBER:
-        raise Flaw(f'"{key}" must be a finite number of size at most {limits.LARGEST_NUMBER:g}, not {value}.')
+    if not abs(value) <= LARGEST_NUMBER:
+        raise Flaw(f'"{key}" must be a finite number of size at most {LARGEST_NUMBER:g}, not {value}.')
     return value
 
 

@@ -7,8 +7,8 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from jaxmsp.formats.sof.document import Flaw, Json, field, finite, items, number
+from jaxmsp_kernels.core.tolerances import SOLVER_INFINITY
 
-INFINITE_BOUND = 1e20  # solvers write and read a bound this large as no bound
 INTEGER_SETS = {"Integer": (-math.inf, math.inf), "ZeroOne": (0.0, 1.0)}  # with the interval of each relaxation
 _FUNCTIONS = (
     *("Variable", "SingleVariable", "ScalarAffineFunction", "ScalarQuadraticFunction"),
@@ -102,8 +102,8 @@ def _unsupported(what: str, kind: str, known: Iterable[str]) -> Flaw:
 
 def _interval(lower: float, upper: float) -> Interval:
     return (
-        -math.inf if lower <= -INFINITE_BOUND else finite(lower, "lower"),
-        math.inf if upper >= INFINITE_BOUND else finite(upper, "upper"),
+        -math.inf if lower <= -SOLVER_INFINITY else finite(lower, "lower"),
+        math.inf if upper >= SOLVER_INFINITY else finite(upper, "upper"),
     )
 
 

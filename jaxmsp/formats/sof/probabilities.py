@@ -8,9 +8,9 @@ from pathlib import Path
 
 from jaxmsp.errors import JaxmspWarning
 from jaxmsp.formats.sof.document import Flaw
+from jaxmsp_kernels.core.tolerances import NOISE, SOF_ROUNDING
 
-ROUNDING = 1.5e-6  # three times 0.333333 is within it
-NEARLY = 0.02 + 1e-12  # further from 1 than this, a sum is a mistake; the excess admits 0.98 itself
+NEARLY = 0.02 + NOISE  # further from 1 than this, a sum is a mistake; the excess admits 0.98 itself
 
 
 class Normaliser:
@@ -48,7 +48,7 @@ class Normaliser:
     def _scaled(self, probabilities: list[float], total: float, place: str) -> list[float]:
         if self._keep:
             return probabilities
-        if abs(total - 1) > ROUNDING:
+        if abs(total - 1) > SOF_ROUNDING:
             self._changed.append((place, total))
         return [probability / total for probability in probabilities]
 

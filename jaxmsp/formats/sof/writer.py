@@ -90,7 +90,7 @@ def check_sof_size(problem: Problem, counts: Sequence[int | float]) -> None:
             "infinitely many"
             if count == math.inf
             else f"{count:,}"
-            if count < 1e12
+            if count < 10**12
             else f"about 10^{math.log10(count):.0f}"
         )
         raise InputError(

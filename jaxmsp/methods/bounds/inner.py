@@ -22,6 +22,7 @@ from jaxmsp.policy.policy import Policy
 from jaxmsp.stages.cases import Cases
 from jaxmsp.stages.upper_stages import UpperStages
 from jaxmsp.stages.working_boxes import working_boxes
+from jaxmsp_kernels.core.tolerances import NOISE, SOLVER_TOLERANCE
 from jaxmsp_kernels.passes.steps import Branches
 
 MOST_CORNERS = 1024
@@ -162,7 +163,7 @@ class Inner:
                 )
             slopes = np.abs(cost_to_go.rows.array[self._checked[number] :, : cost_to_go.states])
             steepest, self._checked[number] = slopes.max(initial=0), len(cost_to_go.rows)
-            if steepest > self._lipschitz * (1 + 1e-9):
+            if steepest > self._lipschitz * (1 + SOLVER_TOLERANCE):
                 raise InputError(
                     f"The Lipschitz constant {self._lipschitz:g} is too small, so it proves no bound: the cost-to-go "
                     f"of node {self._problem.nodes[number].name} has a cut of slope {steepest:.6g}. Give a larger "
@@ -229,7 +230,7 @@ class Inner:
                     linalg.spsolve(sparse.eye_array(len(cycle), format="csc") - weights.tocsc(), worst)
                 )
             reached = weights.tocsr() @ caps
-            better = [i for i in averse if not mass[i] * caps[successors[i]].max() <= reached[i] * (1 + 1e-12)]
+            better = [i for i in averse if not mass[i] * caps[successors[i]].max() <= reached[i] * (1 + NOISE)]
             if not np.isfinite(caps).all() or not better:
                 break
             for i in better:

@@ -20,6 +20,7 @@ from jaxmsp.policy.policy import Policy
 from jaxmsp.training.result import Progress
 from jaxmsp.training.stopping import Stop
 from jaxmsp.training.task import Method, Task
+from jaxmsp_kernels.core.tolerances import LARGEST_NUMBER
 from jaxmsp_kernels.passes.steps import Branches
 
 SETTLED = 0.1  # a path in a cycle ends where its discounted gap is less than this share of the root's
@@ -93,7 +94,7 @@ class GapGuided(CuttingPlanes):
         discounts = (discounts * self.passes.cases.choices.mass[trial.nodes])[branches.parents]
         # A cut needs a bound from every branch, so until then the risk measure may give none of them a weight of 0.
         weights = self.passes.weights(trial, branches, np.where(np.isinf(gaps), np.inf, upper))
-        weighted = weights * np.minimum(gaps, 1e200)
+        weighted = weights * np.minimum(gaps, LARGEST_NUMBER)
         least = SETTLED * (self.upper - self.lower) if self.problem.cycles else 0.0
         if not np.isfinite(least):
             least = SETTLED * gaps.max() if np.isfinite(gaps.max()) else 0.0

@@ -10,10 +10,10 @@ import numpy as np
 from jaxmsp.methods.cutting_plane.trainer import CuttingPlanes
 from jaxmsp.model.program import Floats
 from jaxmsp.passes.whole_tree import WholeTree
+from jaxmsp_kernels.core.tolerances import NO_PROGRESS, WIDEST_TRUST_REGION
 
 FIRST_RADIUS = 0.1  # of the first decision's largest entry, scaled
 PATIENCE = 3  # steps that lose, after which the box shrinks
-WIDEST = 1e12
 ENOUGH, GOOD = 1e-4, 0.5  # shares of the predicted gain that move the box, and that widen it
 BOUND_EVERY = 10  # iterations, while the trust region is far from done
 
@@ -66,9 +66,9 @@ class TrustRegion(CuttingPlanes):
             at_edge = np.abs((candidate - self._incumbent) / units).max() >= 0.99 * self._radius
             self._radius *= 2 if at_edge and gain >= GOOD * expected else 1
             self._incumbent, self.upper, self._poor_steps, self._box_changed = candidate, value, 0, True
-        elif expected <= 1e-9 * abs(self.upper):  # nothing is left to learn in the box, but the bound needs more
+        elif expected <= NO_PROGRESS * abs(self.upper):  # nothing is left to learn in the box, but the bound needs more
             self._radius *= 4
-            self._box_changed = self._radius < WIDEST
+            self._box_changed = self._radius < WIDEST_TRUST_REGION
         elif np.isfinite(value) and gain < 0:
             self._poor_steps += 1
             if -gain > 3 * expected or self._poor_steps >= PATIENCE:

@@ -9,10 +9,10 @@ import math
 
 import numpy as np
 
-from jaxmsp.methods.sequential.incumbent import NEGLIGIBLE
 from jaxmsp.methods.sequential.trainer import STANDARD_ERRORS, Sequential
 from jaxmsp.policy.policy import Policy
 from jaxmsp.training.stopping import UNPROVEN, Stop
+from jaxmsp_kernels.core.tolerances import PROXIMAL_GAP
 
 FIRST_CHECK = 128  # the policy is valued after this many iterations, and whenever their number has doubled
 LAST_CHECK = 16_384  # a policy that is still far from what its approximations promise ends the run there
@@ -38,7 +38,7 @@ class DoublingRule:
             return None
         promised, size = _promised_value(trainer)
         is_near_zero = estimate and abs(value) <= estimate.half_width  # no share of such a value can be measured
-        if abs(value - before) > tolerance * abs(value) + NEGLIGIBLE * size and not is_near_zero:
+        if abs(value - before) > tolerance * abs(value) + PROXIMAL_GAP * size and not is_near_zero:
             return None
         error = _spread(trainer) * math.sqrt(1 / paths + (1 / estimate.paths if estimate else 0))
         if value - promised > math.sqrt(tolerance) * size + STANDARD_ERRORS * error:

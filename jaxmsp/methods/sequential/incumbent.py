@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 from jaxmsp.model.program import Floats
 from jaxmsp.stages.proximal.term import ProximalTerm
+from jaxmsp_kernels.core.tolerances import PROXIMAL_GAP
 
 REALISED = 0.2  # q: the share of its predicted gain that a candidate must keep to become the incumbent
 SHRINK, GROW = 0.5, 1.05  # failures are common, and doubling after each would freeze the incumbent far too early
 BINDING = 0.1  # a step that no minorant stops spends half its gain on the proximal term; from this share, it binds
-NEGLIGIBLE = 1e-6  # of the term's money: a gain within the accuracy of the proximal problem
 
 
 class Decision(NamedTuple):
@@ -25,7 +25,7 @@ def incumbent_test(term: ProximalTerm, candidate: Decision, predicted: float, fo
     while the term holds the step back, and rises only while a gain is left.
     """
     passed = found > REALISED * max(predicted, 0)
-    if predicted <= NEGLIGIBLE * term.money:
+    if predicted <= PROXIMAL_GAP * term.money:
         return passed, max(SHRINK * term.weight, min(term.weight, 1.0))
     if not passed:
         return False, GROW * term.weight

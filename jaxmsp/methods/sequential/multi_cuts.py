@@ -15,9 +15,9 @@ import numpy as np
 from jaxmsp.cost_to_go.affine import heights_at, through
 from jaxmsp.cost_to_go.minorants import Support
 from jaxmsp.model.program import Floats
+from jaxmsp_kernels.core.tolerances import LANE_GAP
 
 MOST_ROUNDS = 50  # the pieces so far lie below the sum, so stopping early weakens a minorant and cannot spoil it
-VIOLATED = 1e-7  # the share of its terms by which a piece must exceed the known ones; the solvers see no less
 
 Solution = TypeVar("Solution")
 
@@ -31,7 +31,7 @@ def solve_on_sum(
         states = outgoing(solution)
         heights, slopes = total(states)
         terms = np.abs(heights) + np.abs(slopes * states).sum(axis=1)
-        violated = heights - heights_at(pieces, states).max(axis=1) > VIOLATED * terms
+        violated = heights - heights_at(pieces, states).max(axis=1) > LANE_GAP * terms
         if not violated.any():
             break
         pieces = np.concatenate([pieces, through(states, heights, slopes)[violated]])

@@ -33,9 +33,9 @@ from jaxmsp.subproblem.family import Family
 from jaxmsp.training.result import Progress
 from jaxmsp.training.stopping import Stop
 from jaxmsp.training.task import Task
+from jaxmsp_kernels.core.tolerances import SOLVER_TOLERANCE
 
 MOST_RETRIES = 1000  # of one forward pass, each with a new feasibility cut
-VIOLATION = 1e-9  # scaled, of a feasibility cut; less than any that makes an LP infeasible
 
 Found = TypeVar("Found")
 
@@ -215,7 +215,7 @@ class PathLearner(Sequential):
 
     def allows(self, node: int, states: Floats) -> Bools:
         """Whether an outgoing state, or each of several, passes the node's feasibility cuts."""
-        return np.asarray((heights_at(self.feasibility_cuts(node), states) <= VIOLATION).all(axis=-1))
+        return np.asarray((heights_at(self.feasibility_cuts(node), states) <= SOLVER_TOLERANCE).all(axis=-1))
 
     def publish_cost_to_go(self, node: int, affine: Floats) -> None:
         self.set_cost_to_go(node, np.unique(affine, axis=0), self.feasibility_cuts(node))

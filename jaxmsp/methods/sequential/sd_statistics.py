@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxmsp.cost_to_go.affine import heights_at
-from jaxmsp.methods.sequential.incumbent import NEGLIGIBLE
 from jaxmsp.methods.sequential.sd_run import Run
 from jaxmsp.methods.sequential.trainer import STANDARD_ERRORS, Valuation
 from jaxmsp.model.program import Floats
 from jaxmsp.policy.estimate import Estimate
+from jaxmsp_kernels.core.tolerances import PROXIMAL_GAP
 
 RESAMPLES, PASSING = 20, 19  # the bootstrap test asks for 95%
 TEST_WEIGHT = 0.1  # the most in the bootstrap test, since a stiff proximal term sees no gain anywhere
@@ -53,7 +53,7 @@ def passes_bootstrap(run: Run, tolerance: float, rng: np.random.Generator) -> bo
     term = run.proximal_term()._replace(weight=min(run.weight, TEST_WEIGHT))
     step = run.stages.master([run.master_rows(each) for each in cuts], [term] * RESAMPLES)
     costs_to_go = (cuts @ np.append(1, incumbent.state)).max(axis=1)
-    allowed = tolerance * (abs(incumbent.cost) + np.abs(costs_to_go)) + NEGLIGIBLE * term.money
+    allowed = tolerance * (abs(incumbent.cost) + np.abs(costs_to_go)) + PROXIMAL_GAP * term.money
     return bool((incumbent.cost + costs_to_go - step.value <= allowed).sum() >= PASSING)
 
 
@@ -65,7 +65,7 @@ def highest_plausible_value(run: Run, paths: float, tolerance: float) -> float:
     costs_to_go = run.stages.second_weight * heights_at(minorants, state)
     mean = np.average(costs_to_go, weights=counts)
     error = np.sqrt(np.average((costs_to_go - mean) ** 2, weights=counts) * (1 / counts.sum() + 1 / paths))
-    allowed = tolerance * (abs(cost) + abs(mean)) + NEGLIGIBLE * run.term.money
+    allowed = tolerance * (abs(cost) + abs(mean)) + PROXIMAL_GAP * run.term.money
     return float(cost + mean + STANDARD_ERRORS * error + allowed)
 
 

@@ -16,9 +16,9 @@ from jaxmsp.methods.sequential.trainer import section
 from jaxmsp.model.program import Floats
 from jaxmsp.stages.duals.feasible_bases import FeasibleBases
 from jaxmsp.training.task import Task
+from jaxmsp_kernels.core.tolerances import LANE_GAP
 
 POLICY_POINTS = 512  # the latest trial states of a stage, at which the returned policy gets its minorants
-BETTER = 1e-7  # the share by which an LP must beat the incumbent for its basis to be stored
 
 
 @dataclass(frozen=True)
@@ -138,7 +138,7 @@ class SDLPTrainer(PathLearner):
                 table.add(trials[stage], np.full(len(trials[stage]), seen.observation), solved)
             if cost_to_go is not None and solved.feasible[-1]:
                 optimum = Decision(solved.outgoing[-1], solved.cost[-1])
-                if gain(optimum, incumbents[stage], cost_to_go) > BETTER * abs(value_of(optimum, cost_to_go)):
+                if gain(optimum, incumbents[stage], cost_to_go) > LANE_GAP * abs(value_of(optimum, cost_to_go)):
                     self._keep_basis(seen, trials[stage][-1], solved.details[-1])
         self.record(value_of(incumbents[0], self.costs_to_go[self.chain[0]]) if incumbents else solved.cost[0])
 

@@ -20,10 +20,10 @@ from jaxmsp.policy.policy import Policy
 from jaxmsp.stages.cases import Cases
 from jaxmsp.stages.stages import Stages
 from jaxmsp.training.task import Method, Task, Trainer
+from jaxmsp_kernels.core.tolerances import PIN_ROOMS
 
 DEFAULT_PATHS = 2000
 AFFORDABLE = 50_000_000  # vertices of the tree times the entries of its largest matrix
-PLAY = 0.0, 1e-12, 1e-10, 1e-8, 1e-6, 1e-4  # relative: the room around a pinned state, tried until it is feasible
 STANDARD_ERRORS = 4  # by which a policy's value may exceed what its sample promises
 
 
@@ -103,7 +103,7 @@ class Sequential(Trainer):
     def pin(self, node: int, state: Floats) -> None:
         """Hold the outgoing state of a first node without randomness at the incumbent, up to a solver's tolerance."""
         family = self.stages.solver(node).family
-        for play in PLAY:
+        for play in PIN_ROOMS:
             room = play * (family.scaling.columns[family.outgoing] + np.abs(state))
             box = state - room, state + room
             if self.stages.decide_start(box=box).feasible[0]:

@@ -20,10 +20,9 @@ from jaxmsp.model.program import Bools, Floats
 from jaxmsp.passes.integers.multipliers import highest_level, nearest_slope
 from jaxmsp.stages.integers.lane import LaneMILP, with_free_state
 from jaxmsp.stages.integers.solver import IntegerStageSolver
+from jaxmsp_kernels.core.tolerances import KIND_RATIO, LANE_GAP
 
 MOST_POINTS = 300
-TOLERANCE = 1e-7  # on the dual's value, relative and in the family's unit of cost
-FAR = 1e3  # sizes of a state, within which a point is sought if a slope has no bound
 
 
 class Minorant(NamedTuple):
@@ -91,7 +90,7 @@ class Lagrangian:
         for _ in range(steps):
             offsets, values = self._points(space, state)
             ceiling = target if is_corner else highest_level(offsets, values, target, limit)
-            tolerance = TOLERANCE * (1 + abs(ceiling))
+            tolerance = LANE_GAP * (1 + abs(ceiling))
             if ceiling - best.height <= tolerance:
                 break
             level = ceiling if is_corner else ceiling - tolerance / 2
@@ -143,7 +142,7 @@ class Lagrangian:
         found = self._search(lp, milp.whole)
         if found.verdict == "unbounded":
             lower, upper = lp.lower.copy(), lp.upper.copy()
-            reach = FAR * (1 + np.abs(centre))
+            reach = KIND_RATIO * (1 + np.abs(centre))
             for bound in (lower, upper):
                 bound[milp.coordinates] = np.clip(bound[milp.coordinates], centre - reach, centre + reach)
             found = self._search(lp._replace(lower=lower, upper=upper), milp.whole)._replace(lower=-np.inf)

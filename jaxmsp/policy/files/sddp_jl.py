@@ -18,7 +18,6 @@ from jaxmsp.cost_to_go.affine import highest_of
 from jaxmsp.cost_to_go.cuts import Cuts
 from jaxmsp.errors import InputError, JaxmspWarning, listing
 from jaxmsp.files import atomic_write
-from jaxmsp.formats.limits import LARGEST_NUMBER
 from jaxmsp.formats.text import read_text
 from jaxmsp.model.ending import Ending
 from jaxmsp.model.problem import Problem
@@ -29,6 +28,7 @@ from jaxmsp.policy.files.julia_names import nodes_from_one, states_from_one
 from jaxmsp.policy.files.saving import MOST_PARTS, restored
 from jaxmsp.stages.context import Context
 from jaxmsp.stages.stages import Stages, first_cuts
+from jaxmsp_kernels.core.tolerances import LARGEST_NUMBER
 
 Json = dict[str, Any]
 

@@ -6,13 +6,13 @@ import numpy as np
 
 from jaxmsp.lp.scaling import Scaling
 from jaxmsp.model.program import Floats
-from jaxmsp.stages.duals.regions import AT_BOUND, equations, limits, optimal_bases
+from jaxmsp.stages.duals.regions import equations, limits, optimal_bases
 from jaxmsp_kernels.core.answers import Answer
 from jaxmsp_kernels.core.lanes import Lane
+from jaxmsp_kernels.core.tolerances import LANE_GAP, SOLVER_TOLERANCE
 
 MOST_BASES, FEWEST_BASES = 128, 4
 INVERSE_NUMBERS = 1_000_000  # in all of a node's inverses, which limits the bases of a large stage
-RESIDUAL = 1e-7  # scaled; a row misses by more only where its coefficients are not those of the stored basis
 
 
 class FeasibleBases:
@@ -54,8 +54,8 @@ class FeasibleBases:
         points = np.where(at_lower, lower, np.where(at_upper, upper, resting))
         np.put_along_axis(points, basic, 0.0, axis=1)
         np.put_along_axis(points, basic, -(inverse @ (points @ matrix.T)[..., None])[..., 0], axis=1)
-        inside = ((points >= lower - AT_BOUND) & (points <= upper + AT_BOUND)).all(axis=1)
-        feasible = np.flatnonzero(inside & (np.abs(points @ matrix.T) <= RESIDUAL).all(axis=1))
+        inside = ((points >= lower - SOLVER_TOLERANCE) & (points <= upper + SOLVER_TOLERANCE)).all(axis=1)
+        feasible = np.flatnonzero(inside & (np.abs(points @ matrix.T) <= LANE_GAP).all(axis=1))
         return feasible, np.clip(points[feasible], lower, upper)[:, : -len(matrix)]
 
     def mark_chosen(self, basis: int) -> None:

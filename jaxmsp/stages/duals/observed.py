@@ -14,8 +14,7 @@ from jaxmsp.stages.solver import Solved
 from jaxmsp.subproblem.family import Family
 from jaxmsp_kernels.core.certificates import lagrangian_bound
 from jaxmsp_kernels.core.lanes import Candidate, Lane
-
-IMPROVEMENT = 1e-10  # a dual that beats the stored ones in its own lane by less than this share is a repeat
+from jaxmsp_kernels.core.tolerances import NEW_DUAL
 
 
 class ObservedDuals(DualScores):
@@ -61,7 +60,7 @@ class ObservedDuals(DualScores):
             best, heights = self._best(state, everything)
             now = self._used.array.max(initial=0) + 1
             self._used.array[best[heights > self._lower_bound]] = now
-            if bound - IMPROVEMENT * abs(bound) > heights[observation]:
+            if bound - NEW_DUAL * abs(bound) > heights[observation]:
                 scores = self._intercepts(self._lanes, self.values, answer[None])
                 self._store(now, scores, (self._answers, answer), (self._shares, 1), (self._offsets, 0))
 

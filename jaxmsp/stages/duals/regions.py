@@ -10,9 +10,7 @@ from jaxmsp.model.program import Bools, Floats, Ints
 from jaxmsp_kernels.core.answers import Answer
 from jaxmsp_kernels.core.certificates import DUAL_TOLERANCE
 from jaxmsp_kernels.core.lanes import Lane
-
-AT_BOUND = 1e-9  # scaled; also by how much a basis may be infeasible inside its region
-INDEPENDENT = 1e-7
+from jaxmsp_kernels.core.tolerances import SMALL_PIVOT, SOLVER_TOLERANCE
 
 
 class Basis(NamedTuple):
@@ -43,8 +41,8 @@ def optimal_bases(lanes: Lane, answer: Answer) -> list[Basis]:
         room = np.minimum(point - low, high - point)
         undecided = np.flatnonzero(np.abs(costs) <= DUAL_TOLERANCE)
         basic = _independent(matrix, undecided[np.argsort(-room[undecided], kind="stable")])
-        at_lower = (costs > DUAL_TOLERANCE) | ((costs >= -DUAL_TOLERANCE) & (point - low <= AT_BOUND))
-        at_upper = ~at_lower & ((costs < -DUAL_TOLERANCE) | (high - point <= AT_BOUND))
+        at_lower = (costs > DUAL_TOLERANCE) | ((costs >= -DUAL_TOLERANCE) & (point - low <= SOLVER_TOLERANCE))
+        at_upper = ~at_lower & ((costs < -DUAL_TOLERANCE) | (high - point <= SOLVER_TOLERANCE))
         if len(basic) == len(matrix) and np.isfinite(low[at_lower]).all() and np.isfinite(high[at_upper]).all():
             bases.append(Basis(np.sort(basic), at_lower, at_upper, point))
     return bases
@@ -60,7 +58,7 @@ def region(basis: Basis, matrix: Floats, lower: Floats, upper: Floats, box: tupl
     point[:, basis.basic] = np.linalg.solve(matrix[:, basis.basic], -matrix @ point.T).T
     slacks = np.hstack([point - lower, upper - point])
     slacks = slacks[:, np.isfinite(slacks[-1])]
-    slopes, offsets = (slacks[:-1] - slacks[-1]).T, slacks[-1] + AT_BOUND
+    slopes, offsets = (slacks[:-1] - slacks[-1]).T, slacks[-1] + SOLVER_TOLERANCE
     can_fail = offsets + np.minimum(slopes * box[0], slopes * box[1]).sum(axis=1) < 0
     return np.column_stack([slopes, offsets])[can_fail]
 
@@ -70,9 +68,9 @@ def _independent(matrix: Floats, candidates: Ints) -> Ints:
     rest, chosen = matrix[:, candidates], []
     for _ in matrix:
         sizes = np.linalg.norm(rest, axis=0)
-        if not (sizes > INDEPENDENT).any():
+        if not (sizes > SMALL_PIVOT).any():
             break
-        first = int((sizes > INDEPENDENT).argmax())
+        first = int((sizes > SMALL_PIVOT).argmax())
         direction = rest[:, first] / sizes[first]
         rest = rest - np.outer(direction, direction @ rest)
         chosen.append(first)

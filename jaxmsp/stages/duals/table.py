@@ -8,9 +8,9 @@ from scipy import sparse
 from jaxmsp.cost_to_go.growing import Growing
 from jaxmsp.model.program import Floats, Ints, Program
 from jaxmsp.stages.duals.scores import DualScores
+from jaxmsp_kernels.core.tolerances import NEW_DUAL
 
 MOST_DUALS = 4096  # so that memory grows only linearly with the observations
-IMPROVEMENT = 1e-9  # a dual whose bound is higher by less than this share is one that is stored already
 CACHED_ENTRIES = 2**15  # of the table, compared at once so that they stay in the processor's cache
 
 
@@ -57,7 +57,7 @@ class DualTable(DualScores):
         features = self._features.array[observation]
         products = features[1:][self._feature_of] * state[self._state_of]
         known = self._table[observation, : len(self)] + self._g.array @ state + self._c.array @ products
-        if known.max(initial=-np.inf) >= bound - IMPROVEMENT * abs(bound):
+        if known.max(initial=-np.inf) >= bound - NEW_DUAL * abs(bound):
             return
         b, g, c = self._coefficients(duals)
         ab = np.append(bound - b @ features[1:] - g @ state - c @ products, b)

@@ -14,7 +14,7 @@ from jaxmsp.stages.proximal.term import ProximalTerm
 from jaxmsp.subproblem.family import Family
 from jaxmsp_kernels.core.certificates import Accuracy, Rows, certify, rows_at
 from jaxmsp_kernels.core.lanes import Candidate, Lane
-from jaxmsp_kernels.core.tolerances import LANE_GAP, PROXIMAL_GAP, PROXIMAL_REACH, ROW_SHARE
+from jaxmsp_kernels.core.tolerances import LANE_GAP, PROXIMAL_GAP, ROW_SHARE, STEP_REACH
 
 
 class Solution(NamedTuple):
@@ -68,7 +68,7 @@ class ProximalProgram:
         )
         self.cuts = np.column_stack([cuts[:, :-1], cuts[:, -1] - cuts[:, :-1] @ self._origin[self._links]])
 
-        reach = PROXIMAL_REACH / min(term.weight, 1)
+        reach = STEP_REACH / min(term.weight, 1)
         self.zoomed = LP.of_lane(self.lane).scaled(1 / self._row_units, self._units, self._money).within(reach)
         zoomed = self.cuts * np.append(self._units[self._links], 1)
         lengths = np.abs(zoomed[:, :-1]).max(axis=1)

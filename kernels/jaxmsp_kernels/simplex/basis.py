@@ -20,6 +20,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmsp_kernels.core.cuts import empty_cut
+from jaxmsp_kernels.core.tolerances import SINGLE_ROUNDING, SINGULAR_PIVOT, SMALL_PIVOT
 from jaxmsp_kernels.linalg.argmax import argmax
 from jaxmsp_kernels.linalg.indexing import add_from, pick, place, take
 from jaxmsp_kernels.linalg.nonzeros import combination, for_nonzeros
@@ -27,8 +28,6 @@ from jaxmsp_kernels.linalg.packed import Packed
 
 AT_LOWER, AT_UPPER = -1, -2
 WORN_OUT = 2**20  # the age of an inverse that must be rebuilt before it is used again
-SMALL_PIVOT = 1e-7  # beside its column; one such pivot wears an inverse out
-SINGULAR = 1e-10  # a column whose best pivot is smaller is left out of a rebuilt basis
 CANCELLED = 4000  # machine epsilons; a difference this small beside its terms is a zero, which keeps the inverse sparse
 LARGEST_DENSE = 40  # up to this size, rewriting all of an inverse is faster than finding its nonzeros
 
@@ -172,7 +171,7 @@ class System:
             column = self.solved_column(basis, variable)
             sizes = jnp.where(take(old.places, basis.heads) < 0, jnp.abs(column), 0)  # of pivots on unwanted slacks
             position = argmax(sizes)
-            enters = (variable < self.columns) & (pick(sizes, position) > SINGULAR)
+            enters = (variable < self.columns) & (pick(sizes, position) > SINGULAR_PIVOT)
             return self.exchange(basis, position, *self.entering_or_not(basis, position, variable, column, enters))
 
         slack = self.slack_basis(old.inverse.dtype)._replace(slots=old.slots, sources=old.sources)
@@ -199,4 +198,4 @@ def _difference(first: Array, second: Array) -> Array:
 
 
 def _cancelled(size: Array) -> Array:
-    return min(CANCELLED * float(jnp.finfo(size.dtype).eps), 1e-6) * jnp.abs(size)
+    return min(CANCELLED * float(jnp.finfo(size.dtype).eps), SINGLE_ROUNDING) * jnp.abs(size)

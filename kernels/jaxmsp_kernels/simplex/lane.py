@@ -7,17 +7,31 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmsp_kernels.core.answers import Answer, Shape, Verdict
-from jaxmsp_kernels.core.certificates import ROUNDING, Accuracy, are_tied, certify
+from jaxmsp_kernels.core.certificates import Accuracy, are_tied, certify
 from jaxmsp_kernels.core.lanes import Candidate, Lane, Request, Shared, either, with_dtype
 from jaxmsp_kernels.core.plan import Plan
+from jaxmsp_kernels.core.tolerances import (
+    KIND_RATIO,
+    RELEASED,
+    ROUNDING,
+    SIMPLEX_ROWS,
+    SINGLE_ROUNDING,
+    SINGLE_TOLERANCE,
+    SOLVER_TOLERANCE,
+    STEP_REACH,
+)
 from jaxmsp_kernels.simplex import pivoting
 from jaxmsp_kernels.simplex.basis import WORN_OUT, Basis, System
 from jaxmsp_kernels.simplex.pivoting import Goal, Iterate, Tolerances
 from jaxmsp_kernels.simplex.presolve import Presolved, Reduction
-from jaxmsp_kernels.simplex.separation import RELEASED, Ending, to_optimum
+from jaxmsp_kernels.simplex.separation import Ending, to_optimum
 
-DOUBLE = Tolerances(primal=1e-10, dual=1e-9, pivot=1e-9, rounding=ROUNDING, far=1e7)
-SINGLE = Tolerances(primal=1e-4, dual=1e-4, pivot=1e-4, rounding=1e-6, far=1e3)
+DOUBLE = Tolerances(
+    primal=SIMPLEX_ROWS, dual=SOLVER_TOLERANCE, pivot=SOLVER_TOLERANCE, rounding=ROUNDING, far=STEP_REACH
+)
+SINGLE = Tolerances(
+    primal=SINGLE_TOLERANCE, dual=SINGLE_TOLERANCE, pivot=SINGLE_TOLERANCE, rounding=SINGLE_ROUNDING, far=KIND_RATIO
+)
 LOOSER = 30  # nearly parallel cuts can make rounding errors above the usual tolerance, and then pivots cycle
 STRICTER = 1e-4  # a reduced cost within the usual tolerance still counts where its variable has a wide range
 FARTHER = 100  # than any cut's height must a far bound be; one that is still in use at the end moves by this twice

@@ -12,11 +12,10 @@ from jax import Array, lax
 
 from jaxmsp_kernels.core.answers import Answer, has_bound
 from jaxmsp_kernels.core.lanes import Lane, Request
+from jaxmsp_kernels.core.tolerances import NEW_DUAL
 from jaxmsp_kernels.linalg.argmax import argmax
 from jaxmsp_kernels.linalg.indexing import pick, place, take
 from jaxmsp_kernels.simplex.basis import WORN_OUT, Basis, System
-
-DEMOTION = 1e-9  # a score this much above the true value, relatively, shows that the entry is for other data
 
 
 class Entry(NamedTuple):
@@ -85,7 +84,7 @@ def update(
     pool: Pool, start: Choice, lane: Lane, request: Request, answer: Answer, basis: Basis, mark: Array
 ) -> Update:
     solved = has_bound(answer.solved)
-    excess, margin = start.promised - answer.bound, DEMOTION * (1 + jnp.abs(answer.bound))
+    excess, margin = start.promised - answer.bound, NEW_DUAL * (1 + jnp.abs(answer.bound))
     rebuilt = (start.promised > -jnp.inf) & (basis.age < pick(pool.entries.basis.age, start.entry))
     lowered = pick(pool.entries.offset, start.entry) - jnp.where(solved & (excess > margin), excess + margin, 0)
     lowered = jnp.where(rebuilt, -jnp.inf, lowered)  # its successor has a fresh inverse

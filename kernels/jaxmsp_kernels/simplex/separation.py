@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxmsp_kernels.core.batching import lanes_where
 from jaxmsp_kernels.core.cuts import BLOCK, UNROLLED_LINKS, cut_at, misses_of, worst_place, worst_place_at_once
 from jaxmsp_kernels.core.lanes import Request, either
+from jaxmsp_kernels.core.tolerances import RELEASED
 from jaxmsp_kernels.linalg.argmax import argmax, ordered_keys, position
 from jaxmsp_kernels.linalg.indexing import pick, place, take
 from jaxmsp_kernels.linalg.nonzeros import nonzeros
@@ -17,7 +18,6 @@ from jaxmsp_kernels.simplex.pivoting import Iterate, Tolerances, to_feasibility
 
 PIVOTS_BETWEEN_SEARCHES = 8  # pivots under outdated cuts are wasted, and a search costs about as much as one
 STRAND = 4  # links that one pass over a block of cuts takes in
-RELEASED = -1e30  # the height of a cut that no longer binds. It is finite, since its multiplier of 0 multiplies it
 
 
 class Ending(NamedTuple):
