@@ -49,7 +49,8 @@ class Samples:
         for number in np.flatnonzero(problem.depths >= 0).tolist():
             node = nodes[number]
             if count := self._needed(node.noise, node.name):
-                values = self._draw(node.noise, count, np.random.default_rng([seed, 1, number]))
+                identity = problem.sample_numbers[number] if problem.sample_numbers else number
+                values = self._draw(node.noise, count, np.random.default_rng([seed, 1, identity]))
                 nodes[number], sampled = replace(node, noise=Noise.of(values, np.full(count, 1 / count))), True
         return replace(problem, nodes=tuple(nodes)) if sampled else problem
 

@@ -19,6 +19,7 @@ from jaxmsp.model.problem import Problem
 from jaxmsp.policy import decision, endings, fitted, recording, series, valuation
 from jaxmsp.policy.estimate import Estimate
 from jaxmsp.policy.files import fingerprint, result_file, saving, sddp_jl, series_file
+from jaxmsp.policy.files.outline import Outline
 from jaxmsp.policy.following import Follower
 from jaxmsp.policy.hull_rule import HullRule
 from jaxmsp.policy.paths import listed, sampled
@@ -145,7 +146,7 @@ class Policy:
             seed: The seed of fresh paths.
             keep: The names of the values and constraints to record. The default is all.
             stages: Follow only this many stages.
-            model: A model of the same structure, with another distribution or other data, to run on.
+            model: A model to run on whose nodes the policy has, with other distributions, edges or data.
             start: The node at which the paths start, in place of the model's first.
             state: The state that enters it, by name. Only a first node has one by default.
 
@@ -184,7 +185,7 @@ class Policy:
 
         Args:
             path: The file that `save` or `solve(output=...)` wrote.
-            model: A model with the structure that the policy was trained on. Its data may differ.
+            model: A model whose nodes the policy was trained on. Its data and edges may differ.
             backend: What solves the stage LPs: a name or a `Backend`.
 
         Returns:
@@ -257,11 +258,17 @@ class Policy:
         simulation._label(given)
         return simulation
 
+    def _stored(self) -> saving.Stored:
+        problem, structure = self._problem, fingerprint.of_structure(self._problem)
+        cuts = self._stages.costs_to_go
+        return saving.Stored(
+            problem.name, problem.sense, structure, Outline.of(problem), cuts, self._origin, self._upper
+        )
+
     def _applied_to(self, model: Model) -> Policy:
-        problem = fingerprint.with_structure(problem_of(model), fingerprint.of_structure(self._problem))
-        if problem is None:
-            raise InputError(f'The policy does not fit the model "{model.problem.name}". {saving.NEEDS}')
-        return Policy(problem, Stages(problem, self._stages.context, self._stages.costs_to_go), upper=self._upper)
+        problem = problem_of(model)
+        saved = self._stored().for_deciding(problem, f'The policy does not fit the model "{problem.name}"')
+        return Policy(saved.problem, Stages(saved.problem, self._stages.context, saved.costs_to_go), upper=saved.upper)
 
 
 def series_of(problem: Problem, source: Any, stages: int | None) -> series.Series:

@@ -14,7 +14,7 @@ from jaxmsp.policy.files import fingerprint, saving
 from jaxmsp.policy.files.archive import FilePath
 from jaxmsp.policy.policy import Policy
 from jaxmsp.runtime import hosts
-from jaxmsp.training.resuming import Earlier, hand_over
+from jaxmsp.training.resuming import Earlier, contents_of, hand_over
 from jaxmsp.training.task import Method, Task, Trainer
 
 LOG = logging.getLogger("jaxmsp")
@@ -27,6 +27,7 @@ class Checkpoints:
         self._task, self._method, self._trainer, self._output = task, method, trainer, output
         trained = task.finite if trainer.sampled else task.given
         self.data: Callable[[], str] = cache(partial(fingerprint.of_data, trained, task.risk, task.future_bound))
+        self._contents = cache(partial(contents_of, task, trained))
         self.earlier_iterations = 0
         self.failure: str | None = None  # why the latest save failed, if it did
         self._pause, self._next = FIRST_PAUSE, time.perf_counter() + FIRST_PAUSE
@@ -54,7 +55,7 @@ class Checkpoints:
             return
         name, proven, total = self._method.name, self._method.has_bound, self.earlier_iterations + iterations
         memory, initial = self._trainer.memory(), self._task.given.initial.tolist()
-        policy._origin = saving.Origin(name, proven, self.data, total, memory, self._task.risk, initial)
+        policy._origin = saving.Origin(name, proven, self.data, total, memory, self._task.risk, initial, self._contents)
         if self._output is not None:
             self.failure = _failure_of(partial(policy.save, self._output))
             LOG.debug("%s", self.failure or f"saved {self._output} after {total} iterations")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Container
 from copy import deepcopy
 from dataclasses import replace
 from typing import NamedTuple
@@ -12,11 +13,17 @@ from jaxmsp.cost_to_go.cuts import Cuts
 from jaxmsp.errors import InputError
 from jaxmsp.model.domains import state_domains
 from jaxmsp.model.problem import Problem
+from jaxmsp.model.program import Bools, Ints
 from jaxmsp.policy.files import fingerprint, saving
 from jaxmsp.policy.files.archive import FilePath, refusing_damage
+from jaxmsp.policy.files.outline import ABSENT, Contents, first_difference
 from jaxmsp.policy.policy import Policy
+from jaxmsp.training.overlap import Overlap, following, holders
 from jaxmsp.training.result import Result
 from jaxmsp.training.task import Method, Task, Trainer
+
+OTHER_DATA = "the policy was trained on other data, so its cuts would be wrong here"
+WAY_OUT = "Its trial states can still start this run, with --warm-start."
 
 
 class Earlier(NamedTuple):
@@ -24,20 +31,42 @@ class Earlier(NamedTuple):
 
     source: str  # what messages call it
     saved: saving.Saved
+    is_known: Bools  # for each node, whether the policy has it
+
+
+def stored_in(source: FilePath | Result | Policy, problem: Problem, argument: str) -> tuple[str, saving.Stored]:
+    """What messages call a policy, and the policy."""
+    if not isinstance(source, Result | Policy):
+        return str(source), saving.opened(source, problem)
+    policy = source.policy if isinstance(source, Result) else source
+    if policy is None:
+        raise InputError(f"{argument}: this result has no policy to go on from.")
+    return argument, policy._stored()
 
 
 def opened(resume: FilePath | Result | Policy, problem: Problem) -> Earlier:
     """A policy in hand is copied from, and stays as it is."""
-    if not isinstance(resume, Result | Policy):
-        return Earlier(str(resume), saving.read(resume, problem))
-    policy = resume.policy if isinstance(resume, Result) else resume
-    if policy is None:
-        raise InputError("resume: this result has no policy to go on from.")
-    fitting = fingerprint.with_structure(problem, fingerprint.of_structure(policy._problem))
-    if fitting is None:
-        raise InputError(f'resume: this is the policy of another model, "{policy._problem.name}". {saving.NEEDS}')
-    origin = policy._origin and replace(policy._origin, memory=deepcopy(policy._origin.memory))
-    return Earlier("resume", saving.Saved(list(policy._stages.costs_to_go), origin, deepcopy(policy._upper), fitting))
+    source, stored = stored_in(resume, problem, "resume")
+    origin = stored.origin and replace(stored.origin, memory=deepcopy(stored.origin.memory))
+    stored = stored._replace(origin=origin, upper=deepcopy(stored.upper))
+    another = f'{source}: this is the policy of another model, "{stored.name:.80}"'
+    if origin is None or origin.contents is None:
+        return Earlier(source, stored.for_deciding(problem, another), np.ones(len(problem.nodes), bool))
+    problem, contents = fingerprint.with_structure(problem, stored.structure) or problem, origin.contents()
+    overlap = Overlap(problem, stored.outline, contents)
+    if stored.other_sense(problem) or (places := overlap.places()) is None:
+        if found := stored.other_sense(problem) or overlap.other_structure(overlap.by_name):
+            raise InputError(f"{another}: {found}. {saving.NEEDS}")
+        raise InputError(f"{source}: {OTHER_DATA}: {overlap.other_data(overlap.by_name)}. {WAY_OUT}")
+    identities = tuple(contents.at(places).identities.tolist())
+    return Earlier(source, stored.at(places, replace(problem, sample_numbers=identities)), places != ABSENT)
+
+
+def contents_of(task: Task, trained: Problem) -> Contents:
+    floors = np.full(len(trained.nodes), np.nan)
+    if looping := [number for cycle in trained.cycles for number in cycle.tolist()]:
+        floors[looping] = task.lower_bounds(trained, looping)
+    return Contents.of(task.given, trained, task.risk, task.future_bound, floors)
 
 
 def hand_over(earlier: Earlier, task: Task, method: Method, trainer: Trainer) -> int:
@@ -45,18 +74,14 @@ def hand_over(earlier: Earlier, task: Task, method: Method, trainer: Trainer) ->
 
     The same method from the same initial state also gets its memory, with any upper functions.
     """
-    source, saved = earlier
+    source, saved, _ = earlier
     origin = _resumable(earlier, method)
     trained = task.finite if trainer.sampled else task.given
     with refusing_damage(source):
         before = trained if origin.initial is None else _starting_at(trained, origin.initial)
-    if origin.data() != fingerprint.of_data(before, task.risk, task.future_bound):
-        unknown_start = " Its file does not record the initial state, so that must be the same too."
-        raise InputError(
-            f"{source}: the policy was trained on other data, so its cuts would be wrong here. Resuming needs the "
-            "same model, risk measure and future bound, and where outcomes are sampled the same --samples and "
-            f"--seed.{unknown_start if origin.initial is None else ''} The policy can still be simulated."
-        )
+    if before is None or origin.data() != fingerprint.of_data(before, task.risk, task.future_bound):
+        _hand_to_a_later_run(earlier, origin, task, trained, trainer)
+        return origin.iterations
     if before is not trained and not origin.proven:
         raise InputError(
             f"{source}: the initial state has changed, and what {method.name} has learned belongs to the old one. "
@@ -67,11 +92,43 @@ def hand_over(earlier: Earlier, task: Task, method: Method, trainer: Trainer) ->
             f"{source}: an integer model's cuts hold where its states can go, and from the new initial state they go "
             "elsewhere. Train afresh, or give every state tight bounds."
         )
-    _restore_cuts(earlier, task, trainer, 0.0 if before is trained else _fall_of_lower_bounds(task, before, trained))
+    fall = 0.0 if before is trained else _fall_of_lower_bounds(task, before, trained)
+    _restore_cuts(earlier, task, trainer, fall, np.flatnonzero(earlier.is_known))
     if origin.method == method.name and before is trained:
         with refusing_damage(source):
             trainer.resume(origin.memory | ({"upper": saved.upper} if saved.upper else {}))
     return origin.iterations
+
+
+def _hand_to_a_later_run(
+    earlier: Earlier, origin: saving.Origin, task: Task, trained: Problem, trainer: Trainer
+) -> None:
+    """The model has another start. `opened` has compared all that follows it, but for this run's settings."""
+    if origin.contents is None:
+        unknown_start = " Its file does not record the initial state, so that must be the same too."
+        raise InputError(
+            f"{earlier.source}: {OTHER_DATA}. A file of this age needs the same model, risk measure and future bound, "
+            "and where outcomes are sampled the same --samples and --seed."
+            f"{unknown_start if origin.initial is None else ''} {WAY_OUT}"
+        )
+    then, now = origin.contents(), contents_of(task, trained)
+    has_cuts = holders(trained, then)
+    is_resampled = following(trained, has_cuts) & (then.samples != now.samples)
+    differences = {
+        "another --samples or --seed gives node {} another sample": is_resampled,
+        "the risk measure or the future bound after node {} is another": has_cuts & (then.measures != now.measures),
+    }
+    if found := first_difference(trained, differences):
+        raise InputError(f"{earlier.source}: {OTHER_DATA}: {found}. {WAY_OUT}")
+    if not origin.proven or trained.has_integers:
+        kind = "an integer model" if origin.proven else origin.method
+        raise InputError(
+            f"{earlier.source}: {OTHER_DATA}: the model starts in another way, and the cuts of {kind:.40} belong to "
+            "the start that they were made from. Train afresh."
+        )
+    fall = float(np.nanmax(np.append((then.floors - now.floors)[has_cuts], 0.0)))
+    is_changed = (then.programs != now.programs) | (then.noises != now.noises)
+    _restore_cuts(earlier, task, trainer, fall, np.flatnonzero(has_cuts), np.flatnonzero(is_changed))
 
 
 def _resumable(earlier: Earlier, method: Method) -> saving.Origin:
@@ -86,9 +143,11 @@ def _resumable(earlier: Earlier, method: Method) -> saving.Origin:
     return origin
 
 
-def _starting_at(problem: Problem, initial: list[float]) -> Problem:
-    """`problem` itself if it starts there."""
-    state = np.array(initial, float).reshape(problem.initial.shape)
+def _starting_at(problem: Problem, initial: list[float]) -> Problem | None:
+    """`problem` itself if it starts there, and None if its first stage has other states."""
+    state = np.array(initial, float)
+    if state.shape != problem.initial.shape:
+        return None
     return problem if np.allclose(state, problem.initial, rtol=1e-12, atol=0) else replace(problem, initial=state)
 
 
@@ -108,8 +167,12 @@ def _fall_of_lower_bounds(task: Task, before: Problem, now: Problem) -> float:
     return max(float((task.lower_bounds(before, looping) - task.lower_bounds(now, looping)).max()), 0.0)
 
 
-def _restore_cuts(earlier: Earlier, task: Task, trainer: Trainer, fall: float) -> None:
-    owners = {cost_to_go: number for number, cost_to_go in enumerate(trainer.policy_cuts)}
+def _restore_cuts(
+    earlier: Earlier, task: Task, trainer: Trainer, fall: float, nodes: Ints, changed: Container[int] = ()
+) -> None:
+    """A floor holds within its node's own bounds, so a node whose own data have `changed` keeps this run's floors."""
+    costs_to_go = trainer.policy_cuts
+    owners = {costs_to_go[number]: number for number in nodes.tolist() if costs_to_go}
     for cost_to_go, number in owners.items():
         old = earlier.saved.costs_to_go[number]
         if cost_to_go.parts != old.parts:
@@ -122,6 +185,8 @@ def _restore_cuts(earlier: Earlier, task: Task, trainer: Trainer, fall: float) -
         if not task.given.is_last(number):
             arrays["cuts"][:, 0] -= fall
             arrays["floors"][:, 0] -= fall
+        if number in changed:
+            arrays["floors"] = cost_to_go.arrays()["floors"]
         cost_to_go.restore(arrays)
         if old.expanded is not None:
             cuts, arrays = Cuts(old.expanded.cuts.states, select=old.select), old.expanded.cuts.arrays()

@@ -71,11 +71,11 @@ def test_a_sequential_method_says_that_the_start_has_changed():
         train(reservoir((45, 40, 90), initial=80), "sdlp", resume=first)
 
 
-def test_a_file_that_does_not_record_its_start_needs_the_same_one():
+def test_a_file_that_records_neither_its_start_nor_its_nodes_needs_the_same_start():
     train(reservoir(), iterations=1, output="a.policy")
     header, arrays = archive.read("a.policy")
     del header["training"]["initial"]
-    archive.write("a.policy", header, arrays)
+    archive.write("a.policy", header, {name: array for name, array in arrays.items() if "contents/" not in name})
     train(reservoir(), iterations=1, resume="a.policy")
     with pytest.raises(msp.InputError, match="does not record the initial state"):
         train(reservoir(initial=80), resume="a.policy")

@@ -33,7 +33,7 @@ def of_structure(problem: Problem) -> str:
         return digest(program.incoming, program.states, sorted(program.variables), len(program.constraints))
 
     nodes = [(node.name, outline(node.program)) for node in problem.nodes]
-    return digest(problem.sense, nodes, [[number for number, _ in edges] for edges in _edges(problem)])
+    return digest(problem.sense, nodes, [[number for number, _ in edges] for edges in edges_of(problem)])
 
 
 def with_structure(problem: Problem, structure: str) -> Problem | None:
@@ -45,13 +45,13 @@ def with_structure(problem: Problem, structure: str) -> Problem | None:
 
 def of_data(problem: Problem, risk: Sequence[RiskMeasure], future_bound: float | None) -> str:
     """All else that the cuts and bounds of a run rest on. `problem` is the one trained on, with its sample."""
-    program, noise, edges = cache(_program), cache(_noise), _edges(problem)
+    program, noise, edges = cache(of_program), cache(of_noise), edges_of(problem)
     reached = np.flatnonzero(problem.depths >= 0).tolist()
     nodes = [(program(problem.nodes[number].program), noise(problem.nodes[number].noise)) for number in reached]
-    measures = [_measure(risk[number], problem, edges[number]) for number in (*reached, -1) if edges[number]]
+    measures = [of_measure(risk[number], problem, edges[number]) for number in (*reached, -1) if edges[number]]
     weights = [weight for leaving in edges for _, weight in leaving]
     bound = [] if future_bound is None else [future_bound]
-    return digest(nodes, measures, _numbers(weights), _numbers(problem.initial), _numbers(bound))
+    return digest(nodes, measures, of_numbers(weights), of_numbers(problem.initial), of_numbers(bound))
 
 
 def digest(*values: Any) -> str:
@@ -59,7 +59,7 @@ def digest(*values: Any) -> str:
     return hashlib.sha256(json.dumps(values, default=int).encode()).hexdigest()
 
 
-def _numbers(*arrays: ArrayLike) -> str:
+def of_numbers(*arrays: ArrayLike) -> str:
     hashed = hashlib.sha256()
     for array in arrays:
         bits = (np.asarray(array, np.float64).ravel() + 0.0).view(np.uint64)  # adding 0 turns -0 into 0
@@ -68,16 +68,16 @@ def _numbers(*arrays: ArrayLike) -> str:
     return hashed.hexdigest()
 
 
-def _edges(problem: Problem) -> list[list[tuple[int, float]]]:
+def edges_of(problem: Problem) -> list[list[tuple[int, float]]]:
     """The successors and weights of each node, then of the root."""
     sources = [*(node.successors for node in problem.nodes), problem.first]
     return [sorted(edge for edge in source.items() if edge[1] > 0) for source in sources]
 
 
-def _program(program: Program) -> str:
+def of_program(program: Program) -> str:
     costs = program.cost, program.incoming_cost, program.constant
     bounds = program.lower, program.upper, program.row_lower, program.row_upper
-    vectors = [_numbers(vector.base, *_slopes(vector, np.arange(len(vector.base)))) for vector in (*costs, *bounds)]
+    vectors = [of_numbers(vector.base, *_slopes(vector, np.arange(len(vector.base)))) for vector in (*costs, *bounds)]
     matrices = _matrix(program.recourse), _matrix(program.technology)
     if program.squares:
         vectors.append(_matrix(program.squares.terms))
@@ -88,7 +88,7 @@ def _program(program: Program) -> str:
 def _matrix(matrix: Entries) -> str:
     order = np.lexsort((matrix.columns, matrix.rows))
     slopes = _slopes(matrix.values, np.argsort(order))
-    return _numbers(matrix.rows[order], matrix.columns[order], matrix.values.base[order], *slopes)
+    return of_numbers(matrix.rows[order], matrix.columns[order], matrix.values.base[order], *slopes)
 
 
 def _slopes(vector: Affine, places: Ints) -> tuple[ArrayLike, ...]:
@@ -99,8 +99,8 @@ def _slopes(vector: Affine, places: Ints) -> tuple[ArrayLike, ...]:
     return entries[order], features[order], values[order]
 
 
-def _noise(noise: Noise) -> str:
-    return digest([_numbers(block.columns, *_distribution(block)) for block in noise.blocks])
+def of_noise(noise: Noise) -> str:
+    return digest([of_numbers(block.columns, *_distribution(block)) for block in noise.blocks])
 
 
 def _distribution(block: Block) -> tuple[Floats, ...]:
@@ -109,16 +109,16 @@ def _distribution(block: Block) -> tuple[Floats, ...]:
     return (block.quantile(_LEVELS) if isinstance(block, Continuous) else block.draw(np.random.default_rng(0), PROBES),)
 
 
-def _measure(measure: RiskMeasure, problem: Problem, edges: list[tuple[int, float]]) -> Any:
+def of_measure(measure: RiskMeasure, problem: Problem, edges: list[tuple[int, float]]) -> Any:
     """A measure of ours by its parameters; any other by the weights that it gives to fixed costs."""
     if type(measure) in (Expectation, WorstCase):
         return "mean" if type(measure) is Expectation else "worst"
     if type(measure) is CVaR:
-        return "cvar", _numbers(measure.tail, measure.weight)
+        return "cvar", of_numbers(measure.tail, measure.weight)
     if type(measure) is Mixture:
-        return "mixture", [(_numbers(share), _measure(part, problem, edges)) for share, part in measure.parts]
+        return "mixture", [(of_numbers(share), of_measure(part, problem, edges)) for share, part in measure.parts]
     if is_ours(measure):
-        return type(measure).__name__, _numbers(*vars(measure).values())
+        return type(measure).__name__, of_numbers(*vars(measure).values())
     masses = np.concatenate([weight * problem.nodes[number].noise.outcomes()[1] for number, weight in edges])
     costs = np.random.default_rng(0).random((8, len(masses))) * 10.0 ** np.arange(8)[:, None]
-    return "own", _numbers(*(measure(row, masses / masses.sum()) for row in costs))
+    return "own", of_numbers(*(measure(row, masses / masses.sum()) for row in costs))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,14 +17,16 @@ from jaxmsp.cost_to_go.risk import CVaR, Expectation, Mixture, RiskMeasure, Wors
 from jaxmsp.cost_to_go.robust import Entropic, ModifiedChiSquared, Wasserstein
 from jaxmsp.errors import InputError
 from jaxmsp.model.problem import Problem
+from jaxmsp.model.program import Ints
 from jaxmsp.policy.files import archive, fingerprint
 from jaxmsp.policy.files.archive import Arrays, FilePath, require
+from jaxmsp.policy.files.outline import ABSENT, Contents, Outline, first_difference
 from jaxmsp.stages.stages import Stages
 
 MOST_PARTS = 10_000  # of a cost-to-go that is read; in memory each of its cuts has an entry for every part
 _COLUMNS = ("states", "parts", "select", "cuts", "floors", "feasibility", "mixtures", "points", "box")
-NEEDS = "A policy needs the sense, graph, states, variables and number of constraints that it was trained with."
-_MEMORY, _EXPANDED = "memory/", "expanded/"
+NEEDS = "A policy needs the sense, nodes, states, variables and number of constraints that it was trained with."
+_MEMORY, _EXPANDED, _OUTLINE, _CONTENTS = "memory/", "expanded/", "outline/", "contents/"
 _MEASURES: dict[str, Callable[..., RiskMeasure]] = {
     kind.__name__: kind for kind in (Expectation, WorstCase, CVaR, Entropic, ModifiedChiSquared, Wasserstein)
 }
@@ -41,6 +43,7 @@ class Origin:
     memory: dict[str, Any]  # the method's own: arrays, and values that JSON can hold
     risk: Sequence[RiskMeasure] | None  # after each node, then the root; None if a file did not hold them
     initial: list[float] | None = None  # the initial state that went into `data`; None if a file did not hold it
+    contents: Callable[[], Contents] | None = None  # gives the same as `data` for each node; None likewise
 
 
 class Saved(NamedTuple):
@@ -48,6 +51,45 @@ class Saved(NamedTuple):
     origin: Origin | None  # None if no method of ours made the cuts
     upper: UpperFunctions | None  # None if the cuts decide
     problem: Problem  # the model, with its nodes and states in the order that these have
+
+
+class Stored(NamedTuple):
+    """A policy apart from its model."""
+
+    name: str  # of that model
+    sense: str
+    structure: str  # its fingerprint
+    outline: Outline
+    costs_to_go: Sequence[Cuts]
+    origin: Origin | None
+    upper: UpperFunctions | None
+
+    def for_deciding(self, problem: Problem, refusal: str) -> Saved:
+        """At work on a model whose nodes it has. The edges may differ. If it lacks one, the `refusal` says why."""
+        if fitting := fingerprint.with_structure(problem, self.structure):
+            return Saved(list(self.costs_to_go), self.origin, self.upper, fitting)
+        wanted = Outline.of(problem)
+        places = self.outline.places_by_name(wanted)
+        if found := self.other_sense(problem) or first_difference(problem, self.outline.differences(wanted, places)):
+            raise InputError(f"{refusal}: {found}. {NEEDS}")
+        return self.at(places, problem)
+
+    def other_sense(self, problem: Problem) -> str | None:
+        return None if problem.sense == self.sense else "one minimises and the other maximises"
+
+    def at(self, places: Ints, problem: Problem) -> Saved:
+        """For the problem whose nodes are at these places here. An absent one has no cuts."""
+        origin, upper, widths = self.origin, self.upper, [len(node.program.states) for node in problem.nodes]
+        pairs = list(zip(places.tolist(), widths))
+        costs_to_go = [Cuts(width) if place == ABSENT else self.costs_to_go[place] for place, width in pairs]
+        if upper is not None:
+            tables = [np.empty((0, 1 + width)) if place == ABSENT else upper.tables[place] for place, width in pairs]
+            upper = UpperFunctions(tables, upper.lipschitz)
+        if origin is not None:
+            risk = origin.risk and [origin.risk[place] for place in (*places, -1)]
+            contents = origin.contents
+            origin = replace(origin, risk=risk, contents=contents and (lambda: contents().at(places)))
+        return Saved(costs_to_go, origin, upper, problem)
 
 
 def save(
@@ -63,7 +105,7 @@ def save(
         "columns": _COLUMNS,
         "training": None,
     }
-    arrays = _packed(stages.costs_to_go) | expanded
+    arrays = _packed(stages.costs_to_go) | expanded | _named(_OUTLINE, Outline.of(problem))
     if upper is not None:
         header["upper"] = {"lipschitz": upper.lipschitz}
         arrays["hull_sizes"] = np.array([len(table) for table in upper.tables])
@@ -72,26 +114,53 @@ def save(
         arrays |= {_MEMORY + name: value for name, value in origin.memory.items() if isinstance(value, np.ndarray)}
         values = {name: value for name, value in origin.memory.items() if not isinstance(value, np.ndarray)}
         header["training"] = vars(origin) | {"data": origin.data(), "memory": values, "risk": _described(origin.risk)}
+        del header["training"]["contents"]
+        arrays |= _named(_CONTENTS, origin.contents()) if origin.contents else {}
     archive.write(path, header, arrays)
 
 
 def read(path: FilePath, problem: Problem) -> Saved:
+    stored = opened(path, problem)
+    return stored.for_deciding(problem, f'{path}: this is the policy of another model, "{stored.name:.80}"')
+
+
+def opened(path: FilePath, problem: Problem) -> Stored:
+    """The first releases saved no outline, so their files open only beside a `problem` of their own structure."""
     header, arrays = archive.read(path)
     with archive.refusing_damage(path):
-        fitting = fingerprint.with_structure(problem, header["structure"])
-        if fitting is None:
-            model = header["model"]
+        model, structure = header["model"], header["structure"]
+        if fitting := fingerprint.with_structure(problem, structure):
+            outline, sense = Outline.of(fitting), str(fitting.sense)
+        elif columns := _columns(arrays, _OUTLINE, Outline._fields, len(arrays["nodes"])):
+            outline, sense = Outline(*columns), str(model["sense"])
+        else:
             raise InputError(
                 f'{path}: this is the policy of another model: "{model["name"]:.80}", with {model["nodes"]:,} nodes. '
-                + NEEDS
+                f"{NEEDS} A file of this age needs the same edges too: load it with its own model, and save it again."
             )
-        origin = header["training"] and _origin(header["training"], arrays, fitting)
-        costs_to_go = _unpacked(arrays, [len(node.program.states) for node in fitting.nodes])
+        origin = header["training"] and _origin(header["training"], arrays, len(outline.names))
+        costs_to_go = _unpacked(arrays, outline.widths.tolist())
         expanded = {name.removeprefix(_EXPANDED): array for name, array in arrays.items() if name.startswith(_EXPANDED)}
         if expanded:
-            _unpack_expansions(expanded, costs_to_go, fitting)
-        upper = _upper_functions(header["upper"], arrays, fitting) if header["version"] >= 2 and not expanded else None
-        return Saved(costs_to_go, origin, upper, fitting)
+            _unpack_expansions(expanded, costs_to_go, outline)
+        upper = _upper_functions(header["upper"], arrays, outline) if header["version"] >= 2 and not expanded else None
+        return Stored(str(model["name"]), sense, structure, outline, costs_to_go, origin, upper)
+
+
+def _named(prefix: str, columns: Outline | Contents) -> Arrays:
+    return {prefix + name: column for name, column in columns._asdict().items()}
+
+
+def _columns(arrays: Arrays, prefix: str, names: Sequence[str], nodes: int) -> list[np.ndarray]:
+    """Those that `_named` saved, if the file has any."""
+    if prefix + names[0] not in arrays:
+        return []
+    columns = [arrays[prefix + name] for name in names]
+    for name, column in zip(names, columns):
+        kind = "b" if name.startswith("is_") else "f" if name == "floors" else "i"
+        require(column.shape == (nodes,) and column.dtype.kind == kind, f"{prefix}{name} does not describe the nodes")
+    require(prefix != _CONTENTS or columns[0].min() >= 0, "a node's identity is impossible")
+    return columns
 
 
 def restored(states: int, parts: int, select: bool, arrays: Arrays) -> Cuts:
@@ -136,10 +205,10 @@ def _packed_expansions(costs_to_go: Sequence[Cuts]) -> Arrays:
     return {_EXPANDED + name: array for name, array in arrays.items()}
 
 
-def _unpack_expansions(arrays: Arrays, costs_to_go: list[Cuts], problem: Problem) -> None:
+def _unpack_expansions(arrays: Arrays, costs_to_go: list[Cuts], outline: Outline) -> None:
     numbers, origins, digits = arrays["of"].tolist(), arrays["origins"].astype(float), arrays["digits"]
     require(all(type(number) is int and 0 <= number < len(costs_to_go) for number in numbers), "digits have no node")
-    require(not any(map(problem.is_last, numbers)), "a last node has digits")
+    require(not outline.is_last[numbers].any(), "a last node has digits")
     ends = np.cumsum([costs_to_go[number].states for number in numbers])
     require(origins.shape == digits.shape == (ends[-1],), "the digits are not those of the model's states")
     require(digits.dtype.kind == "i" and ((digits >= 0) & (digits <= MOST_DIGITS)).all(), "a count is impossible")
@@ -193,21 +262,23 @@ def _unpacked(arrays: Arrays, states_wanted: list[int]) -> list[Cuts]:
     return [costs_to_go[number] for number in numbers]
 
 
-def _origin(training: dict[str, Any], arrays: Arrays, problem: Problem) -> Origin:
+def _origin(training: dict[str, Any], arrays: Arrays, nodes: int) -> Origin:
     memory = {name.removeprefix(_MEMORY): array for name, array in arrays.items() if name.startswith(_MEMORY)}
     method, data, iterations = str(training["method"]), str(training["data"]), int(training["iterations"])
-    risk = None if training.get("risk") is None else _measures(training["risk"], len(problem.nodes) + 1)
+    risk = None if training.get("risk") is None else _measures(training["risk"], nodes + 1)
     proven, initial = training["proven"] is True, training.get("initial")
-    return Origin(method, proven, lambda: data, iterations, training["memory"] | memory, risk, initial)
+    columns = _columns(arrays, _CONTENTS, Contents._fields, nodes)
+    contents = (lambda: Contents(*columns)) if columns else None
+    return Origin(method, proven, lambda: data, iterations, training["memory"] | memory, risk, initial, contents)
 
 
-def _upper_functions(entry: dict[str, Any], arrays: Arrays, problem: Problem) -> UpperFunctions:
+def _upper_functions(entry: dict[str, Any], arrays: Arrays, outline: Outline) -> UpperFunctions:
     sizes, numbers, lipschitz = arrays["hull_sizes"], arrays["hulls"].astype(float), entry["lipschitz"]
     require(lipschitz is None or 0 < lipschitz < math.inf, "the Lipschitz constant is impossible")
-    require(sizes.dtype.kind == "i" and sizes.shape == (len(problem.nodes),), "the hulls are not the model's")
+    require(sizes.dtype.kind == "i" and sizes.shape == outline.names.shape, "the hulls are not the model's")
     require(sizes.min() >= 0 and np.isfinite(numbers).all(), "a hull is impossible")
-    require(not any(problem.is_last(node) for node in np.flatnonzero(sizes).tolist()), "a last node has a hull")
-    shapes = [(size, 1 + len(node.program.states)) for size, node in zip(sizes.tolist(), problem.nodes)]
+    require(not sizes[outline.is_last].any(), "a last node has a hull")
+    shapes = list(zip(sizes.tolist(), (1 + outline.widths).tolist()))
     require(numbers.shape == (sum(map(math.prod, shapes)),), "the hulls do not have their sizes")
     parts = np.split(numbers, np.cumsum([math.prod(shape) for shape in shapes])[:-1])
     return UpperFunctions([part.reshape(shape) for part, shape in zip(parts, shapes)], lipschitz)
