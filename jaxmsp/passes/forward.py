@@ -51,9 +51,8 @@ def follow(
     the policy's. So they do with a kernel that finds no vertices.
     """
     cases, endless = passes.cases, bool(passes.stages.problem.cycles)
-    breaks_ties = not exploring and all(solver.offer.finds_vertices for solver in passes.stages.solvers)
-    # With integers, a bound is that of a relaxation, whose point is no decision.
-    decide = passes.decide if breaks_ties or passes.stages.problem.has_integers else passes.bound
+    may_ignore_ties = exploring and not passes.stages.problem.has_integers
+    decide = passes.decide if passes.decides_as_policy and not may_ignore_ties else passes.bound
     steps, costs = list[ForwardStep](), np.zeros(paths)
     fronts = [((start or passes.root).only(np.zeros(paths, int)), np.arange(paths), np.ones(paths), 0)]
     for trial, path, discount, depth in fronts:

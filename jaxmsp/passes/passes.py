@@ -87,6 +87,12 @@ class Passes:
         self._sharing: dict[int, Sharing] = {}  # by level, as are the duals
         self._duals: dict[int, Duals] = {}
 
+    @property
+    def decides_as_policy(self) -> bool:
+        """Whether forward passes break ties as the policy does. A kernel that finds no vertices would leave that to
+        HiGHS. With integers they must, since a bound is that of a relaxation, whose point is no decision."""
+        return self.stages.problem.has_integers or all(solver.offer.finds_vertices for solver in self.stages.solvers)
+
     def bound(self, cases: Ints, states: Floats) -> Lanes:
         """Solve lanes for their values. Their points are optimal, but need not be the policy's."""
         return self._on_each_level(cases, states, lambda solver: solver.bound)

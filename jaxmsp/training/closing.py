@@ -4,17 +4,19 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 
 from jaxmsp.policy.estimate import Estimate
 from jaxmsp.policy.policy import Policy
 from jaxmsp.runtime.deadline import DeadlinePassed
+from jaxmsp.training.result import Progress
 from jaxmsp.training.task import Task, Trainer
 
 # Seconds past the time limit, since most runs that have one reach it, and their policies deserve a value too.
 EVALUATION_GRACE, SIMULATION_GRACE = 1.0, 1.5
 FIRST_PILOT, PILOT_GROWTH = 30, 4  # paths
+PILOT_EFFORTS = 1 / 16, 1 / 4, 1.0
 
 
 class Closing:
@@ -34,6 +36,12 @@ class Closing:
             with self._deadline.postponed():
                 trainer.finish(hurried=True)
         return False
+
+    def estimate_gap(self, trainer: Trainer, history: Sequence[Progress]) -> None:
+        """Under a time limit a rough estimate comes first, since an abandoned one gives nothing."""
+        with suppress(DeadlinePassed), self._deadline.until(self._time_is_up + EVALUATION_GRACE):
+            for effort in PILOT_EFFORTS if math.isfinite(self._time_is_up) else (1.0,):
+                trainer.estimate_gap(history, effort)
 
     def simulate(self, policy: Policy, paths: int) -> Estimate | None:
         """The policy's mean cost on these many paths, or on as many as there is time for."""

@@ -30,7 +30,7 @@ from jaxmsp.training.task import Method, Task
 
 LOG = logging.getLogger("jaxmsp")
 CROSSING = 1e-5  # relative; more than the lanes' tolerances can add up to
-FAR = 0.05  # relative; a run whose policy is known to cost this much more than its bound has not converged
+FAR = 0.05  # relative; under any rule, a policy that is known to cost this much more than its bound has not converged
 DEFAULT_PATHS = 2000  # for the estimate of a policy that converged without a proof
 INTERRUPTED = Stop(
     "interrupted", "Ctrl-C or SIGTERM stopped the run. The bounds so far hold, but prove no more than they say."
@@ -66,6 +66,7 @@ class Training:
             evaluated = closing.evaluate(trainer)
             if self._crossed() or (evaluated and not abandoned):
                 stop = self._proof() or stop
+            closing.estimate_gap(trainer, self.history)
             policy = trainer.policy()
             self._checkpoints.keep(policy, len(self.history))
 
@@ -79,7 +80,8 @@ class Training:
             elif not evaluated:
                 closing.notes.append("The time limit cut the closing evaluation of the policy short.")
             LOG.info("%s stopped after %d iterations: %s", self.name, len(self.history), stop.reason)
-            return self._result(policy, self._unless_refuted(stop, estimate), estimate, closing.notes)
+            stop = self._unless_refuted(stop, estimate, by_default=not rules)
+            return self._result(policy, stop, estimate, [*closing.notes, *self._doubts(estimate)])
 
     def _train(self, rules: Sequence[Rule], observers: Sequence[Callable[[Progress], object]]) -> Stop:
         """Raises DeadlinePassed if the run ends inside an iteration."""
@@ -110,7 +112,7 @@ class Training:
         unvalued = not (evaluated or self._method.has_bound)
         return self.task.simulate or (DEFAULT_PATHS if unproven or unvalued else 0)
 
-    def _unless_refuted(self, stop: Stop, estimate: Estimate | None) -> Stop:
+    def _unless_refuted(self, stop: Stop, estimate: Estimate | None, by_default: bool) -> Stop:
         """A bound that stalls far from the policy's cost has not converged.
 
         In a cycle a simulation counts as evidence, since it weighs late costs that few training paths reach.
@@ -118,13 +120,27 @@ class Training:
         task, trainer = self.task, self._trainer
         if stop.status != "converged" or trainer.within(task.gap) or not np.isfinite(trainer.lower):
             return stop
-        far = trainer.apart(max(FAR, task.gap))
+        far = not trainer.is_near() if by_default else trainer.apart(max(FAR, task.gap))
         if estimate and task.given.cycles and task.risk_neutral and not trainer.sampled:
             least = task.given.sign * estimate.mean - estimate.half_width
             far |= least - trainer.lower > FAR * abs(trainer.lower) + trainer.resolution
         if not far:
             return stop
         return Stop("stopped", f"{stop.reason} The policy's cost is still far from the bound, so it has not converged.")
+
+    def _doubts(self, estimate: Estimate | None) -> Iterator[str]:
+        """No policy costs less than the bound, so an interval that says so is known to miss."""
+        task, trainer = self.task, self._trainer
+        if estimate is None or trainer.sampled or not task.risk_neutral or not np.isfinite(trainer.lower):
+            return
+        most = task.given.sign * estimate.mean + estimate.half_width
+        if most < trainer.lower - CROSSING * abs(trainer.lower) - trainer.resolution:
+            yield (
+                "The whole interval of the simulated estimate is better than the proven bound, so it is wrong. That "
+                "happens by chance once in 40 runs, and far more often where rare outcomes weigh much."
+                + " The bound and the gap's estimate say more."
+                * (trainer.gap_estimate is not None)
+            )
 
     def _check_hosts_start_alike(self, method: Method, saves: bool) -> None:
         task, context, checkpoints = self.task, self.task.context, self._checkpoints
@@ -232,6 +248,7 @@ class Training:
 
     def _caveats(self) -> Iterator[str]:
         task, trainer, counts = self.task, self._trainer, self.task.context.counts
+        yield from task.given.caveats
         if trainer.sampled:
             size = max(new.noise.count for old, new in zip(task.given.nodes, task.finite.nodes) if old is not new)
             yield f"The objective is that of a sample of {size:,} outcomes a node (--samples), so it bounds nothing."

@@ -9,8 +9,16 @@ from typing import NamedTuple
 
 from jaxmsp.errors import InputError
 from jaxmsp.training.result import Progress, Status
+from jaxmsp_kernels.core.tolerances import LANE_GAP
 
 UNPROVEN = "That does not prove the policy optimal."
+NEAR = 0.01  # of the objective: the gap within which a run has converged by default
+NEAR_ZERO = 0.01  # of the costs that cancel in it: a smaller objective is judged as if it had this size
+
+
+def judged_size(objective: float, magnitude: float, cost_unit: float) -> float:
+    """What a gap is a share of. `magnitude` is the sum of the sizes of the costs that make up the objective."""
+    return max(abs(objective), NEAR_ZERO * magnitude, LANE_GAP * cost_unit)
 
 
 class Stop(NamedTuple):

@@ -91,6 +91,15 @@ class Trainer(ABC):
         """The figure to report; infinite while there is none."""
         return self.lower
 
+    @property
+    def gap_estimate(self) -> Estimate | None:
+        """The latest estimate of how far the policy's cost lies above `lower`, where nothing proves it."""
+        return None
+
+    def is_near(self) -> bool:
+        """Whether the policy is known to be good enough for a run that the user gave no rule to have converged."""
+        return True
+
     def within(self, gap: float) -> bool:
         """Whether both bounds are known, and within this relative gap."""
         allowed = gap * min(abs(self.lower), abs(self.upper)) + self.rounding
@@ -118,6 +127,9 @@ class Trainer(ABC):
 
     def finish(self, hurried: bool) -> None:  # noqa: B027
         """Settle what is reported. If the deadline ends that, the next call is `hurried`, and does nothing long."""
+
+    def estimate_gap(self, history: Sequence[Progress], effort: float) -> None:  # noqa: B027
+        """Make `gap_estimate` that of the final policy, with this share of the work that can be spared for it."""
 
     def settle_for(self, estimate: Estimate) -> None:  # noqa: B027
         """Take a simulation's word for the policy's value, which `finish` had no time to find."""

@@ -50,6 +50,8 @@ class Automatic(SDDP):
     and the pivots grow with its cuts, until every outcome is solved exactly.
     """
 
+    is_guided: ClassVar[bool] = True
+
     def schedule(self, passes: Passes) -> Schedule:
         return _with_paths(default_schedule(passes), self.paths)
 

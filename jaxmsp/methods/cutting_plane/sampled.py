@@ -25,15 +25,14 @@ from jaxmsp.passes.integers.cuts import KINDS, IntegerCuts
 from jaxmsp.passes.passes import Passes, TrialPoints
 from jaxmsp.passes.whole_tree import pass_size
 from jaxmsp.policy.estimate import Estimate
-from jaxmsp.policy.policy import Policy
 from jaxmsp.training.result import Progress
 from jaxmsp.training.schedule import Schedule
-from jaxmsp.training.stopping import STALLED, STUCK, Stop
+from jaxmsp.training.stopping import STALLED, Stop
 from jaxmsp.training.task import Method, Task
 from jaxmsp_kernels.passes.steps import Branches, Budget
 
 FEWEST_PATHS = 30  # behind an estimate
-DISAGREEMENT = 0.01  # between a stalled bound and the policy's cost, which shows that training is not over
+SETTLED = Stop("converged", "The bound has settled.")
 MILPS_FOR_A_LANE = 4  # about so many make an integer model's cut, while one makes its decision
 LONG_PATHS = 3  # of a long pass
 
@@ -44,6 +43,7 @@ class SampledMethod(Method):
 
     needs_convexity: ClassVar[bool] = False
     learns_from_whole_tree: ClassVar[bool] = False  # whether evaluating a small tree also adds cuts
+    is_guided: ClassVar[bool] = False  # whether its passes also go where the gap is, under any rule
     cuts: str = "auto"  # "single", or "multi" for one cut for each outcome
     regularise: bool | None = None  # hold a two-stage model's first decision in a trust region
     if TYPE_CHECKING:  # each member declares these among its own settings, so that those keep their places
@@ -183,6 +183,9 @@ class SampledPasses(CuttingPlanes):
     def own_stop(self, history: Sequence[Progress], patient: bool) -> Stop | None:
         if not self._was_exact and self._schedule.exact_from and STALLED(history):
             self._schedule, self._schedule_since = self._schedule.exact(), len(history) - 1
+        if patient and not self.schedule.evaluates_tree:
+            self.watch.adds_cuts = self._settings.is_guided
+            self.watch.glance(history, self.lower)
         return super().own_stop(history[self._schedule_since :], patient)
 
     def stalled(self, history: Sequence[Progress]) -> Stop | None:
@@ -191,20 +194,14 @@ class SampledPasses(CuttingPlanes):
             return STALLED(history) and Stop("stopped", f"The bound stalled on the fixed scenarios. {reason}")
         if self.schedule.evaluates_tree:
             return super().stalled(history)
-        stall = STUCK(history) or (None if self._cost_disagrees() and not self.cuts.why_apart() else STALLED(history))
-        return self._horizon.judge(stall) if self._horizon else stall
+        settled = SETTLED if self.watch.has_settled(history) else None
+        if self._horizon and (settled := self._horizon.judge(settled)) not in (None, SETTLED):
+            return settled
+        return self.watch.judge(history, self.lower, is_settled=settled is not None)
 
-    def _cost_disagrees(self) -> bool:
-        """Whether recent paths failed, or cost significantly more than the bound allows."""
-        if self.estimate is None:
-            return bool(np.isinf(self._costs.array[-FEWEST_PATHS:]).any())
-        least = self.problem.sign * self.estimate.mean - self.estimate.half_width
-        return least > self.lower + DISAGREEMENT * abs(self.lower)
-
-    def policy(self) -> Policy:
+    def pull_cuts(self) -> None:
         if self._device:
             self._device.lattice.pull()
-        return super().policy()
 
     def finish(self, hurried: bool) -> None:
         if self.schedule.evaluates_tree:

@@ -12,11 +12,13 @@ import numpy as np
 from jaxmsp.cost_to_go.cuts import Cuts
 from jaxmsp.cost_to_go.risk import is_coherent
 from jaxmsp.errors import InputError
+from jaxmsp.methods.cutting_plane.gap_watch import INFEASIBLE_POLICY, GapWatch
 from jaxmsp.model.program import Floats
 from jaxmsp.passes.cut_generators import CutGenerator
 from jaxmsp.passes.passes import Passes
 from jaxmsp.passes.unbounded_states import UnboundedStates
 from jaxmsp.passes.whole_tree import WholeTree
+from jaxmsp.policy.estimate import Estimate
 from jaxmsp.policy.policy import Policy
 from jaxmsp.runtime.deadline import DeadlinePassed
 from jaxmsp.stages.cases import Cases
@@ -24,7 +26,7 @@ from jaxmsp.stages.lower_bounds import interval_lower_bounds, solved_lower_bound
 from jaxmsp.stages.stages import Stages, first_cuts
 from jaxmsp.training.result import Progress
 from jaxmsp.training.schedule import Schedule
-from jaxmsp.training.stopping import STALLED, STUCK, UNPROVEN, Stop
+from jaxmsp.training.stopping import NEAR, STALLED, STUCK, UNPROVEN, Stop, judged_size
 from jaxmsp.training.task import Task, Trainer
 
 ROUNDING = 1e-11  # of a typical cost
@@ -52,6 +54,7 @@ class CuttingPlanes(Trainer):
         self.sampled = self.problem is not task.given
         self.rounding = ROUNDING * self.stages.cost_unit
         self.unbounded = UnboundedStates(self.passes, self._derive_lower_bounds)
+        self.watch = GapWatch(task, passes, cuts, self.pull_cuts)
         self._has_derived_all = False
         self._add_lower_bounds(interval_lower_bounds(self.problem))
         looping = [number for cycle in self.problem.cycles for number in cycle.tolist()]
@@ -122,6 +125,27 @@ class CuttingPlanes(Trainer):
     def stalled(self, history: Sequence[Progress]) -> Stop | None:
         return STALLED(history) if self.cuts.why_apart() else STUCK(history)
 
+    def pull_cuts(self) -> None:
+        """Bring the cuts of `stages` up to date, if the newest lie elsewhere."""
+
+    @property
+    def _needs_gap_estimate(self) -> bool:
+        return self.lower > -np.inf and self.upper == np.inf and self.tree is None and not self.sampled
+
+    @property
+    def gap_estimate(self) -> Estimate | None:
+        return self.watch.estimate if self._needs_gap_estimate else None
+
+    def estimate_gap(self, history: Sequence[Progress], effort: float) -> None:
+        if self._needs_gap_estimate:
+            self.watch.close(history, self.lower, effort)
+
+    def is_near(self) -> bool:
+        if self.upper == np.inf:
+            return self.tree is None and self.watch.is_near(self.lower)
+        size = judged_size(self.lower, self.magnitude, self.stages.cost_unit)
+        return self.upper - self.lower <= NEAR * size + self.resolution
+
     def upper_is_outdated(self) -> bool:
         return self.tree is None
 
@@ -136,6 +160,10 @@ class CuttingPlanes(Trainer):
             )
         if self.upper_is_outdated() and np.isfinite(self.upper):
             notes.append("The run ended before its last policy was evaluated. The policy's bound is an earlier one's.")
+        if self._needs_gap_estimate:
+            notes += self.watch.notes()
+        elif self.tree is not None and self.upper == np.inf:
+            notes.append(INFEASIBLE_POLICY)
         return notes
 
     def finish(self, hurried: bool) -> None:
@@ -157,6 +185,7 @@ class CuttingPlanes(Trainer):
         return self.stages.costs_to_go
 
     def policy(self) -> Policy:
+        self.pull_cuts()
         return Policy(self.task.given, self.stages.snapshot())
 
     def memory(self) -> dict[str, Any]:
