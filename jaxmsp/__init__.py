@@ -31,6 +31,7 @@ _HOMES = {
     "policy.plots": ["plot_convergence", "plot_cost_to_go", "plot_fans"],
     "analysis.backtesting": ["backtest"],
     "analysis.information": ["evaluate", "value_of_information"],
+    "analysis.water_values": ["water_values"],
     "methods.extensive.method": ["Extensive"],
     "backends.choice": ["Backend"],
     "runtime.cache": ["enable_cache"],
@@ -42,6 +43,7 @@ _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
 if TYPE_CHECKING:  # the same names, for editors and type checkers, which run no code
     from jaxmsp.analysis.backtesting import backtest
     from jaxmsp.analysis.information import evaluate, value_of_information
+    from jaxmsp.analysis.water_values import water_values
     from jaxmsp.backends.choice import Backend
     from jaxmsp.cost_to_go.risk import CVaR, Expectation, WorstCase
     from jaxmsp.cost_to_go.robust import Entropic, ModifiedChiSquared, Wasserstein
@@ -130,5 +132,6 @@ __all__ = [
     "read_cuts",
     "solve",
     "value_of_information",
+    "water_values",
     "write",
 ]

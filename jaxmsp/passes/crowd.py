@@ -48,7 +48,7 @@ class Crowd:
         afresh = is_creeping and self._laps >= 2 * self._anchored_at
         if afresh:
             self._anchored_at = self._laps
-        sweeps.sweep(lambda layer: self._points(layer, int(SCOUTS * width) if is_creeping else 0), afresh)
+        sweeps.sweep(lambda layer: self._points(layer, width, sweeps.buried > CREEPING), afresh)
 
     def walk(self, width: int) -> None:
         """Start `width` new paths, and take them and the earlier ones through every layer once.
@@ -80,10 +80,16 @@ class Crowd:
         fits = problem.nodes[layer[0]].program.states == problem.nodes[problem.first_nodes[0]].program.incoming
         return np.clip(problem.initial if fits else 0.0, *box)[None]
 
-    def _points(self, layer: Ints, scouts: int) -> Floats:
+    def _points(self, layer: Ints, width: int, is_creeping: bool) -> Floats:
+        """While new cuts bury the old ones, the states of those are cut again, so that their detail is not lost."""
         lower, upper = self._sweeps.box(layer[0])
         points = [self._states_of(layer), *(self.wanted[node] for node in layer.tolist() if node in self.wanted)]
-        if scouts:
+        if is_creeping:
+            costs_to_go = self._passes.stages.costs_to_go
+            earlier = np.unique(np.vstack([costs_to_go[node].points.array for node in layer.tolist()]), axis=0)
+            points.append(self._rng.permutation(earlier)[:width])
+        if is_creeping and self._sweeps.is_boxed:
+            scouts = int(SCOUTS * width)
             shares = np.clip(self._rng.uniform(-0.5, 1.5, (scouts, len(lower))), 0, 1)  # half of them are at a limit
             points.append(lower + shares * (upper - lower))
         return np.unique(np.vstack(points), axis=0)

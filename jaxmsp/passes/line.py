@@ -25,12 +25,14 @@ class Line:
         """`wanted` holds states of some nodes at which every sweep cuts."""
         self._sweeps, self._wanted, self._cuts = sweeps, wanted or {}, sweeps.passes.stages.costs_to_go
         self.excess = np.inf  # the most by which the policy costs more than its first stage's cuts say
-        self._laps = 0
+        self._laps = self._least_width = 0
 
     def lap(self) -> None:
         """Renew all cuts."""
         sweeps, self.excess, self._laps = self._sweeps, np.inf, self._laps + 1
-        width = width_of(self._laps, WIDEST)
+        if self._laps == 1:  # cuts from earlier training keep their detail
+            self._least_width = min(2 * max(len(cuts.active()) for cuts in self._cuts) + 1, WIDEST)
+        width = max(width_of(self._laps, WIDEST), self._least_width)
         before = {node: self._cuts[node].functions() for section in sweeps.sections for node in section.seam.tolist()}
         boxes = {node: sweeps.box(node) for node in before}
         swept = sweeps.sweep(lambda layer: self._points(layer, width), afresh=True)
@@ -44,7 +46,7 @@ class Line:
         boxes = np.array([self._sweeps.box(node) for node in layer.tolist()])[..., 0]
         low, high = boxes.min(), boxes.max()
         functions = [self._cuts[node].functions() for node in layer.tolist()]
-        corners = np.unique(np.concatenate([kinks(own, (box[:1], box[1:])) for own, box in zip(functions, boxes)]))
+        corners = np.unique(np.concatenate([_corners(own, box) for own, box in zip(functions, boxes)]))
         corners = corners[np.diff(corners, prepend=-np.inf) > SOLVER_TOLERANCE * (high - low)]
         points = np.sort(np.append(corners, (corners[1:] + corners[:-1]) / 2))
         if len(points) > width:
@@ -88,6 +90,14 @@ class Line:
     def _greatest_rise(self, node: int, before: Floats) -> float:
         points = kinks(before, self._sweeps.box(node))[:, None]
         return float((highest_of(self._cuts[node].functions(), points)[0] - highest_of(before, points)[0]).max())
+
+
+def _corners(functions: Floats, ends: Floats) -> Floats:
+    """The kinks, without those between copies of one cut, which only rounding tells apart."""
+    points = kinks(functions, (ends[:1], ends[1:]))
+    slopes = functions[highest_of(functions, (points[1:, None] + points[:-1, None]) / 2)[1], 1]
+    is_bent = np.abs(np.diff(slopes)) > SOLVER_TOLERANCE * np.abs(slopes[1:])
+    return points[np.concatenate([[True], is_bent, [True]])]
 
 
 def _most_telling(points: Floats, functions: list[Floats], count: int) -> Ints:

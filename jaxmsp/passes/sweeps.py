@@ -21,7 +21,7 @@ from jaxmsp.model.program import Floats, Ints
 from jaxmsp.model.ranges import Box, state_box
 from jaxmsp.passes.layers import Section, sections
 from jaxmsp.passes.passes import Passes, Successors, TrialPoints
-from jaxmsp.stages.state_sizes import state_sizes
+from jaxmsp.stages.working_boxes import state_sizes
 from jaxmsp_kernels.core.cut_rules import lowered
 from jaxmsp_kernels.core.tolerances import LOOSE_RATIO
 from jaxmsp_kernels.passes.steps import Minorants, mixed
@@ -56,7 +56,7 @@ class Sweeps:
             for node, (lower, upper) in self._boxes.items()
         )
         self.lifts = np.zeros(len(problem.nodes))  # in the last sweep
-        self.buried = 1.0  # the share of the earlier cuts that the last sweep dropped
+        self.buried = 0.0  # the share of the earlier cuts that the last sweep dropped
         self._anchors: dict[int, Floats] = {}  # by node of a seam
         self._shares = np.zeros(len(problem.nodes))
         self._versions: list[int] = []

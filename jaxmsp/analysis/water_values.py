@@ -1,0 +1,223 @@
+"""Water values: the slopes of the cost-to-go in one state, trained until they are right at the levels asked for."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping
+from copy import deepcopy
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxmsp.analysis.water_table import WaterValues
+from jaxmsp.cost_to_go.cuts import Cuts
+from jaxmsp.cost_to_go.risk import Expectation
+from jaxmsp.errors import InputError, JaxmspWarning, check_counts
+from jaxmsp.model.problem import Node, Problem
+from jaxmsp.model.program import Floats
+from jaxmsp.model.ranges import state_box
+from jaxmsp.model.sampling import Samples
+from jaxmsp.model.spelling import unknown
+from jaxmsp.passes.crowd import Crowd
+from jaxmsp.passes.line import Line, is_line
+from jaxmsp.passes.passes import Passes
+from jaxmsp.passes.sweeps import Sweeps
+from jaxmsp.policy.decision import completed
+from jaxmsp.policy.files import fingerprint
+from jaxmsp.policy.naming import Catalogue
+from jaxmsp.policy.policy import Policy
+from jaxmsp.policy.valuation import values_and_slopes
+from jaxmsp.runtime.threads import one_blas_thread
+from jaxmsp.stages.cases import Cases
+from jaxmsp.stages.lower_bounds import cost_to_go_lower_bounds
+from jaxmsp.stages.stages import Stages, first_cuts, open_context
+from jaxmsp.training.result import Result
+
+STEP = 1e-5  # of the largest level: a value is read this far above its level, so that a kink there has one slope
+SMALL_VALUE = 0.1  # of the table's median; a smaller value is held to the error that this one may have
+LEAST_LAPS = 3  # over which the values must have stood still
+FIRST_LAPS = 5  # before the default of `others` is read off: a barely trained policy uses up all that it has
+USUAL_PATHS, USUAL_LAPS = 256, 3  # behind the default of `others`
+
+
+def water_values(
+    result: Result | Policy,
+    state: str,
+    levels: ArrayLike,
+    others: Mapping[str, Any] | None = None,
+    *,
+    tolerance: float = 0.01,
+    laps: int = 64,
+) -> WaterValues:
+    """What one more unit of a state is worth, after each node and at each level. A copy of the cuts is trained for it.
+
+    Args:
+        result: What `solve` returned, or a policy. It stays as it is.
+        state: The name of a state, or of an element such as "level[0]".
+        levels: The outgoing values of that state.
+        others: Where other states stand, by name: one value, or a row for each level. One that is not named stands
+            at its mean under the policy at each node.
+        tolerance: The error to train for, as a share of each value.
+        laps: The most sweeps over the graph. If they are not enough, a warning says so.
+
+    Returns:
+        The `values` and their `errors` as DataFrames of nodes by levels, with `plot` and `write_csv`.
+
+    Raises:
+        InputError: A state is unknown, no level lies within its bounds, the model has integer variables, or the
+            policy's risk measure is not known.
+    """
+    policy = result.policy if isinstance(result, Result) else result
+    if not isinstance(policy, Policy):
+        raise InputError(f"Water values need a Result that has a policy, or a Policy, not {result!r:.80}.")
+    if not (isinstance(tolerance, Real) and tolerance > 0):
+        raise InputError(f"tolerance must be a number above 0, not {tolerance!r}.")
+    check_counts(laps=(laps, 1))
+    element, asked = element_of(policy._problem, state), _as_levels(levels)
+    with one_blas_thread():
+        sweeps = Sweeps(_passes_of(policy, is_own=isinstance(result, Result)))
+        cells = _cells(sweeps, element, asked, others or {})
+        values, errors, made = _train(sweeps, element, cells, tolerance, laps)
+    missed = int(_misses(values, errors, tolerance).sum())
+    if missed:
+        message = f"After {made:,} laps, {missed:,} of {values.size:,} water values may still be off by more than"
+        warnings.warn(f"{message} {100 * tolerance:g}%. See their errors, or allow more laps.", JaxmspWarning, 2)
+    return _table(sweeps.passes.stages, element, asked, cells, values, errors, not missed, made)
+
+
+def element_of(problem: Problem, state: str) -> str:
+    """The name of the one number that `state` stands for."""
+    if problem.has_integers:
+        raise InputError(
+            "With integer variables the cost-to-go has no slope to call a water value. Relax the integers first."
+        )
+    states = Catalogue.of((node.program for node in problem.nodes), lambda program: program.states)
+    if not isinstance(state, str) or state not in states:
+        raise InputError(unknown(str(state), "state", states.names))
+    element, *more = states.elements(state)
+    if more:
+        raise InputError(f'The state "{state}" is an array. Name one of its elements, such as "{element}".')
+    return element
+
+
+def _as_levels(levels: ArrayLike) -> Floats:
+    try:
+        asked = np.atleast_1d(np.asarray(levels, float))
+    except (TypeError, ValueError):
+        asked = np.empty(0)
+    if asked.ndim != 1 or not len(asked) or not np.isfinite(asked).all():
+        raise InputError(f"levels must be one or more finite numbers in a row, not {levels!r:.80}.")
+    return asked
+
+
+def _passes_of(policy: Policy, is_own: bool) -> Passes:
+    """With a copy of the policy's cuts if they are known to hold. `is_own` says that it was trained on its model."""
+    origin, problem = policy._origin, policy._stages.problem
+    if origin is None or origin.risk is None:
+        raise InputError(
+            "This policy does not say which risk measure it was trained with, so it cannot be trained on. Pass what "
+            "solve returned, or read the slopes of its cuts as they are with policy.cost_to_go."
+        )
+    holds = origin.proven and (is_own or origin.data() == fingerprint.of_data(problem, origin.risk, None))
+    if holds and not any(cuts.parts for cuts in policy._stages.costs_to_go):
+        costs_to_go: list[Cuts] = deepcopy(list(policy._stages.costs_to_go))
+        for cuts in costs_to_go:
+            cuts.box = None
+    else:
+        problem = problem if holds else Samples().applied_to(problem, 0)
+        costs_to_go, looping = first_cuts(problem), [node for cycle in problem.cycles for node in cycle.tolist()]
+        for node, floor in zip(looping, cost_to_go_lower_bounds(problem, looping) if looping else ()):
+            costs_to_go[node].add_lower_bound(floor)
+    stages = Stages(problem, open_context(policy._stages.context.backend), costs_to_go, policy._problem)
+    return Passes(Cases(stages, all(isinstance(measure, Expectation) for measure in origin.risk)), origin.risk)
+
+
+def _cells(sweeps: Sweeps, element: str, levels: Floats, others: Mapping[str, Any]) -> dict[int, Floats]:
+    """For each node that has the state, in order: the point at which each value is read, with NaN beyond its bounds."""
+    problem, crowd, cells = sweeps.passes.stages.problem, Crowd(sweeps, np.random.default_rng(0)), {}
+    if any(len(problem.nodes[layer[0]].program.states) > 1 for layer in sweeps.layers):
+        for _ in range(FIRST_LAPS):
+            crowd.lap()
+        for _ in range(USUAL_LAPS if problem.cycles else 1):
+            crowd.walk(USUAL_PATHS)
+    for layer in sweeps.layers:
+        for number in layer.tolist():
+            if element in problem.nodes[number].program.states:
+                cells[number] = _points(problem.nodes[number], element, levels, others, crowd.usual_state(layer))
+    if not cells:
+        raise InputError(f'Nothing follows a node that has the state "{element}", so it has no value to show.')
+    if all(np.isnan(points).any(axis=1).all() for points in cells.values()):
+        raise InputError(f'None of the levels lies within the bounds of "{element}".')
+    return dict(sorted(cells.items()))
+
+
+def _points(node: Node, element: str, levels: Floats, others: Mapping[str, Any], usual: Floats) -> Floats:
+    names, (lower, upper) = node.program.states, state_box(node)
+    rows, column = completed(node, names, others, "state", np.clip(usual, lower, upper))[0], names.index(element)
+    if len(rows) not in (1, len(levels)):
+        raise InputError(f"others has {len(rows)} rows for {len(levels)} levels. Give one value, or a row for each.")
+    points, step = np.broadcast_to(rows, (len(levels), len(names))).copy(), STEP * (np.abs(levels).max() or 1.0)
+    points[:, column] = np.where(
+        levels + step <= upper[column], levels + step, np.maximum(levels - step, lower[column])
+    )
+    points[(levels < lower[column]) | (levels > upper[column]), column] = np.nan
+    for name, is_outside in zip(names, ((points < lower) | (points > upper)).any(axis=0)):
+        if is_outside:
+            raise InputError(f'others puts the state "{name}" outside its bounds at node {node.name}.')
+    return points
+
+
+def _train(
+    sweeps: Sweeps, element: str, cells: dict[int, Floats], tolerance: float, most_laps: int
+) -> tuple[Floats, Floats, int]:
+    """The values, their errors and the laps that they took. An error is how far its value has moved in the later half
+    of the laps, which includes a doubling of the states that are cut."""
+    wanted = {node: points[~np.isnan(points).any(axis=1)] for node, points in cells.items()}
+    wanted = {node: points for node, points in wanted.items() if len(points)}
+    course = Line(sweeps, wanted) if is_line(sweeps) else Crowd(sweeps, np.random.default_rng(1), wanted)
+    tables = []
+    for lap in range(1, most_laps + 1):
+        course.lap()
+        tables.append(np.array([_values(sweeps.passes.stages, node, element, cells[node]) for node in cells]))
+        errors = np.abs(np.array(tables[-1 - max(lap // 2, LEAST_LAPS - 1) :]) - tables[-1]).max(axis=0)
+        errors[~np.isnan(tables[-1]) & (np.isnan(errors) | (lap < LEAST_LAPS))] = np.inf
+        if lap >= LEAST_LAPS and not _misses(tables[-1], errors, tolerance).any():
+            break
+    return tables[-1], errors, lap
+
+
+def _values(stages: Stages, node: int, element: str, points: Floats) -> Floats:
+    """A fall of the minimised cost is a gain in either sense."""
+    values, inside = np.full(len(points), np.nan), ~np.isnan(points).any(axis=1)
+    if inside.any() and stages.costs_to_go[node].bounded:
+        column = stages.problem.nodes[node].program.states.index(element)
+        values[inside] = 0.0 - values_and_slopes(stages, node, points[inside])[1][:, column]
+    return values
+
+
+def _misses(values: Floats, errors: Floats, tolerance: float) -> Any:
+    sizes = np.abs(values[np.isfinite(values) & (values != 0)])
+    return errors > tolerance * np.maximum(np.abs(values), SMALL_VALUE * np.median(sizes) if len(sizes) else 0.0)
+
+
+def _table(
+    stages: Stages,
+    element: str,
+    levels: Floats,
+    cells: dict[int, Floats],
+    values: Floats,
+    errors: Floats,
+    settled: bool,
+    laps: int,
+) -> WaterValues:
+    import pandas as pd
+
+    nodes = [stages.problem.nodes[number] for number in cells]
+    index = pd.Index([node.name if node.label is None else node.label for node in nodes])
+    index = index.set_names("node") if index.nlevels == 1 else index
+    frames = [pd.DataFrame(table, index, pd.Index(levels, name=element)) for table in (values, errors)]
+    standing = [dict(zip(node.program.states, points.mean(axis=0))) for node, points in zip(nodes, cells.values())]
+    others, context = pd.DataFrame(standing, index).drop(columns=element), stages.context
+    return WaterValues(element, *frames, others, settled, laps, context.lp_solves, context.counts["fallback"])
