@@ -27,9 +27,9 @@ from jaxmsp.training.resuming import Earlier
 from jaxmsp.training.signals import deferred_signals
 from jaxmsp.training.stopping import UNPROVEN, Rule, Stop, TimeLimit
 from jaxmsp.training.task import Method, Task
+from jaxmsp_kernels.core.tolerances import BOUND_ERROR
 
 LOG = logging.getLogger("jaxmsp")
-CROSSING = 1e-5  # relative; more than the lanes' tolerances can add up to
 FAR = 0.05  # relative; under any rule, a policy that is known to cost this much more than its bound has not converged
 DEFAULT_PATHS = 2000  # for the estimate of a policy that converged without a proof
 INTERRUPTED = Stop(
@@ -134,7 +134,7 @@ class Training:
         if estimate is None or trainer.sampled or not task.risk_neutral or not np.isfinite(trainer.lower):
             return
         most = task.given.sign * estimate.mean + estimate.half_width
-        if most < trainer.lower - CROSSING * abs(trainer.lower) - trainer.resolution:
+        if most < trainer.lower - BOUND_ERROR * abs(trainer.lower) - trainer.resolution:
             yield (
                 "The whole interval of the simulated estimate is better than the proven bound, so it is wrong. That "
                 "happens by chance once in 40 runs, and far more often where rare outcomes weigh much."
@@ -205,7 +205,7 @@ class Training:
         )
 
     def _crossed(self) -> bool:
-        return self._trainer.lower > self._trainer.upper and self._trainer.apart(CROSSING)
+        return self._trainer.lower > self._trainer.upper and self._trainer.apart(BOUND_ERROR)
 
     def _proof(self) -> Stop | None:
         trainer = self._trainer

@@ -21,6 +21,7 @@ from jaxmsp.policy.policy import Policy
 from jaxmsp.training.overlap import Overlap, following, holders
 from jaxmsp.training.result import Result
 from jaxmsp.training.task import Method, Task, Trainer
+from jaxmsp_kernels.core.tolerances import NOISE
 
 OTHER_DATA = "the policy was trained on other data, so its cuts would be wrong here"
 WAY_OUT = "Its trial states can still start this run, with --warm-start."
@@ -148,7 +149,7 @@ def _starting_at(problem: Problem, initial: list[float]) -> Problem | None:
     state = np.array(initial, float)
     if state.shape != problem.initial.shape:
         return None
-    return problem if np.allclose(state, problem.initial, rtol=1e-12, atol=0) else replace(problem, initial=state)
+    return problem if np.allclose(state, problem.initial, rtol=NOISE, atol=0) else replace(problem, initial=state)
 
 
 def _reaches_the_same(before: Problem, now: Problem) -> bool:

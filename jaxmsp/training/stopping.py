@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from jaxmsp.errors import InputError
 from jaxmsp.training.result import Progress, Status
-from jaxmsp_kernels.core.tolerances import LANE_GAP
+from jaxmsp_kernels.core.tolerances import LANE_GAP, NO_PROGRESS
 
 UNPROVEN = "That does not prove the policy optimal."
 NEAR = 0.01  # of the objective: the gap within which a run has converged by default
@@ -97,7 +97,7 @@ class Stalling(Rule):
         )
 
 
-STALLED, STUCK = Stalling(), Stalling(tolerance=1e-9, iterations=300)  # for runs that the user gave no rule
+STALLED, STUCK = Stalling(), Stalling(tolerance=NO_PROGRESS, iterations=300)  # for runs that the user gave no rule
 
 
 @dataclass(frozen=True)

@@ -24,8 +24,7 @@ from jaxmsp.stages.lower_bounds import cost_to_go_lower_bounds
 from jaxmsp.training.result import Progress
 from jaxmsp.training.schedule import Schedule
 from jaxmsp.training.stopping import Stop
-
-CANCELLATION = 1e-12  # the share of a sum's terms that rounding, over all stages, can leave of them
+from jaxmsp_kernels.core.tolerances import NOISE
 
 
 @dataclass(frozen=True)
@@ -108,7 +107,7 @@ class Trainer(ABC):
     @property
     def resolution(self) -> float:
         """The most that float64 and the lanes' tolerances can put between two bounds of an optimum of 0."""
-        return 1e3 * self.rounding + CANCELLATION * self.magnitude
+        return 1e3 * self.rounding + NOISE * self.magnitude
 
     def apart(self, gap: float) -> bool:
         """Whether both bounds are known, and differ by more than this relative gap and the resolution."""

@@ -15,6 +15,7 @@ from jaxmsp.errors import InputError
 from jaxmsp.methods.cutting_plane.gap_watch import INFEASIBLE_POLICY, GapWatch
 from jaxmsp.model.program import Floats
 from jaxmsp.passes.cut_generators import CutGenerator
+from jaxmsp.passes.floors import affine_floors
 from jaxmsp.passes.passes import Passes
 from jaxmsp.passes.unbounded_states import UnboundedStates
 from jaxmsp.passes.whole_tree import WholeTree
@@ -28,11 +29,10 @@ from jaxmsp.training.result import Progress
 from jaxmsp.training.schedule import Schedule
 from jaxmsp.training.stopping import NEAR, STALLED, STUCK, UNPROVEN, Stop, judged_size
 from jaxmsp.training.task import Task, Trainer
+from jaxmsp_kernels.core.tolerances import COST_RANGE, COST_RESOLUTION, ROUNDING_GAP
 
-ROUNDING = 1e-11  # of a typical cost
-LOOSEST_LOWER_BOUND = 1e10  # typical costs; beside a lower one the costs of a stage would be lost in rounding
-ROUNDING_GAP = 1e-3  # the most that steep penalties can make of rounding errors
-MILP_GRACE = 0.5  # seconds past the deadline for the first stage's MILP, which may take any time
+MANY_NODES = 200  # beyond this, the one LP of the affine floors comes before the constants, which take one a node
+GRACE = 0.5  # seconds past the deadline for the first stage's MILP and for derived bounds, which may take any time
 
 
 def open_passes(task: Task, cuts: CutGenerator) -> Passes:
@@ -52,7 +52,7 @@ class CuttingPlanes(Trainer):
         self.task, self.problem, self.rng, self.schedule = task, task.finite, task.rng(), schedule
         self.passes, self.stages, self.cuts = passes, passes.stages, cuts
         self.sampled = self.problem is not task.given
-        self.rounding = ROUNDING * self.stages.cost_unit
+        self.rounding = COST_RESOLUTION * self.stages.cost_unit
         self.unbounded = UnboundedStates(self.passes, self._derive_lower_bounds)
         self.watch = GapWatch(task, passes, cuts, self.pull_cuts)
         self._has_derived_all = False
@@ -64,20 +64,38 @@ class CuttingPlanes(Trainer):
 
     def _add_lower_bounds(self, lower_bounds: Floats) -> None:
         """Give each node that has no lower bound yet its own of these, unless that is too low to be of use."""
-        useful = (np.abs(lower_bounds) <= LOOSEST_LOWER_BOUND * self.stages.cost_unit) & (self.problem.depths >= 0)
-        for number in np.flatnonzero(useful).tolist():
-            cost_to_go = self.stages.costs_to_go[number]
-            if not cost_to_go.bounded or len(cost_to_go.arrays()["floors"]) == 0:
-                cost_to_go.add_lower_bound(lower_bounds[number])
+        useful = (np.abs(lower_bounds) <= COST_RANGE * self.stages.cost_unit) & (self.problem.depths >= 0)
+        for number in filter(self._lacks_floor, np.flatnonzero(useful).tolist()):
+            self.stages.costs_to_go[number].add_lower_bound(lower_bounds[number])
+
+    def _lacks_floor(self, number: int) -> bool:
+        cost_to_go = self.stages.costs_to_go[number]
+        return not cost_to_go.bounded or len(cost_to_go.arrays()["floors"]) == 0
 
     def _derive_lower_bounds(self) -> None:
-        """For when cuts alone give no bound: the lower bounds that take LPs to derive, and failing those the user's."""
+        """For when cuts alone give no bound: the constants that take LPs to derive, and failing those the user's
+        bound or affine floors."""
         if self._has_derived_all:
             return
         self._has_derived_all = True
-        self._add_lower_bounds(solved_lower_bounds(self.problem, -LOOSEST_LOWER_BOUND * self.stages.cost_unit))
+        has_many_nodes = len(self.problem.nodes) > MANY_NODES
+        if has_many_nodes:
+            self._add_affine_floors()
+        if self._some_node_lacks_floor():
+            lowest, check = -COST_RANGE * self.stages.cost_unit, self.task.context.deadline.check
+            self._add_lower_bounds(solved_lower_bounds(self.problem, lowest, check))
         if self.task.future_bound is not None:
             self._add_lower_bounds(np.full(len(self.problem.nodes), self.task.future_bound))
+        elif not has_many_nodes and self._some_node_lacks_floor():
+            self._add_affine_floors()
+
+    def _add_affine_floors(self) -> None:
+        for number, floor in affine_floors(self.stages, self.task.risk).items():
+            if self._lacks_floor(number) and abs(floor[0]) <= COST_RANGE * self.stages.cost_unit:
+                self.stages.costs_to_go[number].add_floor(floor)
+
+    def _some_node_lacks_floor(self) -> bool:
+        return any(map(self._lacks_floor, np.flatnonzero(self.problem.depths >= 0).tolist()))
 
     def uses_future_bound(self) -> bool:
         given, derived = self.task.future_bound, interval_lower_bounds(self.problem)
@@ -174,11 +192,12 @@ class CuttingPlanes(Trainer):
 
     def abandon(self) -> None:
         self.tree = None
-        if self.problem.has_integers:
-            with suppress(DeadlinePassed), self.task.context.deadline.until(time.perf_counter() + MILP_GRACE):
+        is_one_lp = self.problem.has_certain_start and not self.problem.has_integers
+        if is_one_lp:
+            self.solve_root()  # its cuts may have changed
+        if self.problem.has_integers or (is_one_lp and self.lower == -np.inf):
+            with suppress(DeadlinePassed), self.task.context.deadline.until(time.perf_counter() + GRACE):
                 self.update_bound()
-        elif self.problem.has_certain_start:
-            self.update_bound()  # one lane, whose cuts may have changed
 
     @property
     def policy_cuts(self) -> Sequence[Cuts]:

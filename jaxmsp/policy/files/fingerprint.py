@@ -19,10 +19,11 @@ from jaxmsp.cost_to_go.risk import CVaR, Expectation, Mixture, RiskMeasure, Wors
 from jaxmsp.model.noise import Block, Continuous, Noise, Table
 from jaxmsp.model.problem import Problem
 from jaxmsp.model.program import Affine, Entries, Floats, Ints, Program
+from jaxmsp_kernels.core.tolerances import OUTERMOST_PROBE
 
 NOISY_BITS = 16  # of a float's 52: machines disagree on the last bits of exp or a quantile; this leaves 11 digits
 PROBES = 64  # values asked of a function, which cannot be compared in any other way
-_LEVELS = np.r_[1e-6, (np.arange(PROBES - 2) + 0.5) / (PROBES - 2), 1 - 1e-6]
+_LEVELS = np.r_[OUTERMOST_PROBE, (np.arange(PROBES - 2) + 0.5) / (PROBES - 2), 1 - OUTERMOST_PROBE]
 
 
 def of_structure(problem: Problem) -> str:

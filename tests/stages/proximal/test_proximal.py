@@ -1,3 +1,6 @@
+import itertools
+import time
+
 import numpy as np
 import pytest
 from scipy.optimize import minimize_scalar
@@ -25,13 +28,14 @@ def build(stage, t):
     stage.cost(2 * bought + 0.5 * stock.incoming)
 
 
-def solve(backend, states, cuts, centres, weights, lock_step=False):
+def solve(backend, states, cuts, centres, weights, lock_step=False, deadline=np.inf):
     context = open_context(msp.Backend(backend))
     context.placement = Placement(context.placement.devices, lock_step)
     stages = Stages(msp.Model(msp.LinearGraph(2), build).problem, context)
     proximal, values = Proximal(stages.solver(0)), stages.values(0, np.full((len(states), 1), 4.0))
     terms = [ProximalTerm(np.array([c]), np.array([SIZE]), MONEY, weight) for c, weight in zip(centres, weights)]
-    step = proximal.solve(np.array(states)[:, None], values, cuts, terms)
+    with context.deadline.until(deadline), context.deadline.postponed():
+        step = proximal.solve(np.array(states)[:, None], values, cuts, terms)
     return step, context.counts
 
 
@@ -98,6 +102,15 @@ def test_the_last_resort_solves_the_same_problem(monkeypatch):
     assert solves["fallback"] == 2
     assert step.outgoing == pytest.approx(right.outgoing, abs=1e-4)
     assert np.array(step.multipliers) == pytest.approx(np.array(right.multipliers), abs=1e-4)
+
+
+def test_a_step_that_outlasts_the_deadline_is_taken_without_its_term(monkeypatch):
+    """The LP alone buys until the cuts fall by less than the price, at a stock of 65 / 3, which it cannot reach."""
+    arguments = "highs", [5.0], [rows()], [2.0], [30.0]
+    assert solve(*arguments, deadline=0.0)[0].outgoing[0, 0] < 4
+    monkeypatch.setattr(time, "perf_counter", itertools.count(0.0, 5.0).__next__)
+    assert solve(*arguments)[0].outgoing[0, 0] < 4
+    assert solve(*arguments, deadline=0.0)[0].outgoing[0, 0] == pytest.approx(21)
 
 
 def test_the_kernel_settles_steps_among_many_nearly_parallel_cuts(instances, monkeypatch):
