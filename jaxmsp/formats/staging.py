@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxmsp.model.derived import joined
-from jaxmsp.model.program import Affine, Bools, Entries, Floats, Ints, Program
+from jaxmsp.model.program import Affine, Bools, Entries, Floats, Ints, Program, Squares
 
 AT_MOST, EQUAL, AT_LEAST = -1, 0, 1  # how a row's left side compares with its right side
 
@@ -36,20 +36,25 @@ class WholeProgram:
     matrix: Entries
     randoms: Sequence[str]
     shapes: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
+    squares: Affine | None = None  # the cost of each column's square, at least 0
 
-    def programs(self, stages: int) -> Iterator[tuple[Program, Ints]]:
+    def programs(self, stages: int, lasting: Sequence[int] = ()) -> Iterator[tuple[Program, Ints]]:
         """Each stage's program, and which of `randoms` make up its outcome.
 
-        A column is a state from its own stage until the last stage whose rows use it.
+        A column is a state from its own stage until the last stage whose rows use it. The columns `lasting`
+        leave the last stage too, as its states in this order.
         """
         entry_stages = self.row_stages[self.matrix.rows]
         last_uses = self.column_stages.copy()
         np.maximum.at(last_uses, self.matrix.columns, entry_stages)
+        last_uses[list(lasting)] = stages
         members = (_by_stage(owners, stages) for owners in (self.column_stages, self.row_stages, entry_stages))
         incoming = np.empty(0, np.int64)
         for stage, (own, rows, entries) in enumerate(zip(*members)):
             carried = incoming[last_uses[incoming] > stage]
             outgoing = np.union1d(carried, own[last_uses[own] > stage])
+            if stage == stages - 1:
+                outgoing = np.array(lasting, np.int64)
             yield _with_used_randoms(self._program(_Cut(stage, own, rows, entries, incoming, carried, outgoing)))
             incoming = outgoing
 
@@ -91,7 +96,15 @@ class WholeProgram:
             technology=block(cut.entries[~is_own], cut.incoming, cut.incoming.searchsorted(cut.carried), -1.0),
             shapes=self.shapes,
             integers=tuple(np.flatnonzero(self.is_integer[columns]).tolist()),
+            squares=self._squares(cut.own),
         )
+
+    def _squares(self, columns: Ints) -> Squares | None:
+        if self.squares is None:
+            return None
+        weights = _picked(self.squares, columns)
+        places = np.flatnonzero((weights.base != 0) | (np.diff(weights.slope.indptr) > 0))
+        return _plain_squares(_picked(weights, places), places) if len(places) else None
 
     def _names(self, columns: Ints, stage: int) -> tuple[str, ...]:
         """What a stage calls these columns. An earlier one shows its age, if other stages use its name too."""
@@ -132,6 +145,10 @@ def _picked(vector: Affine, places: Ints) -> Affine:
     return Affine(vector.base[places], vector.slope[places])
 
 
+def _plain_squares(weights: Affine, places: Ints) -> Squares:
+    return Squares(weights, np.arange(len(places)), places, np.ones(len(places)), Entries(places, places, weights))
+
+
 def _opened(rhs: Affine, infinities: Floats) -> Affine:
     """`rhs`, except where `infinities` is not 0."""
     slope = sparse.csr_array(sparse.diags_array((infinities == 0).astype(float)) @ rhs.slope)
@@ -142,7 +159,8 @@ def _opened(rhs: Affine, infinities: Floats) -> Affine:
 def _with_used_randoms(program: Program) -> tuple[Program, Ints]:
     """The program with only those random values that its data depend on, and their numbers."""
     p = program
-    data = p.cost, p.lower, p.upper, p.row_lower, p.row_upper, p.recourse.values, p.technology.values
+    data = [p.cost, p.lower, p.upper, p.row_lower, p.row_upper, p.recourse.values, p.technology.values]
+    data += [p.squares.weights] if p.squares else []
     used = np.unique(np.concatenate([vector.slope.indices for vector in data])).astype(np.int64)
 
     def narrowed(vector: Affine) -> Affine:
@@ -161,5 +179,6 @@ def _with_used_randoms(program: Program) -> tuple[Program, Ints]:
         row_upper=narrowed(p.row_upper),
         recourse=replace(p.recourse, values=narrowed(p.recourse.values)),
         technology=replace(p.technology, values=narrowed(p.technology.values)),
+        squares=_plain_squares(narrowed(p.squares.weights), p.squares.places) if p.squares else None,
     )
     return narrow, used

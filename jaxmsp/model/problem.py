@@ -15,6 +15,7 @@ from jaxmsp.errors import InputError
 from jaxmsp.model.noise import Noise
 from jaxmsp.model.program import Floats, Ints, Program
 from jaxmsp.model.spelling import suggestion
+from jaxmsp.model.timeline import Timeline
 
 Sense = Literal["min", "max"]
 Scenario = tuple[tuple[int, Floats], ...]  # the node and the outcome at each step
@@ -47,6 +48,7 @@ class Problem:
     as_listed: Callable[[], Problem] | None = field(default=None, repr=False)
     caveats: tuple[str, ...] = ()  # what a reader of its results must know
     sample_numbers: tuple[int, ...] = ()  # what each node's sample is drawn by, if not by the node's own number
+    timeline: Timeline | None = field(default=None, repr=False)  # of a model that was cut along time
 
     def __post_init__(self) -> None:
         if not any(weight > 0 for weight in self.first.values()):

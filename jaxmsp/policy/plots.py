@@ -6,7 +6,7 @@ Each is a matplotlib `Figure` that belongs to no window: `savefig` writes it, an
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from jaxmsp.policy.simulation import Simulation
 from jaxmsp.policy.valuation import values_and_slopes
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.figure import Figure
 
 BANDS = ((5, 95, 0.18), (25, 75, 0.35))  # the percentiles of a fan's bands, and their opacities
@@ -36,6 +37,14 @@ class Run(Protocol):
 
     @property
     def history(self) -> Sequence[Any]: ...
+
+
+class Fan(NamedTuple):
+    """What one panel shows."""
+
+    title: str
+    values: Floats  # (paths, stages), or (paths, steps)
+    steps: pd.Index | None = None  # the labels of the steps, if it has any
 
 
 def plot_convergence(result: Run) -> Figure:
@@ -80,7 +89,8 @@ def plot_fans(simulation: Simulation, *names: str) -> Figure:
 
     Args:
         simulation: What `Policy.simulate` returned.
-        names: Values, "stage_cost", or "dual:NAME" for a constraint. Each element gets a panel.
+        names: Values, "stage_cost", or "dual:NAME" for a constraint. Each element gets a panel. In a model
+            from PyPSA or linopy, a name such as "Store-e[cavern]" gets one, along all its dates.
 
     Returns:
         A matplotlib figure that belongs to no window.
@@ -91,9 +101,12 @@ def plot_fans(simulation: Simulation, *names: str) -> Figure:
     drawn = [panel for name in names for panel in _series(simulation, name)]
     _check_panels(len(drawn))
     figure, all_axes = panels(len(drawn), size=(3.2, 2.5) if len(drawn) > 2 else (5.5, 3.6))
-    for axes, (title, values) in zip(all_axes, drawn):
-        _fan(axes, values)
-        axes.set_title(printable(title), parse_math=False)
+    for axes, fan in zip(all_axes, drawn):
+        if fan.steps is None:
+            _fan_by_stage(axes, fan.values)
+        else:
+            _fan_by_step(axes, fan.values, fan.steps)
+        axes.set_title(printable(fan.title), parse_math=False)
     figure.legend(*all_axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
     return figure
 
@@ -136,9 +149,11 @@ def plot_cost_to_go(policy: Policy, node: object, state: Mapping[str, Any]) -> F
 
 def check_fans(problem: Problem, names: Sequence[str]) -> None:
     """Refuse, before anything is simulated, values and constraints that have too many elements for one picture."""
-    values, duals = catalogues(problem, names)
-    only_constraints = [name for name in names if name not in values]
-    _check_panels(len(values.columns) + len(duals.only(only_constraints).columns))
+    along_time = set(names) & (problem.timeline.arrays if problem.timeline else set())
+    by_stage = [name for name in names if name not in along_time]
+    values, duals = catalogues(problem, by_stage)
+    only_constraints = [name for name in by_stage if name not in values]
+    _check_panels(len(along_time) + len(values.columns) + len(duals.only(only_constraints).columns))
 
 
 def _check_panels(count: int) -> None:
@@ -146,35 +161,57 @@ def _check_panels(count: int) -> None:
         raise InputError(f'A picture holds 1 to {MOST_PANELS} panels, not {count}. Name elements, such as "x[0]".')
 
 
-def _series(simulation: Simulation, name: str) -> list[tuple[str, Floats]]:
-    """The title and the values (paths, stages) of each panel for a name."""
+def _series(simulation: Simulation, name: str) -> list[Fan]:
+    """The panels for a name. Where the steps come round, each round counts as a path."""
     if name == "stage_cost" and name not in simulation:
-        return [(name, simulation.costs)]
+        return [Fan(name, simulation.costs)]
     prefix = DUAL if name not in simulation and name.startswith(DUAL) else ""
     source: Named = simulation.duals if prefix else simulation
     if name.removeprefix(prefix) not in source:
         raise InputError(unknown(name, readings.VALUE, [*simulation, *(DUAL + dual for dual in simulation.duals)]))
+    timeline = simulation._problem.timeline
+    if timeline is not None and name.removeprefix(prefix) in timeline.arrays:
+        rounds = [timeline.rounds(nodes) for nodes in simulation._record.nodes]
+        paths = np.repeat(np.arange(len(rounds)), [len(places) for places in rounds])
+        return [Fan(name, timeline.along(source, name.removeprefix(prefix), paths, np.vstack(rounds)), timeline.steps)]
     elements = source._catalogue.elements(name.removeprefix(prefix))
-    return [(prefix + element, source[element]) for element in elements if element in source]
+    return [Fan(prefix + element, source[element]) for element in elements if element in source]
 
 
-def _fan(axes: Any, values: Floats) -> None:
-    stages, known = np.arange(values.shape[1]), np.isfinite(values)
+def _fan_by_stage(axes: Any, values: Floats) -> None:
+    stages = np.arange(values.shape[1])
+    _fan(axes, stages, values)
+    axes.set_xlabel("stage")
+    axes.set_xlim(-0.3, len(stages) - 0.7)
+    axes.locator_params(axis="x", integer=True, min_n_ticks=1)
+
+
+def _fan_by_step(axes: Any, values: Floats, steps: pd.Index) -> None:
+    """Labels that are neither rising dates nor rising numbers give way to their positions."""
+    from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+
+    is_axis = steps.dtype.kind in "Miuf" and steps.is_monotonic_increasing
+    _fan(axes, steps.to_numpy() if is_axis else np.arange(len(steps)), values)
+    axes.set_xlabel(printable(str(steps.name)) if is_axis and steps.name else "step", parse_math=False)
+    if is_axis and steps.dtype.kind == "M":
+        locator = AutoDateLocator(minticks=3, maxticks=7)
+        axes.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
+
+
+def _fan(axes: Any, times: np.ndarray, values: Floats) -> None:
+    known = np.isfinite(values)
 
     def percentile(level: float) -> Floats:
         return np.array(
             [np.percentile(at[there], level) if there.any() else np.nan for at, there in zip(values.T, known.T)]
         )
 
-    axes.plot(stages, percentile(50), color=BLUE, marker="." if len(stages) < 30 else None, label="median")
+    axes.plot(times, percentile(50), color=BLUE, marker="." if len(times) < 30 else None, label="median")
     alone = np.convolve(known.any(axis=0), [1, 1, 1])[1:-1] == 1  # a band needs a neighbour, so these get a bar
     for low, high, opacity in reversed(BANDS):
         bottom, top = percentile(low), percentile(high)
-        axes.fill_between(stages, bottom, top, color=BLUE, alpha=opacity, linewidth=0, label=f"{low}% to {high}%")
-        axes.vlines(stages[alone], bottom[alone], top[alone], color=BLUE, alpha=opacity, linewidth=12)
-    axes.set_xlabel("stage")
-    axes.set_xlim(-0.3, len(stages) - 0.7)
-    axes.locator_params(axis="x", integer=True, min_n_ticks=1)
+        axes.fill_between(times, bottom, top, color=BLUE, alpha=opacity, linewidth=0, label=f"{low}% to {high}%")
+        axes.vlines(times[alone], bottom[alone], top[alone], color=BLUE, alpha=opacity, linewidth=12)
 
 
 def _slice(states: Catalogue, given: Mapping[str, Any]) -> tuple[dict[str, tuple[float, float]], Floats]:

@@ -163,10 +163,14 @@ class Policy:
             raise InputError("The validation scenarios name their own first nodes, so they take no start.")
         names = None if keep is None else [keep] if isinstance(keep, str) else list(keep)
         if isinstance(paths, str | PathLike) or hasattr(paths, "keys"):
-            return policy._replay(problem, series_of(problem, paths, stages), names)
-        check_counts(paths=(paths, 1))
-        batches = sampled(problem, paths, seed, stages)
-        return recording.simulate(policy._problem, policy._stages, batches, paths, names, policy._hulls)
+            simulation = policy._replay(problem, series_of(problem, paths, stages), names)
+        else:
+            check_counts(paths=(paths, 1))
+            batches = sampled(problem, paths, seed, stages)
+            simulation = recording.simulate(policy._problem, policy._stages, batches, paths, names, policy._hulls)
+        if policy._problem is not self._problem:
+            simulation._other_model = model
+        return simulation
 
     def save(self, path: FilePath) -> None:
         """Save the policy, for `Policy.load` and `solve(resume=...)`.

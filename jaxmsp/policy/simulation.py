@@ -15,6 +15,7 @@ import numpy as np
 
 from jaxmsp.files import atomic_write
 from jaxmsp.formats.names import Names
+from jaxmsp.model.builder import Model
 from jaxmsp.model.problem import Problem
 from jaxmsp.model.program import Bools, Floats, Ints
 from jaxmsp.policy import readings
@@ -54,6 +55,7 @@ class Simulation(Named):
         self.discounts = record.discounts
         self.labels: Sequence[object] = range(len(record.costs))  # of the paths
         self._path_column = np.arange(len(record.costs))
+        self._other_model: Model | None = None  # that the policy ran on, if not its own
 
     def _label(self, series: Series) -> None:
         """Only the years of a record take the place of the paths' numbers in the table."""

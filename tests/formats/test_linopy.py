@@ -61,7 +61,8 @@ def by_hand(years):
 
 
 @pytest.mark.parametrize(
-    ("form", "per_stage", "sense"), [("backward", 4, "max"), ("forward", 1, "min"), ("loop", 2, "min")]
+    ("form", "per_stage", "sense"),
+    [("backward", 4, "max"), ("forward", 1, "min"), ("loop", 2, "min"), ("cyclic", 2, "max")],
 )
 def test_one_model_keeps_its_optimum(form, per_stage, sense):
     m = shop(demands(0), form=form, sense=sense)
@@ -72,6 +73,38 @@ def test_one_model_keeps_its_optimum(form, per_stage, sense):
     tables = model.tables(result.policy.simulate(1))
     assert np.allclose(tables["buy"].T, m.solution["buy"]) and list(tables["buy"]) == list(GOODS)
     assert tables["room"] == pytest.approx(float(m.solution["room"]))
+    assert tables["dual:space"].sum() == pytest.approx(float(m.dual["space"].sum()))  # the rent, which sets the room
+
+
+@pytest.mark.parametrize("per_stage", [1, 2, 4])
+def test_the_dual_of_a_row_that_looks_ahead_stands_at_its_own_step(per_stage):
+    def depot(prices):
+        m = shop(demands(0) + 1, np.array([prices, prices]), "forward", rent=0.0, budget=900)
+        m.add_objective(m.objective.expression + m.variables["stock"].sum(), overwrite=True)
+        return m
+
+    falling = np.arange(9.0, 3.0, -1)  # so nothing is stored, and each dual is the next day's price
+    model = msp.from_linopy([depot(falling), depot(falling - 0.5)], "day", per_stage)
+    tables = model.tables(msp.solve(model, backend="highs").policy.simulate("validation"), 1)
+    assert np.allclose(tables["dual:flow"]["tea"], [*(0.5 - falling[1:]), np.nan], equal_nan=True)
+
+
+def test_squares_may_be_uncertain_and_products_are_refused():
+    def plant(steepness):
+        m = linopy.Model()
+        made = m.add_variables(0, coords=[DAYS], name="made")
+        m.add_constraints(made >= 2, name="orders")
+        m.add_objective((steepness * made * made).sum() + made.sum())
+        return m
+
+    model = msp.from_linopy({"mild": plant(1), "hard": plant(3)}, "day", 3, probabilities={"hard": 0.25, "mild": 0.75})
+    assert extensive_optimum(model.problem) == pytest.approx(6 * (1.5 * 2**2 + 2))
+    with pytest.raises(msp.InputError, match='square of "made" at step 0 has the wrong sign'):
+        msp.from_linopy(plant(-1), "day", 3)
+    m = plant(1)
+    m.add_objective((m["made"] * m["made"].roll(day=1)).sum(), overwrite=True)
+    with pytest.raises(msp.InputError, match='multiplies "made" at step 0 by "made" at step 5'):
+        msp.from_linopy(m, "day", 3)
 
 
 @pytest.mark.parametrize("form", ["backward", "loop"])
@@ -108,7 +141,6 @@ def test_limits_that_cross_are_diagnosed_by_name():
 @pytest.mark.parametrize(
     ("one", "other", "message"),
     [
-        ({"form": "cyclic"}, {"form": "cyclic"}, r'"flow\[tea\]" at step 0 uses "stock\[tea\]" at step 5. A cyclic'),
         ({"form": "forward"}, {"form": "forward", "demand": demands(1)}, "revealed a stage late"),
         ({}, {"rent": 2}, '"room.cost" has no time dimension'),
         ({}, {"budget": 80}, '"budget" spans several stages'),
@@ -131,6 +163,9 @@ def test_wrong_arguments():
     ]:
         with pytest.raises(msp.InputError, match=message):
             msp.from_linopy(*arguments)
+    for probabilities, message in [([0.5, 0.6], "sum to 1, not 1.1"), ([1], "list 2"), ([2, -1], "above 0")]:
+        with pytest.raises(msp.InputError, match=message):
+            msp.from_linopy([m, m], "day", 2, probabilities=probabilities)
     m.add_variables(1, 5, semi_continuous=True, coords=[DAYS, GOODS], name="open")
     with pytest.raises(msp.InputError, match=r'"open\[tea\]" is semi-continuous'):
         msp.from_linopy(m, "day", 2)

@@ -15,7 +15,7 @@ from jaxmsp.model.program import Bools, Floats, Ints
 MASKED = -1  # linopy's label for an element that does not exist
 NEGLIGIBLE = 1e-10  # linopy drops such coefficients too before it calls a solver
 ROW_FACTOR = 1 << 32  # an entry's key is its row's key times this, plus its column's
-TERM = "_term"
+TERM, FACTOR = "_term", "_factor"  # linopy's dimensions for the terms of a sum, and the factors of a product
 
 
 class Extract(NamedTuple):
@@ -24,6 +24,7 @@ class Extract(NamedTuple):
     columns: Ints
     is_integer: Bools
     cost: Floats
+    squares: Floats  # the cost of each column's square
     lower: Floats
     upper: Floats
     rows: Ints
@@ -47,7 +48,7 @@ def time_index(model: Any, dimension: str) -> Any:
 
 
 def extract(model: Any, dimension: str, variables: Register, constraints: Register) -> Extract:
-    """Raises InputError for whatever is not linear."""
+    """Raises InputError for whatever is not linear, except for squares in a convex cost."""
     _check_linear(model, dimension)
     time = time_index(model, dimension)
     labels, columns, is_integer, lower, upper = _joined(
@@ -61,10 +62,12 @@ def extract(model: Any, dimension: str, variables: Register, constraints: Regist
     entries, places = np.unique(entries, return_inverse=True)
     coefficients = np.bincount(places, coefficients, len(entries))
     by_column, by_row, kept = columns.argsort(), rows.argsort(), ~(np.abs(coefficients) <= NEGLIGIBLE)
+    cost, squares = _costs(model.objective, columns[by_column], key_of, variables)
     found = Extract(
         columns=columns[by_column],
         is_integer=is_integer[by_column].astype(bool),
-        cost=_cost(model.objective.expression, columns[by_column], key_of),
+        cost=cost,
+        squares=squares,
         lower=lower[by_column],
         upper=upper[by_column],
         rows=rows[by_row],
@@ -84,7 +87,7 @@ def _joined(parts: list[tuple[Any, ...]], count: int) -> list[Any]:
 def _columns(name: str, variable: Any, dimension: str, time: Any, register: Register) -> tuple[Any, ...]:
     """The labels, keys, kinds and bounds of a variable. A series keeps its masked steps, so that stages are alike."""
     labels = variable.labels
-    keys = _keys(name, labels, dimension, time, register).ravel()
+    keys = keys_of(name, labels, dimension, time, register).ravel()
     exists = labels.values.ravel() != MASKED
     kept = np.isin(keys // register.steps, keys[exists] // register.steps)
     lower, upper = (np.where(exists, _like(bound, labels), 0.0) for bound in (variable.lower, variable.upper))
@@ -95,7 +98,7 @@ def _columns(name: str, variable: Any, dimension: str, time: Any, register: Regi
 def _rows(name: str, rule: Any, dimension: str, time: Any, register: Register, key_of: Ints) -> tuple[Any, ...]:
     """The keys, signs and right sides of the rows that can bind, then the keys and values of their entries."""
     labels, terms = rule.labels, rule.vars
-    keys, rhs, symbols = _keys(name, labels, dimension, time, register).ravel(), _like(rule.rhs, labels), rule.sign
+    keys, rhs, symbols = keys_of(name, labels, dimension, time, register).ravel(), _like(rule.rhs, labels), rule.sign
     signs = np.select([_like(symbols == "<=", labels), _like(symbols == ">=", labels)], [AT_MOST, AT_LEAST], EQUAL)
     shape = len(keys), terms.sizes[TERM]
     columns = key_of[terms.transpose(*labels.dims, TERM).values.reshape(shape)]
@@ -107,17 +110,33 @@ def _rows(name: str, rule: Any, dimension: str, time: Any, register: Register, k
     return keys[kept], signs[kept].astype(np.int8), rhs[kept].astype(float), entries, coefficients[row, term]
 
 
-def _cost(objective: Any, columns: Ints, key_of: Ints) -> Floats:
-    keys, coefficients = key_of[objective.vars.values.ravel()], objective.coeffs.values.ravel()
-    places = columns.searchsorted(keys[keys != MASKED])
-    return np.bincount(places, coefficients[keys != MASKED], len(columns)).astype(float)
+def _costs(objective: Any, columns: Ints, key_of: Ints, register: Register) -> tuple[Floats, Floats]:
+    """The cost of each column, and of its square."""
+    terms = objective.expression
+    labels = terms.vars.transpose(TERM, FACTOR).values if objective.is_quadratic else terms.vars.values.reshape(-1, 1)
+    coefficients, keys = terms.coeffs.values.ravel(), key_of[labels]
+    degrees, left, right = (keys != MASKED).sum(axis=1), keys.min(axis=1), keys.max(axis=1)
+    if (is_product := (degrees == 2) & (left != right) & (coefficients != 0)).any():
+        one, other = (register.title(side[is_product.argmax()]) for side in (left, right))
+        raise InputError(
+            f"The objective multiplies {one} by {other}, and only squares of single variables can be staged. "
+            "Let a constraint name what is squared."
+        )
+    cost, squares = (
+        np.bincount(columns.searchsorted(right[degrees == degree]), coefficients[degrees == degree], len(columns))
+        for degree in (1, 2)
+    )
+    if (is_wrong := (squares < 0) if objective.sense == "min" else (squares > 0)).any():
+        title = register.title(columns[is_wrong.argmax()])
+        raise InputError(f"The square of {title} has the wrong sign in the objective, so the model is not convex.")
+    return cost.astype(float), squares.astype(float)
 
 
 def _like(array: Any, labels: Any) -> Any:
     return array.broadcast_like(labels).transpose(*labels.dims).values.ravel()
 
 
-def _keys(name: str, labels: Any, dimension: str, time: Any, register: Register) -> Ints:
+def keys_of(name: str, labels: Any, dimension: str, time: Any, register: Register) -> Ints:
     """The key of each element of an array, in its shape."""
     others = [labels.get_index(other).tolist() for other in labels.dims if other != dimension]
     timed = dimension in labels.dims
@@ -137,8 +156,6 @@ def _keys(name: str, labels: Any, dimension: str, time: Any, register: Register)
 
 
 def _check_linear(model: Any, dimension: str) -> None:
-    if model.objective.is_quadratic:
-        raise InputError("The objective is quadratic, and only a linear one can be staged.")
     for name, variable in model.variables.items():
         for kind in ("semi_continuous", "sos_type"):
             exists = variable.labels != MASKED
@@ -155,7 +172,7 @@ def _check_linear(model: Any, dimension: str) -> None:
 
 def _check_numbers(found: Extract, variables: Register, constraints: Register) -> None:
     for is_wrong, keys, register, what in (
-        (~np.isfinite(found.cost), found.columns, variables, "The cost"),
+        (~np.isfinite(found.cost + found.squares), found.columns, variables, "The cost"),
         (~(found.lower < np.inf) | ~(found.upper > -np.inf), found.columns, variables, "A bound"),
         (~np.isfinite(found.rhs), found.rows, constraints, "The right side"),
         (~np.isfinite(found.coefficients), found.entries // ROW_FACTOR, constraints, "A coefficient"),

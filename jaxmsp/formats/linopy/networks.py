@@ -2,71 +2,100 @@
 
 from __future__ import annotations
 
-import copy
-import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from jaxmsp.errors import InputError, check_counts
-from jaxmsp.formats.linopy.models import DUAL, StagedModel, listed
+from jaxmsp.formats.linopy import network_checks
+from jaxmsp.formats.linopy.assembly import Horizon
+from jaxmsp.formats.linopy.cycles import START
+from jaxmsp.formats.linopy.ensemble import Ensemble
+from jaxmsp.formats.linopy.models import DUAL, StagedModel, ensemble_of, listed, probabilities_of
+from jaxmsp.formats.linopy.scenarios import with_cvar, with_shared_capacities
+from jaxmsp.formats.linopy.series import Series
+from jaxmsp.formats.linopy.solved_network import SNAPSHOT, assign, copied, create_model, spliced
+from jaxmsp.formats.linopy.storage import STORAGE, first_retention, make_cyclic
+from jaxmsp.formats.linopy.trace import Trace
+from jaxmsp.model.problem import Problem
+from jaxmsp.model.program import Floats, Ints
 
-CYCLIC = {
-    "StorageUnit": ("cyclic_state_of_charge", "state_of_charge_initial", "state_of_charge_set"),
-    "Store": ("e_cyclic", "e_initial", "e_min_pu"),
-}
-NO_INPUTS = ("SubNetwork", "Shape", "LineType", "TransformerType")  # components that no LP reads directly
-NOT_IN_THE_LP = ("control",)  # it depends on the order in which generators were added
-ONLY_SERIES = "The networks may differ only in time series."
 
-
-def from_pypsa(networks: Any, snapshots_per_stage: int, **options: Any) -> NetworkModel:
+def from_pypsa(
+    networks: Any, snapshots_per_stage: int, *, probabilities: Any = None, repeat: float | None = None, **options: Any
+) -> NetworkModel:
     """Cut PyPSA networks into stages. It needs the `pypsa` extra. The networks stay as they are.
 
-    Capacities are decided first. Storage levels, and whatever else a later stage uses, become states.
+    Capacities are decided first, and so is the level at which a cyclic store begins and ends. Storage levels, and
+    whatever else a later stage uses, become states.
 
     Args:
-        networks: One `pypsa.Network`, or several that differ only in time series, such as weather years. Each gives
-            every stage one equally likely outcome.
+        networks: One `pypsa.Network`, or several that differ only in time series, such as weather years. Every stage
+            draws one of them anew. One network's own scenarios are drawn once, after the capacities, as in PyPSA.
         snapshots_per_stage: How many snapshots make a stage. The last stage may be shorter.
+        probabilities: Of the networks, in their order or by their keys. By default they are equally likely.
+        repeat: The snapshots come round for ever, and each round is discounted by this factor. Every store starts at
+            its initial level and goes on from round to round, and capital costs are paid in each.
         options: For PyPSA's `create_model`, such as `transmission_losses` or `linearized_unit_commitment`.
 
     Returns:
-        The model, for `solve`. Its `tables` turns a simulated path into tables by snapshot and component.
+        The model, for `solve`. Its `to_network` and `tables` turn a simulated path into PyPSA's terms.
 
     Raises:
-        InputError: The networks differ in more than time series, or a component cannot be staged, such as a cyclic
-            store. The message names the component and the cause.
+        InputError: The networks differ in more than time series, or a component cannot be staged. The message names
+            the component and the cause.
     """
-    networks = listed(networks, "pypsa", "Network")
+    given, networks = networks, [copied(network) for network in listed(networks, "pypsa", "Network")]
     check_counts(snapshots_per_stage=(snapshots_per_stage, 1))
+    if any(network.has_scenarios for network in networks):
+        if len(networks) > 1 or probabilities is not None or repeat is not None:
+            raise InputError(
+                "A network with PyPSA's own scenarios comes alone, and takes neither probabilities nor repeat. To "
+                "draw a scenario anew in each stage, pass [n.get_scenario(name) for name in n.scenarios] with "
+                "probabilities=n.scenario_weightings.weight."
+            )
+        return _of_scenarios(networks[0], snapshots_per_stage, options)
+
+    weights = probabilities_of(given, len(networks), probabilities)
     for number, network in enumerate(networks):
-        _check_stageable(network, snapshots_per_stage)
-        _check_no_gaps(network, number)
-        _check_same_snapshots(networks[0], network, number)
-    return NetworkModel(networks, snapshots_per_stage, options)
+        network_checks.check_no_gaps(network, f"network {number}")
+        network_checks.check_same_snapshots(networks[0], network, number)
+    horizon = _horizon(networks[0], snapshots_per_stage, weights, options)
+    if repeat is None:
+        lp = ensemble_of(_alike_models(networks, options), SNAPSHOT)
+        return NetworkModel(horizon.drawn(lp), lp, weights, networks, options)
+
+    if not isinstance(repeat, Real) or not 0 < float(repeat) < 1:
+        raise InputError(f"repeat is the discount factor of a round, above 0 and below 1, not {repeat!r:.80}.")
+    if options.get("multi_investment_periods") or len(horizon.steps) < 2:
+        raise InputError("repeat needs at least two snapshots, of one investment period.")
+    cyclic = [copied(network) for network in networks]
+    initial, *others = (make_cyclic(network, horizon.steps[0]) for network in cyclic)
+    if any(other != initial for other in others):
+        raise InputError(f"The stores' initial levels differ between the networks. {network_checks.ONLY_SERIES}")
+    lp = ensemble_of(_alike_models(cyclic, options), SNAPSHOT)
+    return NetworkModel(horizon.repeated(lp, float(repeat), initial), lp, weights, networks, options)
 
 
 class NetworkModel(StagedModel):
-    """A model of PyPSA networks."""
+    """A model of PyPSA networks, or of the scenarios of one."""
 
-    def __init__(self, networks: list[Any], per_stage: int, options: dict[str, Any]) -> None:
-        first = networks[0]
-        super().__init__(_linopy_models(networks, options), "snapshot", per_stage, first.name or "network")
-        weights = first.snapshot_weightings.objective
-        if options.get("multi_investment_periods"):
-            weights = weights.mul(first.investment_period_weightings.objective, level=0)
-        if options.get("snapshots") is not None:
-            weights = weights.loc[options["snapshots"]]
-        self._weights, self._time = weights, weights.index
+    def __init__(
+        self, problem: Problem, lp: Ensemble, probabilities: Floats, networks: list[Any], options: Mapping[str, Any]
+    ) -> None:
+        super().__init__(problem, lp, probabilities)
+        self._networks, self._options = networks, options
+        self._weights = _objective_weights(networks[0], options)
 
-    def tables(self, simulation: Any, path: int = 0) -> dict[str, Any]:
+    def tables(self, simulation: Any, path: int = 0, repetition: int = 0) -> dict[str, Any]:
         """One simulated path as pandas tables by snapshot and component.
 
         Args:
             simulation: What this model's policy returned from `simulate`.
             path: The number of the path.
+            repetition: Which round of the path, from 0, if the model repeats.
 
         Returns:
             Each of PyPSA's variables by its name, such as "Generator-p" or "Store-e_nom", and each constraint's duals
@@ -78,109 +107,118 @@ class NetworkModel(StagedModel):
         """
         import pandas as pd
 
-        tables = super().tables(simulation, path)
+        tables = super().tables(simulation, path, repetition)
         balances = [
-            table for name, table in tables.items() if name.startswith(f"{DUAL}Bus") and "nodal_balance" in name
+            table for name, table in tables.items() if name.startswith(f"{DUAL}Bus") and name.endswith("nodal_balance")
         ]
         if balances:
             tables["Bus-marginal_price"] = pd.concat(balances, axis=1).div(self._weights, axis=0)
-        for component in CYCLIC:
-            if (name := f"{DUAL}{component}-energy_balance") in tables:
-                tables[f"{component}-mu_energy_balance"] = tables[name]
+        for kind in STORAGE:
+            if (name := f"{DUAL}{kind.component}-energy_balance") in tables:
+                tables[f"{kind.component}-mu_energy_balance"] = tables[name]
         return tables
 
+    def to_network(self, simulation: Any, path: int = 0, repetition: int = 0) -> Any:
+        """One simulated path as a new, solved `pypsa.Network`, for `statistics()` and PyPSA's plots.
 
-def _linopy_models(networks: list[Any], options: dict[str, Any]) -> Iterator[Any]:
+        Args:
+            simulation: What the policy returned from `simulate`, without `keep`. For a year that it has not seen, give
+                `simulate` that year's `model=from_pypsa(...)`.
+            path: The number of the path.
+            repetition: Which round of the path, from 0, if the model repeats.
+
+        Returns:
+            A network with the time series that the path met in each stage, its capacities, dispatch and prices. A
+            path that mixes networks has the first one's snapshots.
+
+        Raises:
+            InputError: The simulation is not one of this model, or the path lacks a stage or a variable.
+        """
+        trace = Trace(simulation, path, repetition)
+        if isinstance(trace.other_model, NetworkModel) and trace.other_model is not self:
+            return trace.other_model.to_network(simulation, path, repetition)
+        if not trace.is_whole:
+            raise InputError(f"Path {path} is infeasible or lacks a stage, so it does not fill a network.")
+        network, values = spliced(self._networks, self._sources(trace)), trace.values(self._variables)
+        if self.problem.cycles:
+            self._start_round(network, values)
+        create_model(network, self._options)
+        if (constant := network.model.variables.data.get("objective_constant")) is not None:  # this network's own
+            values[Series(constant.name, (), timed=False)] = np.full(len(self._weights), float(constant.lower))
+        assign(network, values, self._uncut_duals(trace) or trace.duals(self._constraints))
+        return network
+
+    def _sources(self, trace: Trace) -> Ints:
+        """For each snapshot, the network whose data the path met there. Of several, that which it met most often."""
+        assert self.problem.timeline is not None
+        matches, snapshots = trace.matches(self.problem), self._networks[0].snapshots
+        if not matches.any(axis=0).all():
+            raise InputError(
+                f"At stage {matches.any(axis=0).argmin()} the path has the data of none of the networks. Simulate "
+                'without keep, and for another year call policy.simulate("validation", model=from_pypsa(year, ...)).'
+            )
+        by_stage = (matches * matches.sum(axis=1, keepdims=True)).argmax(axis=0)
+        sources, places = np.full(len(snapshots), by_stage[0]), snapshots.get_indexer(self._weights.index)
+        sources[places] = by_stage.repeat(self.problem.timeline.per_stage)[: len(places)]
+        return sources
+
+    def _start_round(self, network: Any, values: Mapping[Series, Floats]) -> None:
+        """Give each store what the round before has left to it."""
+        first = network.snapshots[self._networks[0].snapshots.get_loc(self._weights.index[0])]
+        for kind in STORAGE:
+            static = network.c[kind.component].static
+            for name, kept in first_retention(network, kind, first).items():
+                if (start := kind.series(name, START)) in values:
+                    static.loc[name, [kind.cyclic, kind.initial]] = False, kept * values[start][0]
+
+
+def _of_scenarios(network: Any, per_stage: int, options: Mapping[str, Any]) -> NetworkModel:
+    names, risk = network.scenarios.tolist(), network.risk_preference
+    weights = network.scenario_weightings["weight"].to_numpy(float)
+    if not (weights > 0).all():
+        raise InputError(f'The scenario "{names[(weights > 0).argmin()]}" has no weight. Give it one, or remove it.')
+    horizon = _horizon(network, per_stage, probabilities_of(None, len(names), weights), options)
+    network._risk_preference = None  # a single scenario cannot have one
+    scenarios, titles = [network.get_scenario(name) for name in names], [f'scenario "{name}"' for name in names]
+    for scenario, title in zip(scenarios, titles):
+        network_checks.check_no_gaps(scenario, title)
+    lp = ensemble_of((_model(copied(n), title, options) for n, title in zip(scenarios, titles)), SNAPSHOT)
+    lp = with_shared_capacities(lp, horizon.probabilities)
+    if risk is not None and risk["omega"] > 0:
+        if lp.squares.any():
+            raise InputError("A risk preference does not go with quadratic costs, here or in PyPSA.")
+        lp = with_cvar(lp, 1 - risk["alpha"], risk["omega"])
+    return NetworkModel(horizon.branched(lp, names), lp, horizon.probabilities, scenarios, options)
+
+
+def _horizon(network: Any, per_stage: int, probabilities: Floats, options: Mapping[str, Any]) -> Horizon:
+    steps = _objective_weights(network, options).index
+    return Horizon(steps, min(int(per_stage), len(steps)), probabilities, "min", network.name or "network")
+
+
+def _objective_weights(network: Any, options: Mapping[str, Any]) -> Any:
+    """Of the snapshots that are optimised."""
+    weights = network.snapshot_weightings.objective
+    try:
+        if options.get("multi_investment_periods"):
+            weights = weights.mul(network.investment_period_weightings.objective, level=0)
+        return weights if options.get("snapshots") is None else weights.loc[options["snapshots"]]
+    except (KeyError, ValueError, TypeError) as error:
+        raise InputError(f"The options name snapshots or investment periods that the network lacks: {error}") from None
+
+
+def _alike_models(networks: list[Any], options: Mapping[str, Any]) -> Iterator[Any]:
     inputs = []
-    for number, network in enumerate(networks):
-        # Building changes a network. The copy leaves out any earlier model, whose solver cannot be copied.
-        own = copy.deepcopy(network, {id(getattr(network, "_model", None)): None})
-        try:
-            own.consistency_check(strict=["unknown_buses"])
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", ".*include_objective_constant", FutureWarning)
-                model = own.optimize.create_model(**({"consistency_check": False} | options))
-        except (ValueError, TypeError, NotImplementedError) as error:
-            raise InputError(f"PyPSA cannot build the model of network {number}: {error}") from error
-        inputs.append(_fixed_inputs(own))  # only now, since building fills in blanks, as solving does
-        _check_same_inputs(inputs[0], inputs[-1], number)
+    for number, network in enumerate(map(copied, networks)):
+        model = _model(network, f"network {number}", options)
+        inputs.append(network_checks.fixed_inputs(network))  # only now, since building fills in blanks
+        network_checks.check_same_inputs(inputs[0], inputs[-1], number)
         yield model
 
 
-def _check_stageable(network: Any, per_stage: int) -> None:
-    if network.has_scenarios:
-        raise InputError(
-            "The network has PyPSA's own scenarios, each of which is known in full once the capacities are chosen. "
-            "Pass a list with one network for each: [n.get_scenario(name) for name in n.scenarios]."
-        )
-    for component in network.components:
-        if component.name in CYCLIC and per_stage < len(network.snapshots):
-            flag, initial, final = CYCLIC[component.name]
-            cause = f"is cyclic, which ties the first stage to the last. Set {flag}=False and give it {initial}"
-            _refuse(component, flag, f"{cause}. Its {final} at the last snapshot can keep it from ending empty.")
-        _refuse(component, "marginal_cost_quadratic", "has a quadratic cost, and only linear ones can be staged.")
-
-
-def _refuse(component: Any, attribute: str, cause: str) -> None:
-    """Raise if an active member of the component has the attribute set, at any time."""
-    if attribute not in component.static:
-        return
-    is_set = component.static[attribute].astype(bool)
-    if attribute in component.dynamic:
-        series = component.dynamic[attribute]
-        is_set[series.columns] = series.any()
-    is_set &= component.static["active"]
-    if is_set.any():
-        raise InputError(f'The {component.name} "{is_set.idxmax()}" {cause}')
-
-
-def _check_no_gaps(network: Any, number: int) -> None:
-    """PyPSA would read a gap as no load, or as a generator without a limit. NaN may stay where it is the default."""
-    for component in network.components:
-        defaults = component.defaults
-        for attribute in defaults.index[
-            defaults.varying & defaults.status.str.startswith("Input") & defaults.default.notna()
-        ]:
-            series = component.dynamic[attribute]
-            for step, column in np.argwhere(series.isna().to_numpy())[:1]:
-                raise InputError(
-                    f'The {component.name} "{series.columns[column]}" of network {number} has no {attribute} at '
-                    f"{series.index[step]}. Fill the gap."
-                )
-
-
-def _check_same_snapshots(first: Any, other: Any, number: int) -> None:
-    if len(first.snapshots) != len(other.snapshots):
-        raise InputError(
-            f"Network {number} has {len(other.snapshots)} snapshots, but network 0 has {len(first.snapshots)}. "
-            "Give all the same number, for example by dropping 29 February."
-        )
-    if not np.array_equal(first.snapshot_weightings, other.snapshot_weightings):
-        raise InputError(f"Network {number} has other snapshot weightings than network 0. {ONLY_SERIES}")
-
-
-def _fixed_inputs(network: Any) -> dict[str, Any]:
-    """For each kind of component, the table of those inputs that cannot be time series."""
-    tables = {}
-    for kind in sorted(set(network.all_components) - set(NO_INPUTS)):
-        static, defaults = network.c[kind].static, network.c[kind].defaults
-        fixed = defaults.index[defaults.status.str.startswith("Input") & ~defaults.varying]
-        tables[kind] = static[fixed.intersection(static.columns)]
-    return tables
-
-
-def _check_same_inputs(first: dict[str, Any], other: dict[str, Any], number: int) -> None:
-    for kind, ours in first.items():
-        theirs = other[kind]
-        if ours.equals(theirs):
-            continue
-        if len(odd := ours.index.symmetric_difference(theirs.index)):
-            raise InputError(f'The {kind} "{odd[0]}" is in only one of network 0 and network {number}. {ONLY_SERIES}')
-        for attribute in ours.columns.intersection(theirs.columns).difference(NOT_IN_THE_LP):
-            left, right = ours[attribute], theirs[attribute].reindex(ours.index)
-            if (is_other := (left != right) & (left.notna() | right.notna())).any():
-                name = is_other.idxmax()
-                raise InputError(
-                    f'The {kind} "{name}" has {attribute} = {left[name]} in network 0, but {right[name]} in network '
-                    f"{number}. {ONLY_SERIES}"
-                )
+def _model(network: Any, title: str, options: Mapping[str, Any]) -> Any:
+    try:
+        network.consistency_check(strict=["unknown_buses"])
+        return create_model(network, options)
+    except (ValueError, TypeError, NotImplementedError) as error:
+        raise InputError(f"PyPSA cannot build the model of {title}: {error}") from error

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmsp.formats.names import Names
-from jaxmsp.model.program import Bools, Ints
+from jaxmsp.model.program import Ints
+from jaxmsp.model.timeline import TIMELESS
 
 
 class Series(NamedTuple):
@@ -26,6 +27,7 @@ class Register:
     def __init__(self, steps: int) -> None:
         self.steps = steps
         self.numbers: dict[Series, int] = {}
+        self.series: list[Series] = []
         self.names: list[str] = []
         self._taken = Names()
 
@@ -33,16 +35,24 @@ class Register:
         if series not in self.numbers:
             labels = ",".join(map(str, series.labels))
             self.numbers[series] = len(self.names)
+            self.series.append(series)
             self.names.append(self._taken.claim(f"{series.group}[{labels}]" if series.labels else series.group))
         return self.numbers[series]
 
-    def is_timed(self, keys: Ints) -> Bools:
-        return np.array([series.timed for series in self.numbers], bool)[keys // self.steps]
+    def key(self, series: Series, step: int) -> int:
+        return self.number(series) * self.steps + (step if series.timed else 0)
+
+    def series_of(self, key: int) -> Series:
+        return self.series[key // self.steps]
+
+    def steps_of(self, keys: Ints) -> Ints:
+        is_timed = np.array([series.timed for series in self.series], bool)[keys // self.steps]
+        return np.where(is_timed, keys % self.steps, TIMELESS)
 
     def title(self, key: int) -> str:
         """An element, for a message."""
         number, step = divmod(int(key), self.steps)
-        return f'"{self.names[number]}"' + (f" at step {step}" if list(self.numbers)[number].timed else "")
+        return f'"{self.names[number]}"' + (f" at step {step}" if self.series[number].timed else "")
 
     def element_names(self, keys: Ints, per_stage: int) -> list[str]:
         """Each element's name within its stage, where a timed series is an array. Stages share the strings."""
