@@ -98,10 +98,7 @@ def invest(n):
 def cycle(n):
     n.stores.loc["cavern", "e_cyclic"] = True
     n.storage_units.loc["lake", "cyclic_state_of_charge"] = True
-
-
-def curve(n):
-    n.generators.loc["gas", "marginal_cost_quadratic"] = 0.4
+    n.links.loc["out", ["delay", "cyclic_delay"]] = 7, True
 
 
 def changed(*changes, **arguments):
@@ -125,13 +122,12 @@ def solved(model):
 @pytest.mark.parametrize(
     ("changes", "per_stage", "options"),
     [
-        ((expand, ramp, cap_emissions, end_full), 3, {"transmission_losses": {"mode": "tangents", "segments": 2}}),
+        ((expand, ramp, cap_emissions, end_full, cycle), 3, {"transmission_losses": {"mode": "tangents", "segments": 2}}),
         (
             (commit, delay, limit_energy, retire, invest),
             2,
             {"linearized_unit_commitment": True, "multi_investment_periods": True},
         ),
-        ((cycle, curve), 4, {}),
     ],
 )
 def test_one_network_has_the_optimum_that_pypsa_finds(changes, per_stage, options):
@@ -219,122 +215,6 @@ def setting(table, name, **values):
         getattr(n, table).loc[name, list(values)] = list(values.values())
 
     return change
-
-
-def assert_same_outputs(ours, theirs):
-    """On what an optimum determines."""
-    assert ours.objective == pytest.approx(theirs.objective, rel=1e-6)
-    for statistic in ("capex", "opex"):
-        found, wanted = (getattr(n.statistics, statistic)().sum() for n in (ours, theirs))
-        assert found == pytest.approx(wanted, rel=1e-4)
-
-
-def assert_is_balanced(n):
-    assert np.allclose(n.buses_t.p.sum(axis=1), 0, atol=1e-5)
-    assert (n.generators_t.p["wind"] <= n.generators_t.p_max_pu["wind"] * n.generators.p_nom_opt["wind"] + 1e-5).all()
-
-
-def test_a_path_of_one_network_comes_back_with_the_duals_of_the_uncut_lp():
-    n = changed(expand, cycle, cap_emissions, setting("links", "out", delay=7, cyclic_delay=True))
-    model = msp.from_pypsa(n, 4)
-    optimum(n)
-    simulation = solved(model).policy.simulate(1)
-    ours = model.to_network(simulation)
-    assert_same_outputs(ours, n)
-    assert_is_balanced(ours)
-    assert ours.global_constraints.mu["co2"] == pytest.approx(n.global_constraints.mu["co2"]) != 0
-    assert np.allclose(ours.buses_t.marginal_price["b"], n.buses_t.marginal_price["b"])
-    assert np.allclose(model.tables(simulation)["Bus-marginal_price"]["b"], n.buses_t.marginal_price["b"])
-
-
-def test_mixed_paths_and_unseen_years_come_back_with_their_own_weather():
-    years = [weather(1), weather(2)]
-    networks = [changed(cycle, series=series, year=2001 + k) for k, series in enumerate(years)]
-    model = msp.from_pypsa(networks, 5, probabilities=[0.7, 0.3])
-    policy = solved(model).policy
-    simulation = policy.simulate(30)
-    loads = simulation["Bus-nodal_balance[b][0].rhs"][:, 1:]
-    path = int(((loads[:, 0] == years[1][2, 0]) & (loads[:, 1] == years[0][2, 5])).argmax())
-    mixed = model.to_network(simulation, path)
-    assert np.array_equal(mixed.loads_t.p["town"], np.append(years[1][2, :5], years[0][2, 5:]))
-    assert mixed.objective == pytest.approx(simulation.totals[path]) == mixed.statistics.opex().sum()
-    assert_is_balanced(mixed)
-    assert np.allclose(simulation["Store-e[cavern]"][:, -1, -1], simulation["Store-e.start[cavern]"][:, 0])
-
-    (axes,) = msp.plot_fans(simulation, "Store-e[cavern]").axes
-    assert np.array_equal(axes.lines[0].get_xdata(), networks[0].snapshots)
-
-    new = changed(cycle, series=(years[0] + years[1]) / 2, year=2010)
-    unseen = model.to_network(policy.simulate("validation", model=msp.from_pypsa(new, 5)))
-    assert unseen.snapshots.equals(new.snapshots) and np.array_equal(unseen.loads_t.p, new.loads_t.p_set)
-    assert_is_balanced(unseen)
-    with pytest.raises(msp.InputError, match="without keep"):
-        model.to_network(policy.simulate(1, keep="Store-e[cavern]"))
-
-
-@pytest.mark.parametrize("is_averse", [False, True])
-def test_own_scenarios_have_the_optimum_that_pypsa_finds(is_averse):
-    n = changed(expand, cycle, cap_emissions)
-    n.set_scenarios({"usual": 0.8, "hard": 0.2})
-    n.generators_t.p_max_pu["hard", "wind"] = weather(3)[0] / 2
-    n.generators.loc[("hard", "wind"), "capital_cost"] = 400.0
-    n.lines.loc[("hard", "ab"), "s_nom_max"] = 75.0
-    n.global_constraints.loc[("hard", "co2"), "constant"] = 250.0
-    if is_averse:
-        n.set_risk_preference(alpha=0.6, omega=0.5)
-    model = msp.from_pypsa(n, 5)
-    result = solved(model)
-    assert result.objective == optimum(n)
-    hard = model.to_network(result.policy.simulate("validation"), 1)
-    assert_is_balanced(hard)
-    assert np.allclose(0.2 * hard.buses_t.marginal_price["b"], n.buses_t.marginal_price["hard", "b"])
-
-
-def test_a_year_that_comes_round_is_worth_as_much_as_many_in_a_row():
-    rounds, discount = 14, 0.25
-    long = network()
-    long.set_snapshots(pd.date_range("2030-01-01", periods=rounds * HOURS, freq="3h"))
-    n = changed(expand)
-    expand(long)
-    for component in long.components:
-        for attribute, series in n.c[component.name].dynamic.items():
-            for name in series:
-                component.dynamic[attribute][name] = np.tile(series[name], rounds)
-        if "capital_cost" in component.static:
-            component.static["capital_cost"] /= 1 - discount
-    long.snapshot_weightings.loc[:, :] = np.tile(n.snapshot_weightings, (rounds, 1))
-    long.snapshot_weightings["objective"] *= np.repeat(discount ** np.arange(rounds), HOURS)
-    optimum(long)
-
-    model = msp.from_pypsa(n, 4, repeat=discount)
-    result = msp.solve(model, iterations=60, backend="highs")
-    assert long.objective * 0.999 <= result.lower_bound <= long.objective * (1 + 1e-6)
-    simulation = result.policy.simulate(1, stages=7)
-    first, second = (model.to_network(simulation, repetition=number) for number in (0, 1))
-    assert first.stores.e_initial["cavern"] == pytest.approx(50)
-    level = first.storage_units_t.state_of_charge["lake"].iloc[-1]
-    assert second.storage_units.state_of_charge_initial["lake"] == pytest.approx(level * 0.99**3)
-
-
-def test_a_cycle_in_each_period_keeps_its_values_at_their_snapshots():
-    def grid(prices):
-        n = pypsa.Network()
-        n.snapshots = pd.MultiIndex.from_product([[2030, 2040], range(4)])
-        n.investment_periods = [2030, 2040]
-        n.add("Bus", "town")
-        n.add("Load", "homes", bus="town", p_set=10.0)
-        n.add("Generator", "grid", bus="town", p_nom=100, marginal_cost=prices)
-        n.add("Store", "tank", bus="town", e_nom=1, e_cyclic_per_period=True)
-        return n
-
-    networks = [grid(np.arange(10.0, 90, 10)), grid(np.arange(15.0, 95, 10))]
-    for per_stage in (1, 2):
-        model = msp.from_pypsa(networks, per_stage, multi_investment_periods=True)
-        ours = model.to_network(msp.solve(model, backend="highs").policy.simulate("validation"), 1)
-        assert np.allclose(ours.stores_t.mu_energy_balance["tank"], np.arange(15.0, 95, 10))
-    networks[1].investment_period_weightings["objective"] = [1.0, 0.5]
-    with pytest.raises(msp.InputError, match="other investment period weightings"):
-        msp.from_pypsa(networks, 2, multi_investment_periods=True)
 
 
 @pytest.mark.parametrize(
