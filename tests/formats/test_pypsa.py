@@ -122,7 +122,11 @@ def solved(model):
 @pytest.mark.parametrize(
     ("changes", "per_stage", "options"),
     [
-        ((expand, ramp, cap_emissions, end_full, cycle), 3, {"transmission_losses": {"mode": "tangents", "segments": 2}}),
+        (
+            (expand, ramp, cap_emissions, end_full, cycle),
+            3,
+            {"transmission_losses": {"mode": "tangents", "segments": 2}},
+        ),
         (
             (commit, delay, limit_energy, retire, invest),
             2,
