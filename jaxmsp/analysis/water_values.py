@@ -34,8 +34,8 @@ from jaxmsp.stages.cases import Cases
 from jaxmsp.stages.lower_bounds import cost_to_go_lower_bounds
 from jaxmsp.stages.stages import Stages, first_cuts, open_context
 from jaxmsp.training.result import Result
+from jaxmsp_kernels.core.tolerances import SLOPE_STEP
 
-STEP = 1e-5  # of the largest level: a value is read this far above its level, so that a kink there has one slope
 SMALL_VALUE = 0.1  # of the table's median; a smaller value is held to the error that this one may have
 LEAST_LAPS = 3  # over which the values must have stood still
 FIRST_LAPS = 5  # before the default of `others` is read off: a barely trained policy uses up all that it has
@@ -158,7 +158,7 @@ def _points(node: Node, element: str, levels: Floats, others: Mapping[str, Any],
     rows, column = completed(node, names, others, "state", np.clip(usual, lower, upper))[0], names.index(element)
     if len(rows) not in (1, len(levels)):
         raise InputError(f"others has {len(rows)} rows for {len(levels)} levels. Give one value, or a row for each.")
-    points, step = np.broadcast_to(rows, (len(levels), len(names))).copy(), STEP * (np.abs(levels).max() or 1.0)
+    points, step = np.broadcast_to(rows, (len(levels), len(names))).copy(), SLOPE_STEP * (np.abs(levels).max() or 1.0)
     points[:, column] = np.where(
         levels + step <= upper[column], levels + step, np.maximum(levels - step, lower[column])
     )

@@ -16,11 +16,10 @@ from jaxmsp.model.noise import Noise
 from jaxmsp.model.program import Floats, Ints, Program
 from jaxmsp.model.spelling import suggestion
 from jaxmsp.model.timeline import Timeline
+from jaxmsp_kernels.core.tolerances import WEIGHT_ROUNDING
 
 Sense = Literal["min", "max"]
 Scenario = tuple[tuple[int, Floats], ...]  # the node and the outcome at each step
-
-WEIGHT_ROUNDING = 1e-9  # weights that sum to within this of 1 carry no discount
 
 
 @dataclass(frozen=True, eq=False)

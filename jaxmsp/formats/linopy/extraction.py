@@ -11,9 +11,9 @@ from jaxmsp.errors import InputError, listing
 from jaxmsp.formats.linopy.series import Register, Series
 from jaxmsp.formats.staging import AT_LEAST, AT_MOST, EQUAL
 from jaxmsp.model.program import Bools, Floats, Ints
+from jaxmsp_kernels.core.tolerances import LINOPY_ZERO
 
 MASKED = -1  # linopy's label for an element that does not exist
-NEGLIGIBLE = 1e-10  # linopy drops such coefficients too before it calls a solver
 ROW_FACTOR = 1 << 32  # an entry's key is its row's key times this, plus its column's
 TERM, FACTOR = "_term", "_factor"  # linopy's dimensions for the terms of a sum, and the factors of a product
 
@@ -61,7 +61,7 @@ def extract(model: Any, dimension: str, variables: Register, constraints: Regist
     )
     entries, places = np.unique(entries, return_inverse=True)
     coefficients = np.bincount(places, coefficients, len(entries))
-    by_column, by_row, kept = columns.argsort(), rows.argsort(), ~(np.abs(coefficients) <= NEGLIGIBLE)
+    by_column, by_row, kept = columns.argsort(), rows.argsort(), ~(np.abs(coefficients) <= LINOPY_ZERO)
     cost, squares = _costs(model.objective, columns[by_column], key_of, variables)
     found = Extract(
         columns=columns[by_column],

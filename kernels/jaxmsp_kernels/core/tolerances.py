@@ -26,6 +26,7 @@ BOUND_ERROR = 1e-5  # relative: more than the lanes' tolerances can add up to
 COST_RESOLUTION = 1e-11  # of a typical cost: bounds this close are equal, also where the optimum is 0
 ROUNDING_GAP = 1e-3  # relative: the most that steep penalties can make of rounding errors
 NO_PROGRESS = 1e-9  # relative: a bound that moves by less, or a step that promises less, has gained nothing
+SLOPE_STEP = 1e-5  # of the largest level: a water value is read this far above its own, so that a kink has one slope
 DIFFERENCE_GAP = 1e-8  # to which optima are solved whose differences are reported
 
 # The certificate of any other LP, which has no units
@@ -67,6 +68,15 @@ SINGLE_TOLERANCE = 1e-4  # scaled: for rows, reduced costs and pivots in float32
 SINGLE_ROUNDING = 1e-6  # of its terms: the error of one sum in float32
 PIN_ROOMS = 0.0, 1e-12, 1e-10, 1e-8, 1e-6, 1e-4  # relative: the room around a fixed state, tried until it is feasible
 GUIDE_WEIGHT = 1e-6  # of a second objective: enough for a solver to see, and too little to change the first
+
+# The interior point and PDHG
+DOUBLE_REGULARISATION = 1e-9, 1e-6  # primal and dual, of the interior point's linear systems in float64
+SINGLE_REGULARISATION = 1e-5, 1e-3  # and in float32
+LEAST_CENTRING = 1e-6  # of the mean product of slacks and duals: the lowest target of one step
+CUT_MISS = 1e-8  # scaled: a state that misses a feasibility cut by more would leave the next stage infeasible
+RAY_QUALITY = 1e-6  # of a dual direction's gain, and that of its size: within these it marks an infeasible lane
+WIDEST_WEIGHT = 1e5  # between PDHG's primal and dual steps; beyond it one of the two no longer moves
+LEAST_WAY = 1e-30  # a shorter way between two restarts says nothing of that weight
 
 # HiGHS
 SMALLEST_ENTRY = 1e-12  # HiGHS drops smaller entries of a matrix, whatever its options say

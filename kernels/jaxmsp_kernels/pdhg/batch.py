@@ -12,10 +12,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmsp_kernels.core.answers import Answer, Shape
-from jaxmsp_kernels.core.certificates import ROUNDING, certify
+from jaxmsp_kernels.core.certificates import certify
 from jaxmsp_kernels.core.cuts import empty_cut, most_violated, on_columns
 from jaxmsp_kernels.core.lanes import Candidate, Lane, Request, Shared
 from jaxmsp_kernels.core.plan import Plan
+from jaxmsp_kernels.core.tolerances import CUT_MISS, RAY_QUALITY, ROUNDING, SOLVER_RANGE, TINY
 from jaxmsp_kernels.linalg.indexing import place
 from jaxmsp_kernels.linalg.matrices import Sparse
 from jaxmsp_kernels.pdhg import halpern, restarts
@@ -25,9 +26,7 @@ from jaxmsp_kernels.pdhg.restarts import Course
 ROUND = 100  # steps between tests
 MOST_STEPS = 50_000
 DISCOUNT = 0.3  # the share of the allowed gap that is spent on keeping the duals strictly feasible
-FEASIBILITY_CUT = 1e-8  # a state that misses one by more would leave the next stage infeasible
 INHERITED = 0.5  # the share of the primal weight's logarithm that the next lane inherits
-RAY_QUALITY = 1e-6  # a dual direction whose infeasibility is this small beside its gain marks an infeasible lane
 
 
 class Memory(NamedTuple):
@@ -132,8 +131,8 @@ def _with_violated_cut(slots: Array, cuts: Array, request: Request, links: Array
     While no slot bounds the cost-to-go, the highest cut counts as violated.
     """
     unbounded = (slots[:, -2] == 0).all()
-    cut, shortfall = most_violated(cuts, request, links.at[-1].add(jnp.where(unbounded, -1e9, 0)), ROUNDING)
-    cut /= jnp.maximum(jnp.abs(cut[:-1]).max(), 1e-300)
+    cut, shortfall = most_violated(cuts, request, links.at[-1].add(jnp.where(unbounded, -SOLVER_RANGE, 0)), ROUNDING)
+    cut /= jnp.maximum(jnp.abs(cut[:-1]).max(), TINY)
     looseness = jnp.where(slots[:, :-1].any(axis=1), slots[:, :-1] @ links - slots[:, -1], jnp.inf)
     looseness = jnp.where((multipliers > 0) & jnp.isfinite(looseness), -jnp.inf, looseness)
     enters = (shortfall > 0) & ~(slots == cut[None, :]).all(axis=1).any() & (looseness.max() > -jnp.inf)
@@ -147,7 +146,7 @@ def _candidate(cuts: Array, request: Request, slots: Array, point: Pair, steps: 
     highest, shortfall = most_violated(cuts, request, point.primal[-links:], ROUNDING)
     primal = point.primal.at[-1].add(jnp.where(highest[-2] > 0, shortfall, 0))
     worst, shortfall = most_violated(cuts, request, primal[-links:], ROUNDING)
-    shortfall = jnp.where((worst[-2] == 0) & (shortfall > FEASIBILITY_CUT), jnp.inf, shortfall)
+    shortfall = jnp.where((worst[-2] == 0) & (shortfall > CUT_MISS), jnp.inf, shortfall)
     return Candidate(primal, point.dual[:rows], cut / jnp.where(cut[-2] > 0, cut[-2], 1), shortfall, steps)
 
 
@@ -163,6 +162,6 @@ def _is_ray(lane: Lane, slots: Array, way: Array) -> Array:
         + cut[-1]
         + reduced @ jnp.nan_to_num(corner, posinf=0, neginf=0)
     )
-    return (gain > 1e-6 * jnp.abs(way).max()) & (
+    return (gain > RAY_QUALITY * jnp.abs(way).max()) & (
         jnp.abs(jnp.where(jnp.isinf(corner), reduced, 0)).max() < RAY_QUALITY * gain
     )

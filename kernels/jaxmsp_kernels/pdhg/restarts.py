@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmsp_kernels.core.tolerances import LEAST_WAY, WIDEST_WEIGHT
 from jaxmsp_kernels.pdhg.halpern import Operator, Pair
 
 SUFFICIENT, NECESSARY, OVERDUE = 0.2, 0.5, 0.36
 SMOOTHING = 0.9  # of the logarithm of the primal weight
-WIDEST_WEIGHT = 1e5
 
 
 class Course(NamedTuple):
@@ -47,7 +47,7 @@ def after_round(course: Course, operator: Operator, sizes: Pair, last: Pair, ste
     restart = (now <= SUFFICIENT * course.first_error) | stalled | (age >= OVERDUE * steps)
 
     primal_way, dual_way = _squares(jax.tree.map(jnp.subtract, stepped, course.anchor), sizes)
-    measured = (primal_way > 1e-30) & (dual_way > 1e-30)
+    measured = (primal_way > LEAST_WAY) & (dual_way > LEAST_WAY)
     wanted = jnp.clip(jnp.sqrt(dual_way / primal_way), course.weight / 100, course.weight * 100)
     weight = jnp.where(measured, course.weight ** (1 - SMOOTHING) * wanted**SMOOTHING, course.weight)
     weight = jnp.clip(weight, 1 / WIDEST_WEIGHT, WIDEST_WEIGHT)
