@@ -4,8 +4,15 @@ from collections.abc import Sequence
 from numbers import Integral
 from typing import Literal
 
+from jaxmsp.advice import worded
 
-class JaxmspError(Exception):
+
+class _Advising(Exception):
+    def __init__(self, *arguments: object) -> None:
+        super().__init__(*(worded(part) if isinstance(part, str) else part for part in arguments))
+
+
+class JaxmspError(_Advising):
     """A failure whose message is meant for the user."""
 
 
@@ -26,7 +33,7 @@ class NoOptimumError(JaxmspError):
         self.status = status
 
 
-class JaxmspWarning(UserWarning):
+class JaxmspWarning(_Advising, UserWarning):
     """Something that changes what a result means."""
 
 

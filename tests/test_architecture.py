@@ -12,7 +12,7 @@ LAYERS = [  # each may import those before it
     *("model", "cost_to_go", "runtime", "lp", "subproblem", "backends", "stages", "policy"),
     *("training", "passes", "methods", "solving", "analysis", "cli"),
 ]
-SHARED = "errors", "files", "figures", "summaries", "__version__"
+SHARED = "advice", "errors", "files", "figures", "summaries", "__version__"
 MAY_IMPORT = {layer: {*SHARED, *LAYERS[: index + 1]} for index, layer in enumerate(LAYERS)}
 MAY_IMPORT["formats"] = MAY_IMPORT["model"] | {"lp", "formats"}
 MAY_IMPORT["processes"] = MAY_IMPORT["formats"] | {"processes"}

@@ -18,6 +18,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from jaxmsp import __version__
+from jaxmsp.advice import for_the_command_line
 from jaxmsp.cli import backtest, bench, convert, examples, simulate, solve, streams
 from jaxmsp.cli.exits import Exit
 from jaxmsp.errors import JaxmspError, JaxmspWarning, NoOptimumError
@@ -77,7 +78,7 @@ def _run(arguments: Sequence[str]) -> int:
         options = build_parser().parse_args(_attach_negative_numbers(arguments) or ["--help"])
     except SystemExit as stop:  # argparse has printed the help, the version or a complaint
         return Exit.BAD_INPUT if stop.code else Exit.RESULT
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), for_the_command_line():
         warnings.simplefilter("default", JaxmspWarning)
         warnings.showwarning = streams.show_warning
         return options.run(options)

@@ -28,7 +28,7 @@ _INTEGER_CUTS = ("auto", "relaxed", "strengthened", "lagrangian")
 _METHOD_SETTINGS = ("paths", "cuts", "lipschitz", "replications", "integer_cuts")
 _KNOWN_ONLY_FROM_A_RESULT = (
     *("objective", "lower_bound", "upper_bound", "estimate", "first_stage"),
-    *("lp_solves", "lanes_bounded", "fallbacks", "verify", "iterations", "replications"),
+    *("lp_solves", "lanes_bounded", "fallbacks", "verify", "iterations", "replications", "schedule"),
 )
 
 
@@ -180,4 +180,5 @@ def _without_optimum(error: NoOptimumError, model: Model, options: Namespace, se
         "device": options.device,
         "seconds": {"total": seconds, "compile": None},
         "notes": [],
+        "unsaved": False,
     }

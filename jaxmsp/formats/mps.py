@@ -36,7 +36,7 @@ def write_mps(problem: Problem, path: Path) -> None:
         warnings.warn(message, JaxmspWarning, stacklevel=3)
     with atomic_write(path) as file, tempfile.TemporaryDirectory() as folder:
         draft = Path(folder) / "model.mps"  # HiGHS writes only to a named file, and picks the format by its suffix
-        if not writer.write(draft) or not _is_complete(draft):
+        if not writer.write(draft):
             raise OSError(errno.EIO, f"HiGHS could not write it to the temporary folder {folder}")
         with open(draft, "rb") as written:
             shutil.copyfileobj(written, file)
@@ -63,10 +63,3 @@ def _safe(names: list[str]) -> list[str]:
     """Names that every reader takes, all different. A long one keeps its end, which names the vertex."""
     unique = Names()
     return [unique.claim(_UNSAFE.sub("_", name[-_LONGEST_NAME:])) for name in names]
-
-
-def _is_complete(path: Path) -> bool:
-    """HiGHS does not notice a full disk."""
-    with open(path, "rb") as file:
-        file.seek(max(path.stat().st_size - 16, 0))
-        return file.read().rstrip().endswith(b"ENDATA")

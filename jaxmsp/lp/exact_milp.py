@@ -2,44 +2,73 @@
 
 from __future__ import annotations
 
+import math
+import time
 from collections.abc import Callable
-from contextlib import suppress
 
 import numpy as np
 from scipy import sparse
 
+from jaxmsp.lp.background import in_background
 from jaxmsp.lp.exact import ProvenLP, solve_lp
 from jaxmsp.lp.form import LP
-from jaxmsp.lp.milp import solve_milp
+from jaxmsp.lp.milp import UNFINISHED, BoundedMILP, Watch, solve_milp
 from jaxmsp.lp.scaling import binding_size, cost_unit, find_scaling
 from jaxmsp.model.program import Bools, Floats, Ints
 from jaxmsp.runtime.deadline import DeadlinePassed
 from jaxmsp_kernels.core.tolerances import MILP_TOLERANCE
 
+GRACE_SECONDS = 2.0  # after the deadline, in which a search that has found a point may still round and certify it
+
+
+class _Overtime:
+    """The deadline, as a search meets it."""
+
+    def __init__(self, check: Callable[[], None]) -> None:
+        self._check, self._due_at, self.watch = check, math.inf, Watch()
+
+    def is_due(self) -> bool:
+        try:
+            self._check()
+        except DeadlinePassed:
+            self._due_at = min(self._due_at, time.perf_counter())
+        return self._due_at < math.inf or self.watch.is_given_up
+
+    def check(self) -> None:
+        if self.is_due() and (not self.watch.has_point or time.perf_counter() > self._due_at + GRACE_SECONDS):
+            raise DeadlinePassed
+
+    def search(self, lp: LP, whole: Bools) -> BoundedMILP:
+        watch = self.watch = Watch()
+        try:
+            return in_background(lambda: solve_milp(lp, whole, self.is_due, watch), self.check)
+        except BaseException as error:
+            watch.is_given_up = True
+            if not isinstance(error, DeadlinePassed):
+                raise
+            return UNFINISHED._replace(lower=watch.lower)
+
 
 def solve_whole(lp: LP, integers: Ints, check: Callable[[], None]) -> ProvenLP:
-    """If `check` raises DeadlinePassed during the search, the bounds so far are returned. There are no duals."""
-
-    def must_stop() -> bool:
-        with suppress(DeadlinePassed):
-            check()
-            return False
-        return True
-
-    whole, nothing = np.isin(np.arange(len(lp.cost)), integers), np.empty(0)
+    """If `check` raises DeadlinePassed, the bounds so far are returned. Any thread may call it. There are no duals."""
+    whole, nothing, overtime = np.isin(np.arange(len(lp.cost)), integers), np.empty(0), _Overtime(check)
     scaled, money = _scaled(lp, whole)
-    found = solve_milp(scaled, whole, must_stop)
+    found = overtime.search(scaled, whole)
     if found.verdict == "unbounded" and solve_lp(lp, check).verdict == "unbounded":
-        found = solve_milp(scaled._replace(cost=np.zeros(len(whole))), whole, must_stop)._replace(lower=-np.inf)
+        found = overtime.search(scaled._replace(cost=np.zeros(len(whole))), whole)._replace(lower=-np.inf)
         if found.upper < np.inf:  # with rational data, a ray of the relaxation passes through whole points
             return ProvenLP("unbounded", -np.inf, -np.inf, 0.0, nothing, nothing)
     if found.verdict == "infeasible":
         return ProvenLP("infeasible", np.inf, np.inf, 0.0, nothing, nothing)
+    bounded_below = ProvenLP("inexact", money * found.lower, np.inf, 0.0, nothing, nothing)
     if found.upper == np.inf:  # unless time ran out, HiGHS's points failed their check, and its bound is no better
-        return ProvenLP("inexact", money * found.lower if must_stop() else -np.inf, np.inf, 0.0, nothing, nothing)
+        return bounded_below if overtime.is_due() else bounded_below._replace(lower=-np.inf)
 
     fixed = lp._replace(lower=np.where(whole, found.point, lp.lower), upper=np.where(whole, found.point, lp.upper))
-    rest = solve_lp(fixed)
+    try:
+        rest = solve_lp(fixed, overtime.check)
+    except DeadlinePassed:
+        return bounded_below
     lower, terms = min(money * found.lower, rest.upper), float(np.abs(lp.cost) @ np.abs(rest.point))
     is_optimal = rest.upper - lower <= MILP_TOLERANCE * max(terms, money / 100) + rest.rounding
     return ProvenLP("optimal" if is_optimal else "inexact", lower, rest.upper, rest.rounding, rest.point, nothing)

@@ -42,8 +42,18 @@ class Writer:
             raise OverflowError("HiGHS refuses the numbers of this LP")
 
     def write(self, path: Path) -> bool:
-        """The suffix gives the format. Returns whether HiGHS says that it succeeded."""
-        return bool(self._highs.writeModel(str(path)) != ERROR)
+        """The suffix gives the format. Returns whether the file was written whole; if not, it is removed."""
+        if self._highs.writeModel(str(path)) != ERROR and _has_its_last_word(path):
+            return True
+        path.unlink(missing_ok=True)
+        return False
+
+
+def _has_its_last_word(path: Path) -> bool:
+    """HiGHS does not notice a full disk."""
+    with open(path, "rb") as file:
+        file.seek(max(path.stat().st_size - 16, 0))
+        return file.read().rstrip().lower().endswith((b"\nend", b"\nendata"))
 
 
 def _model(named: NamedLP) -> highspy.HighsLp:

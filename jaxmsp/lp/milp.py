@@ -8,6 +8,7 @@ Each MILP gets a new HiGHS, so that its answer depends on its data alone.
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
 import highspy
@@ -69,7 +70,16 @@ class BoundedMILP(NamedTuple):
 INFEASIBLE, UNFINISHED = BoundedMILP("infeasible", np.inf), BoundedMILP("unfinished", -np.inf)
 
 
-def solve_milp(lp: LP, whole: Bools, must_stop: Callable[[], bool]) -> BoundedMILP:
+@dataclass
+class Watch:
+    """What another thread knows of a search, and its word that the answer is no longer wanted."""
+
+    lower: float = -np.inf
+    has_point: bool = False
+    is_given_up: bool = False
+
+
+def solve_milp(lp: LP, whole: Bools, must_stop: Callable[[], bool], watch: Watch | None = None) -> BoundedMILP:
     """The minimum of `lp` with its `whole` columns at whole values. Its data should be scaled already."""
     lower = np.where(whole, np.ceil(lp.lower - SOLVER_TOLERANCE), lp.lower)
     upper = np.where(whole, np.floor(lp.upper + SOLVER_TOLERANCE), lp.upper)
@@ -80,7 +90,7 @@ def solve_milp(lp: LP, whole: Bools, must_stop: Callable[[], bool]) -> BoundedMI
 
     best = INFEASIBLE
     for setting in SETTINGS:
-        found = _Search(lp, whole, setting, must_stop).run()
+        found = _Search(lp, whole, setting, must_stop, watch or Watch()).run()
         if found.verdict == "solved" or found.upper <= best.upper:
             best = found
         if found.verdict in ("solved", "unbounded") or must_stop():
@@ -96,8 +106,9 @@ def _row_factors(matrix: sparse.csr_array) -> Floats:
 
 
 class _Search:
-    def __init__(self, lp: LP, whole: Bools, setting: Setting, must_stop: Callable[[], bool]) -> None:
+    def __init__(self, lp: LP, whole: Bools, setting: Setting, must_stop: Callable[[], bool], watch: Watch) -> None:
         self._lp, self._whole, self._setting, self._must_stop = lp, whole, setting, must_stop
+        self._watch = watch
         self._columns, self._branches = np.flatnonzero(whole).astype(np.int32), 0
         sizes = np.abs(lp.matrix.data)
         smallest = sizes[sizes > SMALLEST_ENTRY].min(initial=1.0)
@@ -115,16 +126,28 @@ class _Search:
         self._presolve = self._highs.getOptionValue("presolve")[1]  # the loader may have forbidden it
 
     def run(self) -> BoundedMILP:
-        must_stop = self._must_stop
-
-        def interrupt(event: Any) -> None:
-            event.interrupt(must_stop())
-
-        self._highs.cbMipInterrupt.subscribe(interrupt)
+        highs = self._highs
+        listeners = (highs.cbMipInterrupt, self._in_search), (highs.cbSimplexInterrupt, self._in_lp)
+        for callback, listener in listeners:
+            callback.subscribe(listener)
         try:
             return self._within(self._lp.lower, self._lp.upper)
         finally:
-            self._highs.cbMipInterrupt.unsubscribe(interrupt)
+            for callback, listener in listeners:
+                callback.unsubscribe(listener)
+
+    def _in_search(self, event: Any) -> None:
+        self._report(event.data_out.mip_dual_bound, event.data_out.mip_primal_bound < np.inf)
+        event.interrupt(self._must_stop())
+
+    def _in_lp(self, event: Any) -> None:
+        event.interrupt(self._watch.is_given_up)
+
+    def _report(self, bound: float, has_point: bool) -> None:
+        """A bound within one of our own branches is none of the whole MILP."""
+        self._watch.has_point |= has_point
+        if not self._branches:
+            self._watch.lower = max(self._watch.lower, bound)
 
     def _within(self, lower: Floats, upper: Floats) -> BoundedMILP:
         highs, whole = self._highs, self._whole
@@ -133,6 +156,7 @@ class _Search:
             return BoundedMILP("unbounded", -np.inf)
         if status == Status.kOptimal:
             bound, point = highs.getInfo().objective_function_value, np.array(highs.getSolution().col_value)
+            self._report(bound, has_point=False)
         if status != Status.kInfeasible and (point is None or (point != np.round(point))[whole].any()):
             status = self._solve(lower, upper, as_milp=True)
             if status not in (Status.kOptimal, Status.kInterrupt, Status.kInfeasible):
@@ -145,6 +169,7 @@ class _Search:
             return UNFINISHED._replace(lower=bound)
 
         point = np.clip(point, lower, upper)
+        self._report(bound, has_point=True)
         found = self._rounded(point)
         found = found._replace(lower=min(bound, found.upper))
         if status != Status.kOptimal:
@@ -184,6 +209,8 @@ class _Search:
 
     def _solve(self, lower: Floats, upper: Floats, as_milp: bool) -> Any:
         """From no basis, so that a fixed column stays exactly at its value."""
+        if self._watch.is_given_up:
+            return Status.kSolveError
         highs, kind = self._highs, highspy.HighsVarType.kInteger if as_milp else highspy.HighsVarType.kContinuous
         set_vectors(highs, self._lp.cost, lower, upper)
         statuses = (

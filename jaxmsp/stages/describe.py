@@ -47,9 +47,10 @@ def write_lp(node: Node, family: Family, lane: ExactLane) -> str:
     constraints = separable(node.program).constraints
     row_names = [*(constraints or ["no_constraint"]), *(f"cut_{k}" for k in range(len(lane.cuts)))]
     named = NamedLP(lp, _safe(column_names(node, family)), _safe(row_names), curvature)
-    for folder in (Path(), Path(tempfile.gettempdir())):
+    for folder in (Path, tempfile.gettempdir):  # the second raises if no temporary folder has room
         try:
-            writer, path = Writer(named, keeps_huge_numbers=True), _new_file(folder, f"node-{_plain(node.name)}")
+            writer = Writer(named, keeps_huge_numbers=True)
+            path = _new_file(Path(folder()), f"node-{_plain(node.name)}")
         except (OSError, OverflowError):
             continue
         if writer.write(path):

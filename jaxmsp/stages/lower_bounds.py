@@ -131,7 +131,7 @@ def least_costs(problem: Problem, numbers: Sequence[int]) -> Floats:
             raise InputError(
                 f"No bound on the cost-to-go can be derived: the cost of node {problem.nodes[number].name} has no "
                 "limit over its incoming states and outcomes. Give the states and the random values finite bounds, "
-                "or give a bound with --future-bound (future_bound=)."
+                "or give a bound with --future-bound."
             )
     return costs
 

@@ -9,7 +9,7 @@ from jaxmsp.model.problem import Problem
 from jaxmsp.model.program import Floats, Ints
 
 MARGIN = 1e-5  # relative; more than the lanes' tolerances can add up to
-ADVICE = "It must hold at every node and state. Give a looser --future-bound (future_bound=), or none."
+ADVICE = "It must hold at every node and state. Give a looser --future-bound, or none."
 
 
 def refuse_if_beaten(problem: Problem, bound: float, cost_unit: float, nodes: Ints, values: Floats) -> None:

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
 from typing import TYPE_CHECKING, Any, Literal
 
+from jaxmsp.advice import worded
 from jaxmsp.summaries import Summary, Table, interval, number
 
 if TYPE_CHECKING:
@@ -85,13 +86,17 @@ class Result:
     lanes_bounded: int = 0
     schedule: Schedule | None = field(default=None, repr=False)
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "reason", worded(self.reason))
+        object.__setattr__(self, "notes", tuple(map(worded, self.notes)))
+
     def to_json(self) -> dict[str, Any]:
         """The result as plain data.
 
         Returns:
             A dict with the keys of `jaxmsp solve --json`. It holds neither the history nor the policy.
         """
-        plain = {name: value for name, value in vars(self).items() if name not in ("unsaved", "history", "policy")}
+        plain = {name: value for name, value in vars(self).items() if name not in ("history", "policy")}
         return plain | {
             name: plain[name] and asdict(plain[name]) for name in ("estimate", "verify", "replications", "schedule")
         }

@@ -157,3 +157,19 @@ def test_a_platform_that_is_missing_is_named():
     command = [sys.executable, "-m", "jaxmsp", "solve", "example:newsvendor"]
     run = subprocess.run(command, env=os.environ | {"JAX_PLATFORMS": "nowhere"}, capture_output=True, text=True)
     assert run.returncode == 2 and 'JAX_PLATFORMS limits it to "nowhere"' in run.stderr
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it has no limit on the size of files")
+def test_an_lp_that_a_full_disk_cuts_short_is_not_offered():
+    Path("model.py").write_text(
+        "import resource, jaxmsp as msp\n"
+        "resource.setrlimit(resource.RLIMIT_FSIZE, (40, 40))\n"
+        "def build(stage, t):\n"
+        "    stock = stage.state('stock', initial=0, lower=0, upper=5)\n"
+        "    stage.constraint(stock.outgoing == stock.incoming + 4)\n"
+        "model = msp.Model(msp.LinearGraph(2), build)\n"
+    )
+    command = [sys.executable, "-B", "-m", "jaxmsp", "solve", "model.py", "--backend", "highs"]
+    run = subprocess.run(command, capture_output=True, text=True, env=os.environ | {"TMPDIR": os.getcwd()})
+    assert run.returncode == 3 and "The LP could not be written" in run.stderr
+    assert not list(Path().glob("*.lp"))

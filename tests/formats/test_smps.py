@@ -356,7 +356,7 @@ def test_companions_are_found_by_name():
     Path("other.tim").write_text("not this one")
     assert extensive_optimum(read_smps(Path("shop-2.STO"))) == pytest.approx(6)
     assert extensive_optimum(read_smps(folder, stoch=Path("shop-big.stoch.gz"))) == pytest.approx(8)
-    with pytest.raises(InputError, match=r"several files.*--stoch"):
+    with pytest.raises(InputError, match=r"several files.*stoch="):
         read_smps(Path("shop.cor"))
     assert [is_smps(Path(name)) for name in (".", "a.COR.gz", "a.sof.json")] == [True, True, False]
 

@@ -118,7 +118,7 @@ def test_continuous_noise_needs_samples(name):
     problem = read(saved(newsvendor())).problem
     uniform = Noise((Continuous(np.array([0]), lambda levels: 20 * levels),))
     problem = replace(problem, nodes=(problem.nodes[0], replace(problem.nodes[1], noise=uniform)))
-    with pytest.raises(InputError, match=r"infinitely many outcomes.*--samples"):
+    with pytest.raises(InputError, match=r"infinitely many outcomes.*samples="):
         write(problem, name)
     assert os.listdir() == ["news.sof.json"]
     write(problem, name, samples=9, seed=4)

@@ -57,7 +57,7 @@ def test_a_sample_proves_nothing_and_its_policy_meets_other_outcomes():
 
 def test_a_continuous_state_without_recourse_is_cut_off_or_refused():
     assert solved(pairs(integer=False, most=3.5)).objective == pytest.approx(2)
-    with pytest.raises(msp.InputError, match=r"Node 1 has no recourse at stock = 3.*--method extensive"):
+    with pytest.raises(msp.InputError, match=r"Node 1 has no recourse at stock = 3.*method=.extensive"):
         solved(pairs(integer=False))
     assert solved(pairs(integer=False), "extensive").objective == pytest.approx(1)
 

@@ -55,7 +55,7 @@ def test_what_cannot_happen_is_left_out():
 def test_a_tree_that_is_too_large_is_refused(graph, distribution, size):
     problem = noisy(graph, distribution)
     assert tree_size(problem) == size
-    with pytest.raises(msp.InputError, match="--samples"):
+    with pytest.raises(msp.InputError, match="samples="):
         extensive_form(problem)
 
 

@@ -74,7 +74,7 @@ def test_a_cost_without_limit_asks_for_a_bound():
         stock = stage.state("stock", initial=0, lower=0)
         stage.cost(2 * stock.outgoing - stock.incoming)
 
-    with pytest.raises(msp.InputError, match="--future-bound"):
+    with pytest.raises(msp.InputError, match="future_bound="):
         lower_bound(build)
 
 

@@ -96,7 +96,7 @@ def test_resuming_needs_the_same_data(change):
 
 def test_single_and_multi_cuts_do_not_mix():
     train(reservoir(), msp.SDDP(cuts="multi"), iterations=1, output="a.policy")
-    with pytest.raises(msp.InputError, match=r"a\.policy: node 0 was trained with --cuts multi"):
+    with pytest.raises(msp.InputError, match=r"a\.policy: node 0 was trained with cuts=.multi"):
         train(reservoir(), resume="a.policy")
 
 

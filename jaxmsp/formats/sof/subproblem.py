@@ -123,7 +123,7 @@ def _add_constraint(assembly: Assembly, constraint: Json, position: int, relax_i
         if not are_bounds:
             raise Flaw(
                 f'the set "{kind}" takes a variable, not the function {_expression(rows[0][0])}. Equate an integer '
-                "variable to it, or use --relax-integers (in Python, relax_integers=True) to solve the LP relaxation."
+                "variable to it, or use --relax-integers to solve the LP relaxation."
             )
         assembly.integers.add(rows[0][0][0].variables[0])
     for index, (polynomial, interval) in enumerate(rows, 1):

@@ -83,7 +83,7 @@ def test_the_policy_decides_at_nodes_that_no_path_visited():
 def test_only_a_last_node_may_have_a_sampler():
     result = msp.solve(shop(2, later=UNIFORM), "msd", iterations=30, backend="highs", future_bound=-35, simulate=200)
     assert result.objective == result.estimate.mean < 0
-    with pytest.raises(msp.InputError, match="Use --method sdlp"):
+    with pytest.raises(msp.InputError, match='Use method="sdlp"'):
         msp.solve(shop(3, later=UNIFORM), "msd")
 
 

@@ -83,9 +83,9 @@ def test_a_saved_run_goes_on_with_as_many_replications():
     assert resumed.history[-1].objective == pytest.approx(whole.history[-1].objective)
     assert resumed.objective == pytest.approx(whole.objective)
     assert resumed.first_stage == pytest.approx(whole.first_stage)
-    with pytest.raises(msp.InputError, match="only with --replications 3"):
+    with pytest.raises(msp.InputError, match="only with replications=3"):
         msp.solve(shop(3), "msd", iterations=1, backend="highs", resume="three.policy")
-    with pytest.raises(msp.InputError, match="only with --replications 1"):
+    with pytest.raises(msp.InputError, match="only with replications=1"):
         msp.solve(shop(3), THREE, iterations=1, resume=msp.solve(shop(3), "msd", iterations=1, backend="highs"))
 
 

@@ -248,7 +248,7 @@ def test_a_resumed_run_goes_on_as_if_it_had_not_stopped():
     resumed = solve(FARM, SDR(replications=2, start_at=5), iterations=10, resume="farm.policy")
     assert resumed.history[-1].objective == pytest.approx(whole.history[-1].objective)
     assert resumed.first_stage == pytest.approx(whole.first_stage)
-    with pytest.raises(msp.InputError, match="--replications 2"):
+    with pytest.raises(msp.InputError, match="replications=2"):
         solve(FARM, SDR(), iterations=1, resume="farm.policy")
 
 
@@ -269,7 +269,7 @@ def random_cost(first_stage):
         (random_cost(first_stage=True), {}, "first stage is random.*sddp"),
         (random_cost(first_stage=False), {}, "a cost or a coefficient.*sddp"),
         (FARM, {"risk": msp.WorstCase()}, "risk measure"),
-        (FARM, {"stop_at_bound": 0}, "--stop-at-bound"),
+        (FARM, {"stop_at_bound": 0}, "stop_at_bound="),
     ],
 )
 def test_refusals_give_the_reason(model, options, words):

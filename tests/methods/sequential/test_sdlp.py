@@ -132,8 +132,8 @@ def test_a_saved_run_goes_on_as_if_it_had_not_stopped():
 @pytest.mark.parametrize(
     ("graph", "complaint"),
     [
-        (msp.LinearGraph(2, 0.9, loop=1), "cycle. Use --method sddp"),
-        (msp.MarkovGraph([[1], [[0.5, 0.5]]]), "2 successors. Use --method msd"),
+        (msp.LinearGraph(2, 0.9, loop=1), 'cycle. Use method="sddp"'),
+        (msp.MarkovGraph([[1], [[0.5, 0.5]]]), '2 successors. Use method="msd"'),
     ],
 )
 def test_other_graphs_are_refused(graph, complaint):

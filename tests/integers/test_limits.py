@@ -1,0 +1,56 @@
+"""The extensive form of a MILP ends at its deadline, in whichever phase of the search that comes."""
+
+import threading
+
+import numpy as np
+import pytest
+from scipy import sparse
+from scipy.optimize import linprog
+
+from jaxmsp.lp.background import in_background
+from jaxmsp.lp.exact_milp import solve_whole
+from jaxmsp.lp.form import LP
+from jaxmsp.lp.milp import Watch, solve_milp
+from jaxmsp.runtime.deadline import DeadlinePassed
+
+
+def covering(rows, columns):
+    rng = np.random.default_rng(0)
+    matrix = sparse.csr_array(rng.random((rows, columns)) * (rng.random((rows, columns)) < 0.3))
+    bounds = np.zeros(columns), np.full(columns, 9.0)
+    return LP(rng.uniform(1, 2, columns), *bounds, matrix, rng.uniform(2, 9, rows), np.full(rows, np.inf))
+
+
+def due():
+    raise DeadlinePassed
+
+
+def test_work_that_cannot_be_interrupted_is_left_behind():
+    released = threading.Event()
+    with pytest.raises(DeadlinePassed):
+        in_background(released.wait, due)
+    released.set()
+    with pytest.raises(ZeroDivisionError):
+        in_background(lambda: 1 / 0, lambda: None)
+
+
+def test_a_search_is_given_up_in_its_relaxation():
+    class Impatient(Watch):
+        looks = 0
+
+        def __getattribute__(self, name):
+            if name != "is_given_up":
+                return super().__getattribute__(name)
+            self.looks += 1
+            return self.looks > 1
+
+    watch = Impatient()
+    found = solve_milp(covering(300, 300), np.ones(300, bool), lambda: True, watch)
+    assert (found.verdict, found.lower, watch.lower) == ("unfinished", -np.inf, -np.inf)
+
+
+def test_the_bounds_so_far_outlive_the_deadline():
+    lp, looks = covering(120, 120), iter(range(40))
+    proven = solve_whole(lp, np.arange(120), lambda: next(looks, None) is None and due())
+    relaxed = linprog(lp.cost, -lp.matrix, -lp.row_lower, bounds=(0, 9)).fun
+    assert proven.verdict == "inexact" and relaxed - 1e-6 <= proven.lower < proven.upper
