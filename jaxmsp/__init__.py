@@ -30,6 +30,7 @@ _HOMES = {
     "policy.files.sddp_jl": ["read_cuts"],
     "policy.plots": ["plot_convergence", "plot_cost_to_go", "plot_fans"],
     "analysis.backtesting": ["backtest"],
+    "analysis.report": ["write_report"],
     "analysis.information": ["evaluate", "value_of_information"],
     "analysis.water_values": ["water_values"],
     "methods.extensive.method": ["Extensive"],
@@ -43,6 +44,7 @@ _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
 if TYPE_CHECKING:  # the same names, for editors and type checkers, which run no code
     from jaxmsp.analysis.backtesting import backtest
     from jaxmsp.analysis.information import evaluate, value_of_information
+    from jaxmsp.analysis.report import write_report
     from jaxmsp.analysis.water_values import water_values
     from jaxmsp.backends.choice import Backend
     from jaxmsp.cost_to_go.risk import CVaR, Expectation, WorstCase
@@ -134,4 +136,5 @@ __all__ = [
     "value_of_information",
     "water_values",
     "write",
+    "write_report",
 ]
