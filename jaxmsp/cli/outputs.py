@@ -33,8 +33,22 @@ def check_files(outputs: Iterable[Path | None], inputs: Sequence[Path | None]) -
 def check_picture(path: Path | None) -> None:
     if path and path.suffix.lower() not in PICTURES:
         raise InputError(f"{path}: a picture's name must end in one of {', '.join(PICTURES)}.")
-    if path and find_spec("matplotlib") is None:
-        raise InputError('--plot needs matplotlib. Install it, or jaxmsp with the plot extra: pip install ".[plot]".')
+    if path:
+        _check_matplotlib("--plot")
+
+
+def check_report(path: Path | None) -> None:
+    if path and path.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"{path}: a report's name must end in .html.")
+    if path:
+        _check_matplotlib("--report")
+
+
+def _check_matplotlib(option: str) -> None:
+    if find_spec("matplotlib") is None:
+        raise InputError(
+            f'{option} needs matplotlib. Install it, or jaxmsp with the plot extra: pip install ".[plot]".'
+        )
 
 
 def save_picture(figure: Figure, path: Path) -> None:

@@ -73,6 +73,7 @@ def add_to(commands: _SubParsersAction) -> ArgumentParser:
     add("--simulate", metavar="N", type=values.whole(2), help="estimate the policy's cost on N fresh paths")
     add("--output", metavar="FILE", type=Path, help="save the policy")
     add("--resume", metavar="FILE", type=Path, help="train on from a saved policy")
+    add("--report", metavar="FILE", type=Path, help="write one HTML page with the result and its pictures")
     add("--plot", metavar="FILE", type=Path, help="draw the convergence, as .png, .svg or .pdf")
     add("--json", action="store_true", help="print one JSON object, and nothing else, on standard output")
     hosts.add_options(parser)
@@ -107,10 +108,11 @@ def _report(options: Namespace) -> Exit:
     if options.cvar_weight is not None and options.cvar_tail is None:
         raise InputError("--cvar-weight needs --cvar-tail, the share of the mass that counts as the worst.")
     outputs.check_picture(options.plot)
-    outputs.check_files([options.plot], [options.resume])
+    outputs.check_report(options.report)
+    outputs.check_files([options.plot, options.report], [options.resume])
     try:
         with streams.stdout_reserved(), models.opened(options) as model:
-            outputs.check_files([options.output, options.plot], models.files(options, model))
+            outputs.check_files([options.output, options.plot, options.report], models.files(options, model))
             result = _solve(model, options)
     except NoOptimumError as error:
         if options.json:
@@ -130,6 +132,11 @@ def _report(options: Namespace) -> Exit:
         from jaxmsp.policy.plots import plot_convergence
 
         outputs.save_picture(plot_convergence(result), options.plot)
+    if options.report:
+        from jaxmsp.analysis.report import write_report
+
+        with streams.stdout_reserved(), progress_display():
+            write_report(result, options.report, seed=options.seed, title=model.problem.name)
     return Exit.INTERRUPTED if result.status == "interrupted" else Exit.RESULT
 
 

@@ -36,19 +36,8 @@ def decide(
 ) -> Decision:
     node, cost_to_go = problem.nodes[number], stages.costs_to_go[number]
     program = node.program
-    initial = problem.initial if number in problem.first and state is None else np.nan
-    states, many_states = completed(node, program.incoming, state, "incoming state", initial)
-    random = _with_noise(node, states if many_states else states[0], random)
-    outcomes, many_outcomes = completed(node, program.randoms, random, "random value", certain_values(node.noise))
-    count = len(states) if many_states else len(outcomes)
-    if many_outcomes and len(outcomes) != count:
-        raise InputError(f"The batch has {count} states, but {len(outcomes)} outcomes.")
-    if not count:
-        raise InputError("The batch is empty.")
-    states, outcomes = (np.broadcast_to(rows, (count, rows.shape[1])) for rows in (states, outcomes))
-
-    made = move(stages, np.full(count, number), states, outcomes, details=True, hulls=hulls)
-    batched = many_states or many_outcomes
+    states, outcomes, batched = requests(problem, number, state, random)
+    made = move(stages, np.full(len(states), number), states, outcomes, details=True, hulls=hulls)
     if not made.solved.feasible.all():
         entry, infeasible = made.first_infeasible(problem)
         verdict = f"so entry {entry} of the batch has no decision" if batched else "so there is no decision"
@@ -68,6 +57,22 @@ def decide(
     decision.cost = problem.sign * made.solved.cost[lanes] + 0.0
     decision.cost_to_go = (problem.sign if cost_to_go.bounded else np.nan) * made.solved.cost_to_go[lanes] + 0.0
     return decision
+
+
+def requests(problem: Problem, number: int, state: Given, random: Given) -> tuple[Floats, Floats, bool]:
+    """The incoming states and the outcomes that the user named, in as many rows each, and whether they are a batch."""
+    node, program = problem.nodes[number], problem.nodes[number].program
+    initial = problem.initial if number in problem.first and state is None else np.nan
+    states, many_states = completed(node, program.incoming, state, "incoming state", initial)
+    random = _with_noise(node, states if many_states else states[0], random)
+    outcomes, many_outcomes = completed(node, program.randoms, random, "random value", certain_values(node.noise))
+    count = len(states) if many_states else len(outcomes)
+    if many_outcomes and len(outcomes) != count:
+        raise InputError(f"The batch has {count} states, but {len(outcomes)} outcomes.")
+    if not count:
+        raise InputError("The batch is empty.")
+    states, outcomes = (np.broadcast_to(rows, (count, rows.shape[1])) for rows in (states, outcomes))
+    return states, outcomes, many_states or many_outcomes
 
 
 def starting_at(problem: Problem, stages: Stages, start: object, state: Given) -> Problem:

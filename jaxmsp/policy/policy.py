@@ -18,7 +18,7 @@ from jaxmsp.model.ending import Ending
 from jaxmsp.model.problem import Problem
 from jaxmsp.policy import decision, endings, fitted, recording, series, valuation
 from jaxmsp.policy.estimate import Estimate
-from jaxmsp.policy.files import fingerprint, result_file, saving, sddp_jl, series_file
+from jaxmsp.policy.files import fingerprint, result_file, saving, sddp_jl, series_file, stage_file
 from jaxmsp.policy.files.outline import Outline
 from jaxmsp.policy.following import Follower
 from jaxmsp.policy.hull_rule import HullRule
@@ -236,6 +236,30 @@ class Policy:
         """
         problem = problem_of(model)
         return Policy(problem, sddp_jl.stages_of_cuts(path, problem, _context(backend)))
+
+    def write_stage(
+        self,
+        path: FilePath,
+        node: object,
+        state: Mapping[str, Any] | None = None,
+        random: Mapping[str, Any] | None = None,
+    ) -> None:
+        """Write one stage with all its cuts, as an LP in the model's own units and sense.
+
+        Args:
+            path: The file to write. Its suffix is `.lp` or `.mps`.
+            node: The node, as for `decide`.
+            state: The incoming states by name. They become fixed columns.
+            random: The random values by name.
+
+        Raises:
+            InputError: A name is unknown, a value is missing, the node has no cuts, or the file cannot be written.
+        """
+        number = fitted.node_to_decide_at(self._problem, node, random)
+        states, outcomes, batched = decision.requests(self._problem, number, state, random)
+        if batched:
+            raise InputError("A file holds one stage. Give each state and random value without a leading axis.")
+        stage_file.write_stage(Path(path), self._stages, number, states[0], outcomes[0])
 
     def write_result(self, path: FilePath) -> None:
         """Write the StochOptFormat result file, for the validation scenarios of the model's file.

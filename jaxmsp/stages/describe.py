@@ -46,7 +46,7 @@ def write_lp(node: Node, family: Family, lane: ExactLane) -> str:
     curvature = None if lane.lane.curvature is None else lane.lane.curvature[0] * cost / columns**2
     constraints = separable(node.program).constraints
     row_names = [*(constraints or ["no_constraint"]), *(f"cut_{k}" for k in range(len(lane.cuts)))]
-    named = NamedLP(lp, _safe(column_names(node, family)), _safe(row_names), curvature)
+    named = NamedLP(lp, safe_names(column_names(node, family)), safe_names(row_names), curvature)
     for folder in (Path, tempfile.gettempdir):  # the second raises if no temporary folder has room
         try:
             writer = Writer(named, keeps_huge_numbers=True)
@@ -58,7 +58,7 @@ def write_lp(node: Node, family: Family, lane: ExactLane) -> str:
     return "The LP could not be written to a file."
 
 
-def _safe(names: Sequence[str]) -> list[str]:
+def safe_names(names: Sequence[str]) -> list[str]:
     """Names that no reader mistakes, all different."""
     safe = [f"_{name}" if _MISREAD.fullmatch(name) else name for name in map(_plain, names)]
     return safe if len(set(safe)) == len(safe) else [f"{name}_{index}" for index, name in enumerate(safe)]

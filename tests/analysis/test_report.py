@@ -6,6 +6,7 @@ from xml.etree import ElementTree
 import pytest
 
 import jaxmsp as msp
+from jaxmsp.cli import main
 
 NAME = '<script>"湖" & $a_$ -->\x1b'
 SHOWN = NAME.replace("\x1b", "\\x1b")
@@ -55,3 +56,11 @@ def test_a_cycles_totals_say_where_they_end():
     result = msp.solve(lake(msp.LinearGraph(2, 0.5, loop=0)), iterations=2, backend="highs")
     msp.write_report(result, "a.html", paths=2, names=["gas"])
     assert "first 24 stages only" in Page(Path("a.html").read_text("utf-8")).text
+
+
+def test_the_command_reports_without_a_policy_and_checks_its_file_first(capsys):
+    command = ["solve", "example:newsvendor", "--method", "extensive", "--report"]
+    assert main([*command, "missing/a.html"]) == 2
+    assert capsys.readouterr().out == ""
+    assert main([*command, "a.html"]) == 0
+    assert "newsvendor: optimal" in Page(Path("a.html").read_text("utf-8")).text
