@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from jaxmsp.errors import InputError
 from jaxmsp.model.distributions import as_probabilities
 from jaxmsp.model.expression import as_numbers
-from jaxmsp.model.problem import WEIGHT_ROUNDING
+from jaxmsp_kernels.core.tolerances import WEIGHT_ROUNDING
 
 
 class Graph:

@@ -7,14 +7,14 @@ import numpy as np
 from jaxmsp.errors import InputError
 from jaxmsp.model.problem import Problem
 from jaxmsp.model.program import Floats, Ints
+from jaxmsp_kernels.core.tolerances import BOUND_ERROR
 
-MARGIN = 1e-5  # relative; more than the lanes' tolerances can add up to
 ADVICE = "It must hold at every node and state. Give a looser --future-bound, or none."
 
 
 def refuse_if_beaten(problem: Problem, bound: float, cost_unit: float, nodes: Ints, values: Floats) -> None:
     """`values` are what some policy achieves after these nodes. They and the `bound` are for a minimum."""
-    beaten = np.flatnonzero((values < bound - MARGIN * (abs(bound) + cost_unit)) & (nodes < len(problem.nodes)))
+    beaten = np.flatnonzero((values < bound - BOUND_ERROR * (abs(bound) + cost_unit)) & (nodes < len(problem.nodes)))
     if len(beaten):
         name, value = problem.nodes[nodes[beaten[0]]].name, problem.sign * values[beaten[0]] + 0.0
         raise InputError(

@@ -42,11 +42,11 @@ def solve_scenario(legs: Sequence[Leg], states: Floats) -> list[Foreseen] | None
 
     builder, rows, columns = Builder(), list[Ints](), list[Ints]()
     for step, (leg, lane) in enumerate(zip(legs, lanes)):
-        own = LP.of_lane(lane)
-        own = own._replace(cost=discounts[step] * leg.family.scaling.cost * own.cost / unit)
+        lp = LP.of_lane(lane)
+        lp = lp._replace(cost=discounts[step] * leg.family.scaling.cost * lp.cost / unit)
         # The path itself stands for the node's cost-to-go.
-        own = own._replace(lower=np.append(own.lower[:-1], 0), upper=np.append(own.upper[:-1], 0))
-        own_rows, own_columns = builder.add_lp(own)
+        lp = lp._replace(lower=np.append(lp.lower[:-1], 0), upper=np.append(lp.upper[:-1], 0))
+        own_rows, own_columns = builder.add_lp(lp)
         if step:
             before = legs[step - 1].family
             incoming, scale = columns[-1][before.outgoing], before.scaling.columns[before.outgoing]

@@ -112,7 +112,7 @@ class Proximal:
             for program, (point, duals, multipliers, _) in zip(programs, answers)
         ]
 
-    def _completed(self, tried: list[Solution | None], programs: list[ProximalProgram]) -> list[Solution]:
+    def _completed(self, tried: Sequence[Solution | None], programs: list[ProximalProgram]) -> list[Solution]:
         """HiGHS solves what the kernel has not.
 
         An iteration cannot be abandoned halfway. So if HiGHS outlasts the deadline, the steps are taken without
@@ -129,7 +129,9 @@ class Proximal:
 
     def _by_highs(self, program: ProximalProgram, check: Check) -> Solution | None:
         found = qp_solution(program.zoomed.with_cuts(program.zoomed_cuts), program.zoomed_curvature, check)
-        return found and program.certified(found.point, *np.split(found.duals, [self._family.shape.rows]))
+        if found is None:
+            return None
+        return program.certified(found.point, *np.split(found.duals, [self._family.shape.rows]))
 
     def _without_term(self, program: ProximalProgram) -> Solution:
         """A lane that is unbounded without its term loses its costs too."""
