@@ -71,6 +71,8 @@ def read_dates(cells: Sequence[Any], place: Place) -> list[datetime]:
 
     Times that run to 24:00, and never start at 0:00, mark the ends of their steps. They are moved to the starts.
     """
+    with suppress(ValueError):
+        return list(map(_in_standard_form, cells))
     texts, clocks = zip(*map(_day_and_clock, cells))
     orders = dict.fromkeys(order for text in (texts[0], texts[-1]) for order in _orders(text))
     readings = {order: _days(texts, order) for order in orders}
@@ -99,6 +101,14 @@ def usual_step(moments: Iterable[datetime]) -> timedelta | None:
     distinct = sorted({moment.replace(tzinfo=None) for moment in moments})
     steps = [later - earlier for earlier, later in pairwise(distinct)]
     return median_low(steps) if steps else None
+
+
+def _in_standard_form(cell: Any) -> datetime:
+    """The quick way, for most records. Raises ValueError unless the cell is as in 2024-03-31 13:30+02:00."""
+    text = cell.isoformat() if isinstance(cell, date) else str(cell)
+    if text[4:5] != "-" or text[11:13] == "24":
+        raise ValueError(text)
+    return datetime.fromisoformat(text)
 
 
 def _the_one_reading(

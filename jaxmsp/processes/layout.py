@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Collection, Sequence
+from decimal import Decimal
 from itertools import pairwise
 from statistics import median_low
 from typing import NamedTuple
@@ -37,9 +38,10 @@ def header_of(lines: Sequence[Line], named: Collection[str]) -> Header | None:
     top = [line for line in lines[:HEADER_LINES] if line.width > 1]
     words = _KEY_WORDS | {bare(title) for title in named if not _DIGITS.fullmatch(title)} - {""}
     keyed = [line for line in top if words & set(map(bare, filter(_is_word, line.cells)))]
+    table_width = median_low([line.width for line in top] or [0])
+    keyed = [line for line in keyed if line.width >= table_width or not line.cells[0].startswith("#")]
     if keyed := [line for line in keyed if not _DIGITS.fullmatch(line.cells[0]) and _titles_the_rest(line, lines)]:
         return Header(keyed[-1])
-    table_width = median_low([line.width for line in top] or [0])
     first = next((at for at, line in enumerate(lines) if _is_data(line.cells) and len(line.cells) >= table_width), None)
     if first is None:
         return None
@@ -55,7 +57,7 @@ def asides(header: Line, below: Sequence[Line]) -> dict[int, str]:
     found = {line.number: "the header again" for line in below if line.cells[: header.width] == header.cells}
     found |= {line.number: "a remark" for line in below if _is_remark(line)}
     rows = [line for line in below if line.number not in found]
-    while rows and not any(map(_is_datum, rows[0].cells)) and any(map(_is_word, rows[0].cells[1:])):
+    while rows and _is_units(rows[0]):
         found[rows.pop(0).number] = "units"
     keys = [column for column, cell in enumerate(rows[0].cells[:2]) if _is_datum(cell)] if rows else []
     for line in rows:
@@ -96,18 +98,27 @@ def _numbers_as_header(first: Line, rest: Sequence[Line]) -> Header:
     if any(_is_scale(line.cells[start : line.width]) for line in rest):
         return headless._replace(doubt=f"line {first.number} is read as data, though it could be a header")
     has_decimals = any(re.search(r"[.,]\d", cell) for line in rest for cell in line.cells)
-    if has_decimals and int(cells[0]) in USUAL_YEARS:
+    if has_decimals and cells[0].isdecimal() and int(cells[0]) in USUAL_YEARS:
         return Header(first)
     return Header(first, f"line {first.number} is read as the header, though it could be data")
 
 
 def _is_scale(cells: Sequence[str]) -> bool:
-    """Whether they are whole numbers that rise evenly, or rising years."""
-    if len(cells) < 2 or not all(cell.isdecimal() and len(cell) < 10 for cell in cells):
+    """Whether they are numbers that rise evenly, or rising years."""
+    if len(cells) < 2 or not all(re.fullmatch(r"\d{1,9}([.,]\d{1,9})?", cell) for cell in cells):
         return False
-    numbers = list(map(int, cells))
+    numbers = [Decimal(cell.replace(",", ".")) for cell in cells]
     steps = {later - earlier for earlier, later in pairwise(numbers)}
-    return min(steps) > 0 and ((len(steps) == 1 and len(cells) > 2) or all(year in USUAL_YEARS for year in numbers))
+    are_years = all(cell.isdecimal() and int(cell) in USUAL_YEARS for cell in cells)
+    return min(steps) > 0 and (are_years or (len(steps) == 1 and len(cells) > 2))
+
+
+def _is_units(line: Line) -> bool:
+    """No number, and no mere label with gaps. pandas writes the name of an index on such a line."""
+    label, *others = line.cells
+    if any(map(_DIGITS.fullmatch, line.cells)) or _is_datum(label):
+        return False
+    return not _is_word(label) or bare(label) in _KEY_WORDS or any(cell.casefold() not in BLANKS for cell in others)
 
 
 def _is_footer(line: Line, is_keyed: bool) -> bool:

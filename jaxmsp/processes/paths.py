@@ -73,6 +73,7 @@ def _by_row(table: Table, path_key: str | None) -> tuple[Floats, str]:
         _check_no_key_is_left(table, path_key)
     table = _without_summary_rows(table, path_key or table.header[0])
     titles = _value_titles(table, path_key)
+    titles = titles if "values" in table.named else table.without_total(titles)
     values = _complete(table, titles)
     if (count := count_of(titles)) and count.word in KEYS["path"] and not path_key:
         return values.T[..., None], f"a row for each stage, and the paths in {quoted(titles)}"
@@ -90,17 +91,23 @@ def _check_no_key_is_left(table: Table, path_key: str | None) -> None:
     if path_key and table.repeats(path_key):
         raise InputError(f'{table.source}: a "{path_key}" has several rows. Title the column of their stages "stage".')
     for title in titles:
-        is_first_of_two = title == titles[0] and list(map(str, table.cells(title))) in (["0", "1"], ["1", "2"])
-        if title != path_key and (table.counts(title) or is_first_of_two) and _stands_out(table, title, titles):
+        if title not in (path_key, UNTITLED) and _numbers_the_rows(table, title, titles):
             raise InputError(
                 f'{table.source}: the column "{title}" counts the rows. Title it "path" or "stage", or give its role, '
                 f'as in columns={{"path": "{title}"}}. If it is a stage, name all of those as "values".'
             )
 
 
-def _stands_out(table: Table, counter: str, titles: Sequence[str]) -> bool:
-    """A column that rises by 1 is a counter if it comes first, or if the others are not whole numbers like it."""
-    return counter == titles[0] or any(table.as_whole(title) is None for title in titles[1:] if title != counter)
+def _numbers_the_rows(table: Table, title: str, titles: Sequence[str]) -> bool:
+    """Whole numbers, all different, that come first and step evenly, or that stand among columns of decimals."""
+    numbers = table.as_whole(title)
+    if numbers is None or len(set(numbers)) < max(len(numbers), 2):
+        return False
+    is_first, is_even = title == titles[0], len(set(np.diff(numbers))) == 1
+    if len(numbers) < 5:
+        return is_first and set(np.diff(numbers)) == {1} and (len(numbers) > 2 or numbers[0] <= 1)
+    others = [table.as_whole(other) is None for other in titles if other != title]
+    return (is_first and is_even) or (is_even and any(others)) or (is_first and all(others))
 
 
 def _is_grid(table: Table, first: str, second: str) -> bool:

@@ -142,14 +142,22 @@ def _of_rows(table: Table) -> tuple[Record, Slots]:
 
 
 def _is_counter(table: Table, title: str) -> bool:
-    if is_counter := table.counts(title) and len(table.cells(title)) > 5:
-        table.warn(f'the column "{title}" counts the rows, so it is not read')
+    """Whether it only stays, rises by 1 or starts again, as a row's number or a month does under any title."""
+    numbers = table.as_whole(title)
+    if numbers is None or np.ptp(numbers) < 3:
+        return False
+    steps = np.diff(numbers)
+    is_counter = table.counts(title) or bool(((steps == 0) | (steps == 1) | (steps <= -0.9 * np.ptp(numbers))).all())
+    if is_counter:
+        table.warn(f'the column "{title}" counts the rows or the calendar, so it is not read')
     return is_counter
 
 
 def _yearly(table: Table) -> Slots | None:
     """A row for each year. Several columns might be periods in a language that we lack, so the user must name them."""
     year, titled = table.key("year"), table.key("date")
+    if titled and not year and (numbers := table.as_whole(titled)) is not None and np.isin(numbers, USUAL_YEARS).all():
+        year = titled
     if year and ("values" in table.named or len(set(table.header) - {year, UNTITLED}) == 1):
         return Slots(1, list(years_of(table, year)), keys=(year,))
     if titled and not year:  # its cells do not look like dates, and reading them says why
@@ -160,7 +168,9 @@ def _yearly(table: Table) -> Slots | None:
 
 def _periods_across(table: Table) -> tuple[Record, Slots] | None:
     """The record of one site, if a row is a year or a day and the columns are its periods."""
-    titles = table.named.get("periods") or ([] if "values" in table.named else period_titles(table.unnamed()))
+    year = table.key("year") or table.header[0]
+    others = [] if "values" in table.named else [title for title in table.unnamed() if title != year]
+    titles = table.named.get("periods") or period_titles(others)
     if not titles:
         return None
     first, is_named = 0, "periods" in table.named
@@ -174,10 +184,11 @@ def _periods_across(table: Table) -> tuple[Record, Slots] | None:
             return None
         rows = Slots(1, list(days), "day", (dated,))
     else:
-        year = table.key("year") or table.header[0]
-        if not is_named and (year in titles or table.repeats(year) or any(map(table.key, ("month", "week", "period")))):
+        if not is_named and (table.repeats(year) or any(map(table.key, ("month", "week", "period")))):
             return None
-        if all(map(month_number, titles)):
+        if not is_named and len(titles) != 12:
+            titles = table.without_total(titles)
+        if sorted(map(_month_of, titles)) == list(range(12)):
             titles, first = _in_order_of_months(titles)
         ahead = years_ahead(table, year, first, len(titles))
         rows = Slots(1, [label - ahead for label in years_of(table, year)], keys=(year,))
@@ -189,9 +200,14 @@ def _periods_across(table: Table) -> tuple[Record, Slots] | None:
     return _of_one_site(table, by_row.values[:, 0], by_row.first_year, first), rows
 
 
+def _month_of(title: str) -> int:
+    """From 0, by its name or its number; -1 for any other title."""
+    return (month_number(title) or (int(title) if title.isdecimal() else 0)) - 1
+
+
 def _in_order_of_months(titles: list[str]) -> tuple[list[str], int]:
     """The titles as a year runs, and its first month from 0. Any order but a rotation is a calendar year's."""
-    months = [(month_number(title) or 1) - 1 for title in titles]
+    months = list(map(_month_of, titles))
     if months == [(months[0] + later) % 12 for later in range(12)]:
         return titles, months[0]
     return [title for _, title in sorted(zip(months, titles))], 0
@@ -204,7 +220,7 @@ def _years_across(table: Table) -> tuple[Record, Slots] | None:
     labels, years = [str(cell) for cell in table.cells(key)], count_of(titles)
     if not years or years.word or years.first not in USUAL_YEARS or period_titles(labels) != labels:
         return None
-    if month_number(labels[0]) and _in_order_of_months(labels) != (labels, 0):
+    if len(labels) == 12 and _month_of(labels[0]) >= 0 and _in_order_of_months(labels) != (labels, 0):
         return None
     return _of_one_site(table, table.numbers(titles).T, years.first, 0), Slots(1, [], keys=(key,))
 

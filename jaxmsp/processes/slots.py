@@ -7,8 +7,10 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from datetime import date, datetime, timedelta, timezone
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from typing import NamedTuple
+
+import numpy as np
 
 from jaxmsp.errors import InputError
 from jaxmsp.processes import dates
@@ -36,10 +38,11 @@ class Slots(NamedTuple):
 
 
 def date_column(table: Table) -> str | None:
-    """The column that is named or titled as a date and holds one, or failing that one of the first two that does."""
+    """The column that is named or titled as a date and holds one, or failing that the first that does."""
     if "date" in table.named or "year" in table.named:
         return table.named.get("date", [None])[0]
-    for title in filter(None, (table.key("date"), *table.unnamed()[:2])):
+    others = table.unnamed()[: 2 if table.key("year") or table.key("stage") else None]
+    for title in filter(None, (table.key("date"), *others)):
         cells = table.cells(title)
         if (any(map(dates.is_date, cells[:3])) or dates.are_compact_dates(cells)) and not _are_spans(cells):
             return title
@@ -55,7 +58,7 @@ def slots_of(table: Table) -> Slots | None:
         return _by_days(table, _joined_dates(table, year, month, day), (year, month, day))
     if year:
         keys = {role: key for role in (*USUAL_PERIODS, "period", "day", "hour") if (key := table.key(role))}
-        roles = [role for role in keys if not table.repeats(year, keys[role])] or list(keys)
+        roles = [role for role in keys if len(keys) == 1 or not table.repeats(year, keys[role])] or list(keys)
         return _by_numbers(table, year, keys[roles[0]], roles[0]) if roles else None
     if day and hour and table.repeats(day):
         days = [datetime.min + DAY * number for number in table.whole_numbers(day, 0, LAST_YEAR)]
@@ -67,6 +70,10 @@ def years_of(table: Table, title: str) -> list[int]:
     """Of a span such as 1990/91, the year in which it ends."""
     if _are_spans(table.cells(title)):
         return [int(cell[:4]) + 1 for cell in table.cells(title)]
+    is_given = [cell != "" for cell in table.cells(title)]
+    if is_given[0] and 2 * sum(is_given) <= len(is_given):  # each year is written once, beside its first period
+        years = table.only(np.flatnonzero(is_given).tolist()).whole_numbers(title, 0, LAST_YEAR)
+        return [years[count - 1] for count in accumulate(map(int, is_given))]
     return table.whole_numbers(title, 0, LAST_YEAR)
 
 

@@ -23,6 +23,7 @@ from jaxmsp.processes.dates import is_date
 from jaxmsp.processes.titles import KEYS, LABELS, TIMES, UNTITLED, Columns, bare, checked_columns
 
 GAP_CODES = (-99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -99999)
+TOTAL_ROUNDING = 0.01  # of the usual step between neighbouring columns
 
 
 class Table(ABC):
@@ -107,6 +108,17 @@ class Table(ABC):
         numbers = self.as_whole(title)
         return numbers is not None and len(numbers) > 2 and set(np.diff(numbers)) in ({1}, {-1})
 
+    def without_total(self, titles: list[str]) -> list[str]:
+        """Without the last of these columns, if it is the sum or the mean of the others in every row."""
+        values = self._numbers(titles)
+        values = values[~np.isnan(values).any(axis=1)]
+        if len(titles) > 3 and len(np.unique(values[:, -1])) > 2:
+            for total in (values[:, :-1].sum(axis=1), values[:, :-1].mean(axis=1)):
+                if np.abs(total - values[:, -1]).max() < TOTAL_ROUNDING * np.abs(np.diff(values[:, :-1])).mean():
+                    self.warn(f'the column "{titles[-1]}" is the sum or the mean of the others, so it is not read')
+                    return titles[:-1]
+        return titles
+
     def as_whole(self, title: str) -> Floats | None:
         """The column, if it holds whole numbers from 0 and nothing else."""
         try:
@@ -174,6 +186,7 @@ class _Frame(Table):
         titled = [(UNTITLED if level.name is None else level.name, level) for level in levels]
         titled = [column for column in titled if column[0] not in frame.columns] + list(frame.items())
         self._columns = {str(title): column.array for title, column in titled}
+        self._cells: dict[str, list[Any]] = {}
         self.header = [str(title) for title, _ in titled]
         if len(self._columns) < len(titled):
             twice = max(self.header, key=self.header.count)
@@ -186,14 +199,16 @@ class _Frame(Table):
         return f"{self.source}, row {self._labels[row]}"
 
     def cells(self, title: str) -> list[Any]:
-        return list(self._columns[title])
+        if title not in self._cells:
+            self._cells[title] = self._columns[title].tolist()
+        return self._cells[title]
 
     def _numbers(self, titles: Sequence[str]) -> Floats:
         return np.column_stack([self._floats(title) for title in titles])
 
     def only(self, rows: Sequence[int]) -> Table:
         part, places = copy(self), np.array(rows)
-        part._labels = self._labels[places]
+        part._labels, part._cells = self._labels[places], {}
         part._columns = {title: column[places] for title, column in self._columns.items()}
         return part
 

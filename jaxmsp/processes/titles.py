@@ -33,7 +33,9 @@ LISTS = ("values", "periods")  # the roles that several columns can have
 LABELS = (*KEYS["site"], "id", "index", "code", "flag", "quality", "qc", "status")  # whole numbers that measure nothing
 UNTITLED = "(index)"  # the title of a first column that has none, as pandas writes an index
 
-_SUMMARY = re.compile(r"(?i)(grand )?(totals?|sum|annual|yearly|mean|average|avg|median|min(imum)?|max(imum)?|std)\b")
+_SUMMARY = re.compile(
+    r"(?i)(grand )?(totals?|sum|annual|ann|yearly|mean|average|avg|median|min(imum)?|max(imum)?|std)\b"
+)
 _NUMBERED = re.compile(r"(\D*?)[\W_]*(\d{1,9})(?::00)?")
 _PERIOD_WORDS = ("", "q", "m", "w", "p", "d", "h", *(word for words in TIMES.values() for word in words))
 
@@ -72,10 +74,13 @@ def are_counted(titles: Sequence[str]) -> bool:
 
 
 def period_titles(titles: Sequence[str]) -> list[str]:
-    """Those that name the twelve months, or else two or more numbered periods. They stay in their order."""
+    """Those that name or number the twelve months, or else two or more numbered periods. They stay in their order."""
     months = [title for title in titles if month_number(title)]
     if len(months) == len(set(map(month_number, months))) == 12:
         return months
+    numbers = [title for title in titles if title.isdecimal() and len(title) < 3]
+    if len(numbers) == 12 and set(map(int, numbers)) == set(range(1, 13)):
+        return numbers
     numbered = [title for title in titles if _NUMBERED.fullmatch(title) and not is_summary(title)]
     count = count_of(numbered)
     return numbered if count and count.word in _PERIOD_WORDS and count.first <= 1 < len(numbered) else []

@@ -51,6 +51,11 @@ MONTHLY = {
     "calendar beside the date": csv({"Date": DATES, "Year": DATES.year, "Month": DATES.month, "Day": 1, "a": FLOW}),
     "units": csv({"date": DATES, "flow": FLOW}, units="yyyy-mm-dd,m3/s\n"),
     "units below an unknown header": csv({"Dato": DATES, "flow": FLOW}, units="-,(m3/s)\n"),
+    "dashes for units": csv({"date": DATES, "flow": FLOW}, units=",-\n"),
+    "units with digits": csv({"date": DATES, "flow": FLOW}, units="unit,1000 m3\n"),
+    "two levels of titles": pd.DataFrame({("north", "m3/s"): FLOW}, DATES.rename("date")).to_csv(),
+    "no header": csv(wide(FLOWS, MONTHS, Year=YEARS), header=False),
+    "each year once": csv({"year": np.where(DATES.month == 1, DATES.year, ""), "month": MONTHS * 4, "a": FLOW}),
     "footer": csv({"date": DATES, "flow": FLOW}, below="Total,4711.2\n\nSource: the agency, 2024\nProvisional data\n"),
     "remarks": csv({"date": DATES, "flow": FLOW}, above="# Date: today, or so\n" * 70, units="# checked\n"),
     "metadata": csv({"Dato": DATES, "flow": FLOW}, above="Station,1234\nArea,55.3\n\n"),
@@ -102,6 +107,7 @@ def test_quarters(form):
     [
         wide(FLOWS, MONTHS[9:] + MONTHS[:9], Year=YEARS),
         wide(FLOWS, MONTHS[9:] + MONTHS[:9], WY=[f"{year - 1}/{year % 100}" for year in YEARS]),
+        wide(FLOWS, [10, 11, 12, *range(1, 10)], Year=YEARS),
         {"year": DATES.year, "month": (DATES.month + 8) % 12 + 1, "a": FLOW},
         {"Water Year": DATES.year[::-1], "month": (MONTHS[9:] + MONTHS[:9])[::-1] * 4, "a": FLOW[::-1]},
     ],
@@ -144,7 +150,10 @@ def test_a_site_may_have_the_title_of_a_key(when, title):
     assert strictly(read_record, saved(csv(when | {title: FLOW, "Night": FLOW}))).sites == (title, "Night")
 
 
-@pytest.mark.parametrize("extra", [{"No": range(48)}, {"Station ID": 4711}, {"flag": 0}, {"end": DATES}, {"z": "NO1"}])
+@pytest.mark.parametrize(
+    "extra",
+    [{"No": range(48)}, {"Monat": DATES.month}, {"Station ID": 4711}, {"flag": 0}, {"end": DATES}, {"z": "NO1"}],
+)
 def test_a_column_that_measures_nothing_is_left_out_aloud(extra):
     with pytest.warns(msp.JaxmspWarning, match=f'"{next(iter(extra))}".*not read'):
         assert read_record(saved(csv({"date": DATES} | extra | {"a": FLOW}))).sites == ("a",)
@@ -200,6 +209,8 @@ def test_paths(name):
 @pytest.mark.parametrize(
     ("text", "guess"),
     [
+        (csv(wide(PATHS, (0, 0.5, 1, 1.5))), "line 1 is read as the header"),
+        (csv(np.c_[PATHS, PATHS.sum(axis=1).round(2)], header=False), "the sum or the mean of the others"),
         (csv(wide(PATHS, (0, 6, 12, 18))), "line 1 is read as the header"),
         (csv(wide(PATHS, "wxyz", path=NAMES), header=False), "holds text"),
         (csv(wide(PATHS, "wxyz", path=NAMES), below="Mean,1,2,3,4"), "taken for summaries"),
@@ -216,6 +227,7 @@ def test_paths_that_need_a_guess_say_so(text, guess):
     [
         (csv(PATHS, index=True, header=False), '"0" counts the rows', {"path": 0}),
         (csv(wide(PATHS, "wxyz") | {"n": range(8)}), '"n" counts the rows', {"values": list("wxyz")}),
+        (csv(wide(PATHS, "wxyz", n=[3, 1, 4, 15, 9, 2, 6, 5])), '"n" counts the rows', {"path": "n"}),
         (csv(long("Lauf", "t", range(4))), "seem to give the path and the stage", {"path": "Lauf", "stage": "t"}),
         (csv(wide(PATHS, "wxyz", prob=np.arange(8) / 28)), "equally likely", {"values": list("wxyz")}),
     ],
