@@ -27,6 +27,8 @@ def describe(progress: Progress) -> str:
         parts.append(f"{'bound' if progress.is_bound else 'in-sample estimate'} {progress.objective:.8g}")
     if progress.policy_bound is not None:
         parts.append(f"policy {progress.policy_bound:.8g}")
+    elif (gap := progress.gap_estimate) is not None:
+        parts.append(f"gap about {gap.mean:.3g} ± {gap.half_width:.2g}")
     elif progress.estimate is not None:
         parts.append(f"estimate {progress.estimate.mean:.5g} ± {progress.estimate.half_width:.2g}")
     if progress.seconds > 0:

@@ -32,6 +32,7 @@ class Progress:
     device: str
     lanes_bounded: int = 0  # the lanes among `lp_solves` that a stored dual or a few pivots only bounded
     is_bound: bool = True  # False where `objective` is an in-sample estimate
+    gap_estimate: Estimate | None = None  # the latest one, which is of an earlier iteration's policy
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,8 @@ class Result:
         policy: The trained policy. The extensive form gives none.
         lanes_bounded: The LPs among those of the pool that were only bounded, by a stored dual or by a few pivots.
         schedule: How a method of the SDDP family chose to spend its work.
+        gap_estimate: How far the policy's cost is estimated to lie from the bound, in the unit of cost, with its 95%
+            interval. It is None where both bounds are proven, or none is.
     """
 
     status: Status
@@ -85,6 +88,7 @@ class Result:
     policy: Policy | None = field(default=None, repr=False)
     lanes_bounded: int = 0
     schedule: Schedule | None = field(default=None, repr=False)
+    gap_estimate: Estimate | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "reason", worded(self.reason))
@@ -97,9 +101,8 @@ class Result:
             A dict with the keys of `jaxmsp solve --json`. It holds neither the history nor the policy.
         """
         plain = {name: value for name, value in vars(self).items() if name not in ("history", "policy")}
-        return plain | {
-            name: plain[name] and asdict(plain[name]) for name in ("estimate", "verify", "replications", "schedule")
-        }
+        records = "estimate", "verify", "replications", "schedule", "gap_estimate"
+        return plain | {name: plain[name] and asdict(plain[name]) for name in records}
 
     def __str__(self) -> str:
         return summary(self).text()
@@ -122,6 +125,9 @@ def _values(result: Result) -> Iterator[tuple[str, str]]:
     if result.lower_bound is not None and result.upper_bound is not None:
         gap = result.upper_bound - result.lower_bound
         yield "Gap", f"{gap:.3g}{_share(gap, result)}, proven"
+    if estimated := result.gap_estimate:
+        spread = f"{estimated.mean:.3g} ± {estimated.half_width:.2g}{_share(estimated.mean, result)}"
+        yield "Gap", f"{spread}, estimated at 95% on {estimated.paths:,} paths"
     if estimate := result.estimate:
         yield "Estimate", interval(estimate.mean, estimate.half_width, estimate.paths)
 
