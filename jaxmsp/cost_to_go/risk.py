@@ -107,9 +107,10 @@ class CVaR(Measure):
             raise InputError(f"CVaR needs a tail in (0, 1] and a weight in [0, 1], not {self.tail} and {self.weight}.")
 
     def __call__(self, costs: Floats, probabilities: Floats) -> Floats:
-        order = np.argsort(-costs, kind="stable")
-        in_tail = np.empty_like(probabilities)
-        in_tail[order] = np.diff(np.minimum(np.cumsum(probabilities[order]), self.tail), prepend=0)
+        """Leading axes make a batch."""
+        order, in_tail = np.argsort(-costs, kind="stable"), np.empty_like(probabilities)
+        reached = np.cumsum(np.take_along_axis(probabilities, order, -1), axis=-1)
+        np.put_along_axis(in_tail, order, np.diff(np.minimum(reached, self.tail), prepend=0), -1)
         return (1 - self.weight) * probabilities + self.weight * in_tail / self.tail
 
     def simplified(self) -> RiskMeasure:

@@ -12,7 +12,6 @@ from jaxmsp.passes.passes import TrialPoints
 from jaxmsp.passes.sweeps import Sweeps, width_of
 
 WIDEST = 256  # states of a layer in one sweep
-CREEPING = 0.5  # a sweep that buries this share of the earlier cuts shows that their level is still rising
 SCOUTS = 0.25  # the share of a sweep's states that lie anywhere in the box, since a lift needs a rise everywhere
 
 
@@ -44,11 +43,11 @@ class Crowd:
         width = width_of(self._laps, WIDEST)
         self.walk(width)
         # An old anchor spreads the error of its shape over many laps, and a young one has a better shape.
-        is_creeping = self._has_cycle and sweeps.is_boxed and sweeps.buried > CREEPING
-        afresh = is_creeping and self._laps >= 2 * self._anchored_at
+        is_creeping = self._has_cycle and sweeps.is_creeping
+        afresh = is_creeping and sweeps.is_boxed and self._laps >= 2 * self._anchored_at
         if afresh:
             self._anchored_at = self._laps
-        sweeps.sweep(lambda layer: self._points(layer, width, sweeps.buried > CREEPING), afresh)
+        sweeps.sweep(lambda layer: self._points(layer, width, is_creeping), afresh)
 
     def walk(self, width: int) -> None:
         """Start `width` new paths, and take them and the earlier ones through every layer once.

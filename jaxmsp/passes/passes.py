@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmsp.cost_to_go.cuts import Cuts
-from jaxmsp.cost_to_go.risk import Expectation, RiskMeasure, among, is_coherent, risk_penalty, risk_weights
+from jaxmsp.cost_to_go.risk import CVaR, Expectation, RiskMeasure, among, is_coherent, risk_penalty, risk_weights
 from jaxmsp.errors import NoOptimumError
 from jaxmsp.model.program import Bools, Floats, Ints
 from jaxmsp.passes.boxes import Boxes
@@ -154,11 +154,21 @@ class Passes:
         """The branches' weights, as each node's risk measure changes them for these costs."""
         averse = np.flatnonzero(self._averse[trial.nodes])
         weights = branches.weights.copy() if len(averse) else branches.weights
+        if len(averse) > 1 and (measure := self._common_cvar(trial.nodes)) and np.isfinite(costs).all():
+            given = weights.reshape(len(averse), -1)
+            masses = given.sum(axis=1, keepdims=True)
+            return (masses * measure(costs.reshape(given.shape), given / masses)).ravel()
         for entry in averse:
             own = slice(*branches.starts[entry : entry + 2])
             if np.isfinite(costs[own]).all():
                 weights[own] = risk_weights(self.risk[trial.nodes[entry]], costs[own], weights[own])
         return weights
+
+    def _common_cvar(self, nodes: Ints) -> CVaR | None:
+        """The one CVaR of nodes that have equally many branches. It weighs them all in one call."""
+        first, *others = (self.risk[node] for node in np.unique(nodes).tolist())
+        are_alike = all(other == first for other in others) and np.ptp(self.cases.degrees[nodes]) == 0
+        return first if type(first) is CVaR and are_alike else None
 
     def penalties(self, trial: TrialPoints, branches: Branches, costs: Floats) -> Floats:
         """What each trial point's risk measure takes off the weighted mean of these costs, if it is not coherent."""

@@ -56,7 +56,7 @@ class Sweeps:
             for node, (lower, upper) in self._boxes.items()
         )
         self.lifts = np.zeros(len(problem.nodes))  # in the last sweep
-        self.buried = 0.0  # the share of the earlier cuts that the last sweep dropped
+        self.is_creeping = False  # whether the last sweep buried most earlier cuts, as it does while their level rises
         self._anchors: dict[int, Floats] = {}  # by node of a seam
         self._shares = np.zeros(len(problem.nodes))
         self._versions: list[int] = []
@@ -101,7 +101,7 @@ class Sweeps:
                         shares[node] = share if afresh else min(share, shares[node])
             self._shares[section.nodes] = shares[section.nodes]
             self._lift(section)
-        self._versions, self.buried = [cuts.version for cuts in self._cuts], dropped / earlier if earlier else 1.0
+        self._versions, self.is_creeping = [cuts.version for cuts in self._cuts], dropped >= earlier / 2
         return swept
 
     def passed_on(self, nodes: Ints, shifts: Floats, extreme: Callable[[Floats], float]) -> Floats:

@@ -110,7 +110,7 @@ class Training:
             return 0
         unproven = stop.status == "converged" and (trainer.sampled or not np.isfinite(trainer.upper))
         unvalued = not (evaluated or self._method.has_bound)
-        return self.task.simulate or (DEFAULT_PATHS if unproven or unvalued else 0)
+        return self.task.simulate or (DEFAULT_PATHS if (unproven or unvalued) and trainer.simulates_by_default else 0)
 
     def _unless_refuted(self, stop: Stop, estimate: Estimate | None, by_default: bool) -> Stop:
         """A bound that stalls far from the policy's cost has not converged.

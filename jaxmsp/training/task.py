@@ -71,6 +71,7 @@ class Trainer(ABC):
     replications: Any = None  # a dataclass that reports on independent runs, where there were several
     rounding = 0.0  # a difference between the bounds that means nothing, even if the optimum is 0
     magnitude = 0.0  # of the costs that add up to the objective, where that is known
+    simulates_by_default = True  # whether a policy that has converged without a proof is worth a closing simulation
     abandons_iterations = True  # whether the deadline may end `iterate` before any batch of LPs
     sampled = False  # whether the problem that was trained on is a sample of the given one
     first_stage: dict[str, float] | None = None

@@ -7,6 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from jaxmsp.methods.cutting_plane.laps import takes_laps
 from jaxmsp.methods.cutting_plane.sampled import SampledMethod
 from jaxmsp.methods.cutting_plane.scheduling import default_schedule
 from jaxmsp.passes.forward import ForwardStep, Trace, follow
@@ -47,12 +48,15 @@ class Automatic(SDDP):
     """SDDP whose early cuts are inexact: later ones will replace them, so they are not worth every outcome's LP.
 
     A node solves an evenly spread share of its outcomes, and on a large stage it stops their pivots early. The share
-    and the pivots grow with its cuts, until every outcome is solved exactly.
+    and the pivots grow with its cuts, until every outcome is solved exactly. A cycle with a slight discount is
+    trained in wide laps instead.
     """
 
     is_guided: ClassVar[bool] = True
 
     def schedule(self, passes: Passes) -> Schedule:
+        if self.paths is None and takes_laps(passes):
+            return replace(default_schedule(passes).exact(), algorithm="laps", on_device=False)
         return _with_paths(default_schedule(passes), self.paths)
 
 

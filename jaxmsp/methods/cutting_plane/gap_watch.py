@@ -53,9 +53,9 @@ class GapWatch:
         self._work = self._surveyed_at = self._next_verdict = 0.0
         self._misses: list[tuple[float, float]] = []  # the work and the `_reach` at each verdict that went on
 
-    def has_settled(self, history: Sequence[Progress]) -> bool:
+    def has_settled(self, history: Sequence[Progress], iterations: int = STALLED.iterations) -> bool:
         """`Stalling()`, in a form that also suits an optimum near 0."""
-        span = max(STALLED.iterations, len(history) // 4)
+        span = max(iterations, len(history) // 4)
         before, now = history[-1 - span].objective if span < len(history) else None, history[-1].objective
         return before is not None and now is not None and abs(now - before) <= STALLED.tolerance * self._size(now)
 

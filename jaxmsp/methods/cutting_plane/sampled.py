@@ -13,6 +13,7 @@ import numpy as np
 from jaxmsp.cost_to_go.growing import Growing
 from jaxmsp.errors import InputError
 from jaxmsp.methods.cutting_plane.l_shaped import TrustRegion
+from jaxmsp.methods.cutting_plane.laps import Laps
 from jaxmsp.methods.cutting_plane.nested_benders import NestedBenders
 from jaxmsp.methods.cutting_plane.on_device import DevicePasses
 from jaxmsp.methods.cutting_plane.scheduling import default_schedule, prefers_multi_cuts
@@ -87,6 +88,8 @@ class SampledMethod(Method):
             raise InputError("regularise=True needs SDDP and a two-stage model whose first stage is not random.")
         if self.regularise and problem.has_integers:
             raise InputError("regularise=True needs a convex cost-to-go, and this model has integer variables.")
+        if schedule.algorithm == "laps":
+            return Laps(task, passes, cuts, schedule)
         if self.regularise is not None and schedule.algorithm != "sampled":
             schedule = replace(schedule, algorithm="trust region" if self.regularise else "whole tree")
         if problem.has_integers:
