@@ -7,8 +7,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from jaxmsp.cost_to_go.affine import highest_of
-from jaxmsp.cost_to_go.rise import kinks
 from jaxmsp.model.program import Floats, Ints
+from jaxmsp.passes.rise import kinks
 from jaxmsp.passes.sweeps import FIRST_WIDTH, Sweeps, Swept, width_of
 from jaxmsp_kernels.core.tolerances import SOLVER_TOLERANCE
 

@@ -15,12 +15,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmsp.cost_to_go.affine import through
-from jaxmsp.cost_to_go.rise import least_rise
 from jaxmsp.cost_to_go.risk import Expectation
 from jaxmsp.model.program import Floats, Ints
 from jaxmsp.model.ranges import Box, state_box
 from jaxmsp.passes.layers import Section, sections
 from jaxmsp.passes.passes import Passes, Successors, TrialPoints
+from jaxmsp.passes.rise import least_rise
 from jaxmsp.stages.working_boxes import state_sizes
 from jaxmsp_kernels.core.cut_rules import lowered
 from jaxmsp_kernels.core.tolerances import LOOSE_RATIO

@@ -11,9 +11,11 @@ from jaxmsp.cost_to_go.risk import Expectation
 from jaxmsp.methods.cutting_plane.trainer import CuttingPlanes
 from jaxmsp.passes.crowd import Crowd
 from jaxmsp.passes.cut_generators import CutGenerator
+from jaxmsp.passes.forward import follow
 from jaxmsp.passes.layers import lap_discount
 from jaxmsp.passes.line import Line, is_line
 from jaxmsp.passes.passes import Passes
+from jaxmsp.passes.survey import FADED, longest_walk
 from jaxmsp.passes.sweeps import Sweeps
 from jaxmsp.policy.paths import LEAST_DISCOUNT
 from jaxmsp.training.result import Progress
@@ -24,7 +26,8 @@ from jaxmsp.training.task import Task
 SLIGHT_DISCOUNT = 0.8  # of a lap; below it sampled paths are short, and their cuts soon reach their level
 SETTLED_LAPS = 4  # the fewest over which the bound must have stood still
 PROOF_LAPS, PROOF_LANES = 32, 1_000_000  # until either is spent, one state goes on for a proof of the gap asked for
-FUTILE_LAPS = 64  # after which a run ends if its bound still creeps, with hundreds of laps to go
+FUTILE_LAPS, FUTILE_BOXED_LAPS = 64, 1024  # after which a run ends if its bound creeps, with many more laps to go
+LONG_PATHS, LONGEST_PASS = 2, 3000  # of the pass that looks for costs which begin late, and its most steps
 LONGEST_SIMULATION = 1000  # steps of a path, beyond which only a user's wish is worth the closing simulation
 
 
@@ -45,8 +48,8 @@ class Laps(CuttingPlanes):
         super().__init__(task, passes, cuts, schedule)
         self._sweeps, self._discount = Sweeps(passes), lap_discount(self.problem)
         self._course = Line(self._sweeps) if is_line(self._sweeps) else Crowd(self._sweeps, self.rng)
-        laps = LONGEST_SIMULATION / len(self._sweeps.layers)
-        self.simulates_by_default = self._discount**laps <= LEAST_DISCOUNT
+        self.simulates_by_default = self._steps_until(LEAST_DISCOUNT) <= LONGEST_SIMULATION
+        self._has_looked_far = False  # since the bound last moved
 
     def iterate(self) -> None:
         self.upper = np.inf
@@ -75,14 +78,29 @@ class Laps(CuttingPlanes):
                 "stopped",
                 f"The bound still rises with every lap, and at this discount it needs about "
                 f"{math.log(NEAR) / math.log(self._discount):,.0f} of them. The policy may be good already, since its "
-                "decisions do not depend on that level. To lift the bound, give every state bounds of its real size.",
+                "decisions do not depend on that level. A lift needs states with bounds of their real size.",
             )
+        had_looked_far, self._has_looked_far = self._has_looked_far, is_settled
+        if is_settled and not had_looked_far and self._steps_until(FADED) > longest_walk(self.problem):
+            self._long_pass()
+            return None
         return self.watch.judge(history, self.lower, is_settled) if is_settled or self.watch.adds_cuts else None
+
+    def _long_pass(self) -> None:
+        """A store that drains slowly can hide its costs from many laps, and from a survey."""
+        steps = min(self._steps_until(FADED), LONGEST_PASS)
+        for step in reversed(follow(self.passes, LONG_PATHS, self.rng, horizon=steps).steps):
+            self.cuts.add_cuts(self.passes, step.distinct().trial)
+
+    def _steps_until(self, weight: float) -> int:
+        """After about so many, a path has only this weight left."""
+        return math.ceil(len(self._sweeps.layers) * math.log(weight) / math.log(self._discount))
 
     def _creeps_for_ever(self, history: Sequence[Progress]) -> bool:
         """Whether the bound rises about as fast as it would have without any lift, and that is hopelessly slow."""
         halfway, now = history[len(history) // 2].objective, history[-1].objective
-        if len(history) < FUTILE_LAPS or self._discount**FUTILE_LAPS < 0.5 or halfway is None or now is None:
+        laps = FUTILE_BOXED_LAPS if self._sweeps.is_boxed else FUTILE_LAPS
+        if len(history) < laps or self._discount**laps < 0.5 or halfway is None or now is None:
             return False
         return abs(now - halfway) > NEAR * abs(now) and self._sweeps.is_creeping
 

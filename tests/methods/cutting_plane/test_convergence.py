@@ -22,7 +22,7 @@ def ageing_machine(warranty, discount):
     return msp.Model(msp.LinearGraph(1, discount=discount, loop=0), build)
 
 
-@pytest.mark.parametrize("method", ["auto", "cupps"])
+@pytest.mark.parametrize("method", ["sddp", "cupps"])
 def test_costs_that_begin_after_the_longest_pass_are_found(monkeypatch, method):
     monkeypatch.setattr(forward, "LONGEST_PATH", 5)
     result = msp.solve(ageing_machine(20, 0.9), method, backend="highs")
@@ -36,7 +36,7 @@ def test_costs_that_few_paths_live_to_see_are_found():
 
 def test_a_cycle_with_hardly_any_discount_does_not_converge(monkeypatch):
     monkeypatch.setattr(forward, "LONGEST_PATH", 5)
-    result = msp.solve(ageing_machine(20, 1 - 1e-6), backend="highs")
+    result = msp.solve(ageing_machine(20, 1 - 1e-6), "sddp", backend="highs")
     assert result.status == "stopped" and "discount is too slight" in result.reason
 
 

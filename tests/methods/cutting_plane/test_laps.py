@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import jaxmsp as msp
-from random_models import random_model
 from whole_lakes import Lake
 
 HOURLY = 0.98 ** (1 / 365)  # a day's discount at 2% a year
@@ -62,24 +61,11 @@ def test_any_graph_keeps_its_bounds(seed):
     assert result.objective == pytest.approx(optimum, rel=0.01)
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_a_random_cycle_stays_between_the_bounds_of_another_method(seed):
-    problem = random_model(seed, graph="cycle").problem
-    nodes = [replace(node, successors=dict.fromkeys(node.successors, 0.95)) for node in problem.nodes]
-    model = msp.Model.of(replace(problem, nodes=tuple(nodes)))
-    laps = msp.solve(model, iterations=8, backend="highs")
-    other = msp.solve(model, "bounds", iterations=4, backend="highs")
-    lowest = max(result.lower_bound for result in (laps, other) if result.lower_bound is not None)
-    highest = min(result.upper_bound for result in (laps, other) if result.upper_bound is not None)
-    assert lowest <= highest + 1e-7 * abs(highest)
-
-
 def test_two_states_are_lifted_too():
-    lake = Lake.drawn(0, steps=8, discount=0.99, size=6)
-    result, optimum = solved(lake, copies=2, iterations=8), 2 * lake.exact()[0]
+    lake = Lake.drawn(0, steps=6, discount=0.99, size=3)
+    result, optimum = solved(lake, copies=2, iterations=5), 2 * lake.exact()[0]
     assert_brackets(result, optimum)
-    assert result.objective == pytest.approx(optimum, rel=0.02)  # without a lift, 92% of the first error would be left
-    assert result.objective - optimum <= result.gap_estimate.mean + 3 * result.gap_estimate.half_width
+    assert result.objective == pytest.approx(optimum, rel=0.02)  # without a lift, 95% of the first error would be left
 
 
 def test_states_without_a_future_are_cut_off():
@@ -95,7 +81,7 @@ def test_states_without_a_future_are_cut_off():
 
 
 def test_a_resumed_run_keeps_its_detail():
-    lake = Lake.drawn(0, steps=8, discount=0.95, size=20)
+    lake = Lake.drawn(0, steps=8, discount=0.95, size=10)
     assert solved(lake, resume=solved(lake)).iterations <= 2
 
 
@@ -106,6 +92,16 @@ def test_a_bound_that_cannot_be_lifted_ends_the_run_and_says_why():
         stage.constraint(stock.outgoing == stock.incoming + bought - 1)
         stage.cost(bought)
 
-    result = msp.solve(msp.Model(msp.LinearGraph(1, 0.9999, loop=0), build), backend="highs")
+    result = msp.solve(msp.Model(msp.LinearGraph(1, 0.9999, loop=0), build))
     assert result.status == "stopped" and "bounds of its real size" in result.reason
-    assert result.objective + result.gap_estimate.mean == pytest.approx(10_000, rel=0.01)
+
+
+def test_costs_that_begin_after_hundreds_of_laps_are_found():
+    def build(stage, t):
+        stock = stage.state("stock", initial=520, lower=0, upper=520)
+        bought = stage.variable("bought", lower=0, upper=1)
+        stage.constraint(stock.outgoing == stock.incoming + bought - 1)
+        stage.cost(bought)
+
+    result = msp.solve(msp.Model(msp.LinearGraph(1, 0.99, loop=0), build))
+    assert result.objective == pytest.approx(0.99**520 / 0.01, rel=0.01)

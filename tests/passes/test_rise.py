@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
-from jaxmsp.cost_to_go.rise import kinks, least_rise
+from jaxmsp.passes.rise import kinks, least_rise
 
 
 def bowl(rng, count, states, height):
