@@ -98,6 +98,18 @@ def unchecked_optima(lp: LP, rows: Ints, sides: Iterable[tuple[Floats, Floats]])
         yield found
 
 
+def unchecked_duals(lp: LP) -> Callable[[Floats], Floats | None]:
+    """A function from a cost to the duals of the LP's rows under it, or to None. Each solve starts from the last."""
+    highs = new_highs(lp)
+
+    def duals_under(cost: Floats) -> Floats | None:
+        _set_costs(highs, cost)
+        solution = optimum(highs)
+        return None if solution is None else solution[1]
+
+    return duals_under
+
+
 def add_rows(highs: Any, matrix: sparse.csr_array, lower: Floats, upper: Floats, first_column: int = 0) -> None:
     starts, columns = matrix.indptr[:-1], matrix.indices + first_column
     finite = np.isfinite(matrix.data).all()

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from jaxmsp.cost_to_go.affine import heights_at, highest_of
 from jaxmsp.lp.form import LP
-from jaxmsp.lp.highs import new_highs, optimum, set_vectors
+from jaxmsp.lp.highs import unchecked_duals
 from jaxmsp.model.program import Floats
 from jaxmsp.model.ranges import Box
 from jaxmsp_kernels.core.tolerances import ROUNDING
@@ -58,12 +58,13 @@ def _least_by_lps(new: Floats, old: Floats, box: Box, check: Callable[[], None])
     rises, is_solved = np.max([above_old(cut) for cut in new], axis=0), np.zeros(len(old), bool)
     unit, upper = np.abs(new[:, 1:]).max(initial=0) or 1.0, np.append(np.ones(len(radii)), np.inf)
     rows, sides = np.column_stack([-new[:, 1:] / unit, np.ones(len(new))]), (new[:, 0] - new[:, 0].max()) / unit
-    highs = new_highs(LP(np.zeros(len(upper)), -upper, upper, sparse.csr_array(rows), sides, np.full(len(new), np.inf)))
+    lp = LP(np.zeros(len(upper)), -upper, upper, sparse.csr_array(rows), sides, np.full(len(new), np.inf))
+    duals_under = unchecked_duals(lp)
     while not is_solved[nearest := rises.argmin()]:
         check()
         is_solved[nearest] = True
-        set_vectors(highs, np.append(-old[nearest, 1:] / unit, 1), -upper, upper)
-        if (solution := optimum(highs)) is not None and (weights := np.maximum(solution[1], 0)).any():
+        duals = duals_under(np.append(-old[nearest, 1:] / unit, 1))
+        if duals is not None and (weights := np.maximum(duals, 0)).any():
             rises = np.maximum(rises, above_old(weights @ new / weights.sum()))
         if rises[nearest] <= 0:
             break

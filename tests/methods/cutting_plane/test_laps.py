@@ -93,7 +93,7 @@ def test_a_bound_that_cannot_be_lifted_ends_the_run_and_says_why():
         stage.cost(bought)
 
     result = msp.solve(msp.Model(msp.LinearGraph(1, 0.9999, loop=0), build))
-    assert result.status == "stopped" and "bounds of its real size" in result.reason
+    assert result.status == "stopped" and "bounds of their real size" in result.reason
 
 
 def test_costs_that_begin_after_hundreds_of_laps_are_found():
