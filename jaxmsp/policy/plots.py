@@ -6,6 +6,7 @@ Each is a matplotlib `Figure` that belongs to no window: `savefig` writes it, an
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
@@ -16,6 +17,7 @@ from jaxmsp.model.problem import Problem
 from jaxmsp.model.program import Floats
 from jaxmsp.model.spelling import printable, unknown
 from jaxmsp.policy import readings
+from jaxmsp.policy.estimate import Estimate
 from jaxmsp.policy.naming import Catalogue, Named
 from jaxmsp.policy.policy import Policy
 from jaxmsp.policy.recording import catalogues
@@ -37,6 +39,12 @@ class Run(Protocol):
 
     @property
     def history(self) -> Sequence[Any]: ...
+
+    @property
+    def sense(self) -> str: ...
+
+    @property
+    def gap_estimate(self) -> Estimate | None: ...
 
 
 class Fan(NamedTuple):
@@ -75,13 +83,26 @@ def plot_convergence(result: Run) -> Figure:
     if np.isfinite(means).any():
         axes.plot(iterations, means, color=ORANGE, label="policy, estimated in training (95%)")
         axes.fill_between(iterations, means - widths, means + widths, color=ORANGE, alpha=0.2, linewidth=0)
-    settled = np.array([objective, proven, means - widths, means + widths])[:, len(history) // 30 :]
+    surveyed, spreads = _surveyed_costs(result, objective)
+    if np.isfinite(surveyed).any():
+        axes.errorbar(iterations, surveyed, spreads, fmt="D", color=GREY, label="policy, by the gap's estimate (95%)")
+    settled = np.array([objective, proven, means - widths, means + widths, surveyed])[:, len(history) // 30 :]
     if np.isfinite(settled).any() and (span := np.nanmax(settled) - np.nanmin(settled)) > 0:
         axes.set_ylim(np.nanmin(settled) - 0.1 * span, np.nanmax(settled) + 0.1 * span)
     axes.set_xlabel("iteration")
     axes.locator_params(axis="x", integer=True)
     axes.legend(frameon=False)
     return figure
+
+
+def _surveyed_costs(result: Run, objective: Floats) -> tuple[Floats, Floats]:
+    """The objective moved by its estimated gap, and the half width, after each iteration; NaN where there is none."""
+    gaps = [*(progress.gap_estimate for progress in result.history), result.gap_estimate]
+    fresh = [gap if gap is not before else None for before, gap in pairwise(gaps)]  # an entry shows the one before it
+    means, widths = (
+        np.array([(gap.mean, gap.half_width) if gap else (None, None) for gap in fresh], float).reshape(-1, 2).T
+    )
+    return objective + (1 if result.sense == "min" else -1) * means, widths
 
 
 def plot_fans(simulation: Simulation, *names: str) -> Figure:
