@@ -1,4 +1,4 @@
-"""What a whole iteration, compiled for an H100, does there: its launches and its round trips to the host.
+"""What a backward pass, compiled for an H100, does there: its launches and its round trips to the host.
 
 It needs the `cuda` extra but no GPU, and times nothing. Give the names of public models, or none for `brazil-12`.
 """
@@ -22,7 +22,7 @@ TURNS = {  # the loop that makes each kernel's steps, and the steps in one turn 
 for name in sys.argv[1:] or ["brazil-12"]:
     print(f"{name}, {PATHS} paths\n{'':42}{'launches':>9}{'round trips':>13}{'scratch MB':>12}")
     for kernel, (step, scope, steps) in TURNS.items():
-        program = Program(*lock_step_passes(read(name), kernel, PATHS).inspected())
+        program = Program(*lock_step_passes(read(name), kernel, PATHS)[1])
         launches, round_trips = program.turn(scope)
         print(f"{step:42}{launches / steps:9.1f}{round_trips / steps:13.2f}{program.scratch_bytes / 2**20:12.0f}")
         if kernel == "simplex":

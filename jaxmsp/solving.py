@@ -50,6 +50,7 @@ def solve(
     output: str | PathLike[str] | None = None,
     resume: str | PathLike[str] | Result | Policy | None = None,
     progress: Callable[[Progress], object] | None = None,
+    workers: int | None = None,
 ) -> Result:
     """Train a policy for a model, and bound its optimum.
 
@@ -70,6 +71,7 @@ def solve(
         output: A file in which the policy is saved, as training goes and when it ends.
         resume: A policy to train on from: its file, a `Result` or a `Policy`. The initial state may have changed.
         progress: A function that is called with each entry of the history.
+        workers: How many share the work. By default one for each core. The same seed and workers repeat a run.
 
     Returns:
         The bounds, the policy and the reason for stopping. Ctrl-C gives a result too, with the status "interrupted".
@@ -84,7 +86,7 @@ def solve(
     _check(Real, 0, gap=gap, time_limit=time_limit)
     _check(Real, -math.inf, stop_at_bound=stop_at_bound, future_bound=future_bound)
     _check(Integral, 0, seed=seed)
-    _check(Integral, 1, iterations=iterations)
+    _check(Integral, 1, iterations=iterations, workers=workers)
     _check(Integral, 2, simulate=simulate)
     if not isinstance(output, str | PathLike | None):
         raise InputError(f"output must be the path of a file, not {output!r:.80}.")
@@ -116,7 +118,7 @@ def solve(
         risk=measures,
         gap=gap,
         seed=seed,
-        context=open_context(backend if isinstance(backend, Backend) else Backend(backend), gap),
+        context=open_context(backend if isinstance(backend, Backend) else Backend(backend), gap, workers),
         future_bound=None if future_bound is None else problem.sign * future_bound,
         time_limit=time_limit,
         simulate=simulate,

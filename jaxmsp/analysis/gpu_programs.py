@@ -16,8 +16,10 @@ from jaxmsp.backends.choice import Backend
 from jaxmsp.cost_to_go.risk import measures_by_node
 from jaxmsp.errors import InputError
 from jaxmsp.methods.cutting_plane.doasa import SDDP
-from jaxmsp.methods.cutting_plane.on_device import DevicePasses
+from jaxmsp.methods.cutting_plane.drivers import HostDriver
+from jaxmsp.methods.cutting_plane.on_device import DeviceDriver, fits_the_device
 from jaxmsp.model.builder import Model
+from jaxmsp.passes.cut_generators import CutGenerator
 from jaxmsp.passes.passes import Passes
 from jaxmsp.runtime.placement import Placement
 from jaxmsp.solving import solve
@@ -53,16 +55,20 @@ class Cost(NamedTuple):
     round_trips: int  # times that the host must wait for a predicate
 
 
-def lock_step_passes(model: Model, backend: str, paths: int, precision: str = "float64") -> DevicePasses:
-    """The passes of a lattice as a GPU runs them, on this machine's first device, after one iteration in HiGHS."""
+def lock_step_passes(model: Model, backend: str, paths: int, precision: str = "float64") -> list[tuple[Any, tuple]]:
+    """The jitted forward and backward pass as a GPU runs them, with their arguments after one iteration in HiGHS."""
     policy = solve(model, SDDP(), backend="highs", iterations=1).policy
     assert policy is not None
     context = Context(Backend(backend, precision=precision), Placement(jax.devices()[:1], lock_step=True))
     stages = Stages(policy._stages.problem, context, policy._stages.costs_to_go)
-    passes = Passes(Cases(stages, averaged=False), measures_by_node(stages.problem, None))
-    if (found := DevicePasses.if_possible(passes, paths)) is None or not found.lattice.is_ready:
+    passes, method = Passes(Cases(stages, averaged=False), measures_by_node(stages.problem, None)), SDDP(paths=paths)
+    driver = DeviceDriver(HostDriver(passes, CutGenerator(), method), paths) if fits_the_device(passes) else None
+    if driver is None or not driver.lattice.is_ready:
         raise InputError("Only a chain or Markov lattice whose stages have one shape runs as one program.")
-    return found
+    return [
+        (context.placement.jitted(call.scan, (call.plan,)), (call.given, driver.lattice.memory(call), call.paths))
+        for call in driver.calls(method.schedule(passes))
+    ]
 
 
 class Program:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 if TYPE_CHECKING:
     from jaxmsp.model.program import Floats, Ints
+    from jaxmsp.runtime.crew import Crew
     from jaxmsp.runtime.placement import Placement
     from jaxmsp.subproblem.level import Level
     from jaxmsp_kernels.core.certificates import Accuracy
@@ -31,6 +32,7 @@ class Resources(NamedTuple):
     placement: Placement
     single: bool  # whether to iterate in float32
     memory: int  # bytes for the level's warm starts
+    crew: Crew
 
 
 @dataclass(frozen=True)

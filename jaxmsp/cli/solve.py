@@ -67,6 +67,7 @@ def add_to(commands: _SubParsersAction) -> ArgumentParser:
     add = parser.add_argument_group("stage LPs").add_argument
     add("--backend", choices=BACKENDS, default="auto", help="what solves them (default: auto)")
     add_device_options(add)
+    add("--workers", metavar="N", type=values.whole(1), help="how many share them (default: one for each core)")
     add("--verify", metavar="F", type=values.fraction, default=0.0, help="solve a fraction F again with HiGHS")
 
     add = parser.add_argument_group("results").add_argument
@@ -169,6 +170,7 @@ def _solve(model: Model, options: Namespace) -> Result:
             output=options.output,
             resume=options.resume,
             progress=progress,
+            workers=options.workers,
         )
     if risk is not None and options.cvar_tail is None:
         note = f"The objective is under the `risk` that {options.model} defines. For the mean, give --cvar-tail 1."

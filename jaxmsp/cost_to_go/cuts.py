@@ -176,17 +176,6 @@ class Cuts:
             heights -= parts.T @ rows[:, self.states : -2].T
         return heights[:, rows[:, -2] > 0].max(axis=1)
 
-    def table(self) -> tuple[Floats, Ints, Floats, Floats, Ints]:
-        """The rows and their owners, and the points with the height and the row of each function's highest cut."""
-        return self.rows.array, self.owners.array, self.points.array, self._heights.array, self._highest.array
-
-    def adopt(self, rows: Floats, points: Floats, heights: Floats, highest: Ints) -> None:
-        """Catch up with a copy of the `table` that has gained cuts of the total elsewhere."""
-        if (known := len(self.points)) < len(points):
-            self._append(rows[len(self.rows) :], 0)
-            self._heights.array[:, 0], self._highest.array[:, 0] = heights[:known], highest[:known]
-            self._record(points[known:], heights[known:, None], highest[known:, None])
-
     def all_values(self, points: Floats) -> Floats:
         """The same with the expanded cuts."""
         if self.expanded is None:

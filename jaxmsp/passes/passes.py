@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from copy import copy
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -18,6 +19,7 @@ from jaxmsp.stages.cases import Cases
 from jaxmsp.stages.diagnosis import InfeasibleLane, explain, robust_solve
 from jaxmsp.stages.sharing import Sharing
 from jaxmsp.stages.solver import Batch, Solved, StageSolver
+from jaxmsp.stages.stages import Stages
 from jaxmsp.training.future_bound import refuse_if_beaten
 from jaxmsp_kernels.passes.duals import Duals
 from jaxmsp_kernels.passes.steps import (
@@ -86,6 +88,17 @@ class Passes:
         self.has_met_infeasibility = False  # whether a decision has been asked for where there is none
         self._sharing: dict[int, Sharing] = {}  # by level, as are the duals
         self._duals: dict[int, Duals] = {}
+
+    def twin(self, stages: Stages) -> Passes:
+        """For a twin of the stages. It has no stored duals yet."""
+        twin = copy(self)
+        twin.cases, twin.stages, twin.boxes, twin._duals = self.cases.twin(stages), stages, Boxes(stages.problem), {}
+        return twin
+
+    @property
+    def most_cuts(self) -> int:
+        """At any node."""
+        return max(len(cost_to_go.points) for cost_to_go in self.stages.costs_to_go)
 
     @property
     def decides_as_policy(self) -> bool:

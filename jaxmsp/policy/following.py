@@ -19,6 +19,7 @@ from jaxmsp.stages.lattice import DeviceLattice, lattice_levels
 from jaxmsp.stages.solver import Batch as Lanes
 from jaxmsp.stages.solver import Solved, StageSolver
 from jaxmsp.stages.stages import Stages
+from jaxmsp_kernels.passes.scans import Paths
 
 
 class Move(NamedTuple):
@@ -71,8 +72,7 @@ class Follower:
         self._stages, self._problem, self._hulls = stages, stages.problem, hulls
         self._visited = np.zeros(len(self._problem.nodes), bool)
         levels = lattice_levels(stages) if hulls is None else []
-        decides = levels and levels[0].offer.finds_vertices
-        self._lattice = DeviceLattice(levels, self._problem.initial) if decides else None
+        self._lattice = DeviceLattice(levels, self._problem.initial) if levels else None
         self._widest = max(len(node.program.states) for node in self._problem.nodes)
 
     def moves(self, batch: Batch, details: bool) -> Iterator[tuple[int, Step, Move]]:
@@ -92,8 +92,8 @@ class Follower:
 
     def totals(self, batch: Batch) -> Floats:
         """The discounted cost of each whole path from the root, for a minimum."""
-        if self._lattice and self._lattice.is_ready and self._lattice.has_room_for(batch.size):
-            return self._totals_on_device(self._lattice, list(batch.steps))
+        if (lattice := self._lattice) and lattice.decides and lattice.is_ready and lattice.has_room_for(batch.size):
+            return self._totals_on_device(lattice, list(batch.steps))
         return self._totals_by_stage(batch)
 
     def _totals_on_device(self, lattice: DeviceLattice, steps: list[Step]) -> Floats:
@@ -103,9 +103,9 @@ class Follower:
         for stage, step in enumerate(steps):
             for node, own in groups(step.nodes):
                 values[own, stage] = _values(self._stages, node, step.outcomes[own])
-        costs, solved = lattice.simulate(self._stages.member_of[nodes].astype(np.int32), values)
-        totals = (costs * np.column_stack([step.discounts for step in steps])).sum(axis=1)
-        failed, self._visited[nodes] = np.flatnonzero(~solved), True
+        discounts = np.column_stack([step.discounts for step in steps])
+        totals = lattice.simulate(Paths(self._stages.member_of[nodes], values, discounts))
+        failed, self._visited[nodes] = np.flatnonzero(~np.isfinite(totals)), True
         again = (
             Step(np.arange(len(failed)), step.nodes[failed], step.outcomes[failed], step.discounts[failed])
             for step in steps

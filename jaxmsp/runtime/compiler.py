@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
+from threading import Lock
 from typing import Any
 
 import jax
@@ -26,17 +27,23 @@ class Compiler:
 
     programs: dict[Hashable, Any] = field(default_factory=dict)
     seconds: float = 0.0
+    _lock: Lock = field(default_factory=Lock)  # workers that need a program at once wait for one of them to make it
 
     def compiled(self, key: Hashable, jitted: Callable[[], Any], arguments: tuple, platform: str) -> Any:
         """The program that `jitted()` makes for these arguments. `key` tells it from every other function."""
         key = key, jax.tree.structure(arguments), tuple((a.shape, a.dtype) for a in jax.tree.leaves(arguments))
+        if key not in self.programs:
+            with self._lock:
+                self._make(key, jitted, arguments, platform)
+        return self.programs[key]
+
+    def _make(self, key: Hashable, jitted: Callable[[], Any], arguments: tuple, platform: str) -> None:
         if key not in self.programs:
             start = time.perf_counter()
             with jax.enable_x64(), jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
                 lowered = jitted().lower(*arguments)
                 self.programs[key] = cache.despite_damage(lambda: _compile(lowered, platform))
             self.seconds += time.perf_counter() - start
-        return self.programs[key]
 
 
 COMPILER = Compiler()
@@ -53,9 +60,9 @@ def _compile(lowered: Any, platform: str) -> Any:
 
 
 def find_devices(kind: str) -> list[Any]:
-    """All devices of a kind, those of other hosts too."""
+    """This host's devices of a kind."""
     try:
-        return jax.devices(None if kind == "auto" else kind)
+        return jax.local_devices(backend=None if kind == "auto" else kind)
     except (RuntimeError, AssertionError):  # JAX fails an assertion if it skips every platform that it may use
         if platforms := jax.config.values["jax_platforms"]:
             raise InputError(

@@ -1,15 +1,17 @@
 """Keeping the processes of a `jax.distributed` run in step.
 
-Every process does the same work on the host and holds all cuts. Whatever can differ between them, such as a clock, a
-signal or a count of cores, passes through `gather` before it decides anything.
+Every process runs the trainer and holds all cuts, and `crew.py` shares the LPs among them. Whatever can differ between
+them, such as a clock, a signal or a count of cores, passes through `gather` before it decides anything.
 """
 
 from __future__ import annotations
 
+import io
 import json
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 from typing import Any
 
@@ -18,8 +20,11 @@ import numpy as np
 
 from jaxmsp.errors import JaxmspError
 
-MESSAGE_BYTES = 4096  # one size for all messages, so one compilation
+Arrays = tuple[np.ndarray, ...]
+
+MESSAGE_BYTES = 8192  # one size for all small messages, so one compilation
 _LOST_CONTACT = re.compile("gloo|nccl|coordination service", re.IGNORECASE)
+_is_alone = ContextVar("is_alone", default=False)
 
 
 class LostProcessError(JaxmspError):
@@ -27,23 +32,35 @@ class LostProcessError(JaxmspError):
 
 
 def count() -> int:
-    return jax.process_count() if jax.distributed.is_initialized() else 1
+    return jax.process_count() if jax.distributed.is_initialized() and not _is_alone.get() else 1
+
+
+def index() -> int:
+    return 0 if count() == 1 else jax.process_index()
+
+
+@contextmanager
+def alone() -> Iterator[None]:
+    """For work that only this process does. In it, the thread behaves as if there were no others."""
+    before = _is_alone.set(True)
+    try:
+        yield
+    finally:
+        _is_alone.reset(before)
 
 
 def is_first() -> bool:
     """Whether this is the process that writes files."""
-    return count() == 1 or jax.process_index() == 0
+    return index() == 0
 
 
 def gather(value: Any, topic: str = "") -> list[Any]:
     """The small JSON value of each process. All must call this at the same point of their work, which `topic` names."""
     if count() == 1:
         return [value]
-    from jax.experimental.multihost_utils import process_allgather
-
     message = json.dumps([topic, value]).encode().ljust(MESSAGE_BYTES)
     assert len(message) == MESSAGE_BYTES, "the message is too long"
-    replies = [json.loads(row.tobytes()) for row in process_allgather(np.frombuffer(message, np.uint8))]
+    replies = [json.loads(reply) for reply in _exchange(message)]
     if any(theirs != topic for theirs, _ in replies):
         raise JaxmspError(
             "The processes are out of step, so the run cannot be trusted. They need the same options, processor type "
@@ -52,14 +69,41 @@ def gather(value: Any, topic: str = "") -> list[Any]:
     return [reply for _, reply in replies]
 
 
+def gather_arrays(results: list[Arrays]) -> list[list[Arrays]]:
+    """The same for each process's lists of arrays."""
+    stream = io.BytesIO()
+    for array in (np.array([len(arrays) for arrays in results], int), *(part for own in results for part in own)):
+        np.lib.format.write_array(stream, array, allow_pickle=False)
+    size, longest = MESSAGE_BYTES, max(gather(stream.tell(), "arrays"))
+    while size < longest:  # few sizes, since each costs a compilation
+        size *= 4
+
+    def read(reply: io.BytesIO) -> list[Arrays]:
+        counts = np.lib.format.read_array(reply)
+        return [tuple(np.lib.format.read_array(reply) for _ in range(parts)) for parts in counts]
+
+    return [read(io.BytesIO(reply)) for reply in _exchange(stream.getvalue().ljust(size))]
+
+
 def least(amount: int) -> int:
-    """What every process can afford of a resource. Only the first call with an amount asks the others."""
-    return amount if count() == 1 else _least(amount)
+    """What every process can afford of a resource."""
+    return amount if count() == 1 else min(_amounts(amount))
+
+
+def total(amount: int) -> int:
+    return amount if count() == 1 else sum(_amounts(amount))
 
 
 @cache
-def _least(amount: int) -> int:
-    return min(gather(amount))
+def _amounts(amount: int) -> list[int]:
+    """Only the first call with an amount asks the others."""
+    return gather(amount)
+
+
+def _exchange(message: bytes) -> list[bytes]:
+    from jax.experimental.multihost_utils import process_allgather
+
+    return [row.tobytes() for row in process_allgather(np.frombuffer(message, np.uint8))]
 
 
 @contextmanager

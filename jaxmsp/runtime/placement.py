@@ -1,4 +1,4 @@
-"""Moving arrays to and from the devices, and sharding a batch among them."""
+"""Moving arrays to and from the devices, and sharding a batch among those of this host."""
 
 from __future__ import annotations
 
@@ -22,14 +22,14 @@ class Placement:
     def __init__(self, devices: Sequence[Any], lock_step: bool | None = None) -> None:
         """`lock_step` solves many lanes at once, as on a GPU, even on a CPU."""
         self.devices, self.platform = tuple(devices), devices[0].platform
-        self.name = self.platform if len(devices) == 1 else f"{self.platform} x{len(devices)}"
+        everywhere = hosts.total(len(devices))
+        self.name = self.platform if everywhere == 1 else f"{self.platform} x{everywhere}"
         self.lock_step = self.platform != "cpu" if lock_step is None else lock_step
         self.mesh = Mesh(np.array(devices), (LANES,)) if len(devices) > 1 else None
-        self.in_place = not self.lock_step and self.mesh is None and devices[0] == jax.devices()[0]
+        self.in_place = not self.lock_step and self.mesh is None
         self._copied: Any = NamedSharding(self.mesh, PartitionSpec()) if self.mesh else devices[0]
         self._split: Any = NamedSharding(self.mesh, PartitionSpec(LANES)) if self.mesh else self._copied
-        self._local = next(device for device in devices if device.process_index == jax.process_index())
-        self.memory = hosts.least((self._local.memory_stats() or {}).get("bytes_limit", 4 * CPU_MEMORY)) // 4
+        self.memory = hosts.least((devices[0].memory_stats() or {}).get("bytes_limit", 4 * CPU_MEMORY)) // 4
 
     def copy(self, tree: Any) -> Any:
         return self._put(tree, self._copied)
@@ -50,12 +50,14 @@ class Placement:
     def call(self, function: Callable[..., Any], *arrays: Any) -> Any:
         """Run a small kernel on this host's first device, from NumPy arrays to one."""
 
+        device = self.devices[0]
+
         def jaxmsp_call(*arguments: Any) -> Any:  # the cache knows our programs by their names
             return function(*arguments)
 
         with jax.enable_x64():
-            arguments = arrays if self.in_place else jax.device_put(arrays, self._local)
-            program = COMPILER.compiled((function, self._local), lambda: jax.jit(jaxmsp_call), arguments, self.platform)
+            arguments = arrays if device == jax.local_devices()[0] and self.in_place else jax.device_put(arrays, device)
+            program = COMPILER.compiled((function, device), lambda: jax.jit(jaxmsp_call), arguments, self.platform)
             return jax.device_get(program(*arguments))
 
     def jitted(self, program: Callable[..., Any], plans: tuple) -> Any:
@@ -86,9 +88,7 @@ class Placement:
 
     def _put(self, tree: Any, sharding: Any) -> Any:
         with jax.enable_x64():
-            if self.mesh is None or sharding.is_fully_addressable:
-                return jax.device_put(tree, sharding)
-            return jax.tree.map(lambda a: jax.make_array_from_callback(a.shape, sharding, a.__getitem__), tree)
+            return jax.device_put(tree, sharding)
 
 
 def power_above(count: int, base: int) -> int:

@@ -1,36 +1,46 @@
-"""Sharing a batch among the cores. The kernels and HiGHS both release Python's lock while they solve."""
+"""The cores of this host. The kernels and HiGHS both release Python's lock while they solve."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor, wait
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
-from jaxmsp.runtime import hosts
+Done = TypeVar("Done")
+MOST_THREADS = 4096  # they start only when they are needed, and one may wait for others
 
 
-@cache
 def cores() -> int:
-    """The same on every host: how lanes are shared out among threads decides which of equal optima they get."""
-    return hosts.least(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def on_all_cores(work: Callable[[int, slice], None], count: int, most_threads: int) -> None:
-    """Call `work(thread, share)` for even shares of `count` lanes. The caller's thread takes the first."""
-    threads = max(min(most_threads, cores(), count), 1)
-    shares = [slice(count * thread // threads, count * (thread + 1) // threads) for thread in range(threads)]
-    others = [_pool().submit(work, thread, shares[thread]) for thread in range(1, threads)]
-    try:
-        work(0, shares[0])
-    except BaseException:
-        wait(others)
-        raise
-    for other in others:
-        other.result()
+def on_threads(work: Callable[[int], Done], jobs: Sequence[int], threads: int) -> list[Done]:
+    """Do the jobs on so many threads, the caller's among them. Each takes the next job that is left."""
+    if min(threads, len(jobs)) <= 1:
+        return [work(job) for job in jobs]
+    done, left, failures = dict[int, Done](), iter(jobs), dict[int, BaseException]()
+
+    def take_jobs() -> None:
+        while not failures and (job := next(left, None)) is not None:
+            try:
+                done[job] = work(job)
+            except BaseException as error:
+                failures[job] = error
+
+    others = [in_background(take_jobs) for _ in range(min(threads, len(jobs)) - 1)]
+    take_jobs()
+    wait(others)
+    if failures:
+        raise failures[min(failures)]
+    return [done[job] for job in jobs]
+
+
+def in_background(work: Callable[[], Done]) -> Future[Done]:
+    return _pool().submit(work)
 
 
 def one_blas_thread() -> Any:
@@ -40,7 +50,7 @@ def one_blas_thread() -> Any:
 
 @cache
 def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(cores(), "jaxmsp")
+    return ThreadPoolExecutor(MOST_THREADS, "jaxmsp")
 
 
 @cache

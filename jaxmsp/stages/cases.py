@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -45,7 +46,7 @@ class Cases:
             rows.append(filled[solver] + np.arange(len(outcomes)))
             masses.append(probabilities)
             filled[solver] += len(outcomes)
-        self._tables = {solver: np.concatenate(parts) for solver, parts in tables.items()}
+        self._tables = {solver.nodes[0].name: np.concatenate(parts) for solver, parts in tables.items()}
         self.rows, counts = np.concatenate(rows), np.array([len(part) for part in rows])
         self.first_case = np.append(0, np.cumsum(counts))
         self.nodes = np.repeat(np.arange(self.root), counts)
@@ -56,6 +57,12 @@ class Cases:
         self._starts = np.append(0, np.cumsum(counts[edges.indices]))[edges.indptr]
         self.degrees = np.diff(self._starts)  # the number of branches of each node, and of the root
         self.choices = Choices(self._starts, self._cases, self._weights)
+
+    def twin(self, stages: Stages) -> Cases:
+        """The same cases, none of them bunched, on a twin of the stages."""
+        twin = copy(self)
+        twin.stages = stages
+        return twin
 
     def branches(self, nodes: Ints) -> Branches:
         counts = self.degrees[nodes]
@@ -77,10 +84,10 @@ class Cases:
 
     def table(self, solver: StageSolver) -> Floats:
         """The values of the level's cases. `rows` gives each one's place."""
-        return self._tables[solver]
+        return self._tables[solver.nodes[0].name]
 
     def values(self, solver: StageSolver, cases: Any) -> Floats:
-        return self._tables[solver][self.rows[cases]]
+        return self.table(solver)[self.rows[cases]]
 
     def batch(self, solver: StageSolver, cases: Ints, states: Floats) -> Batch:
         """The lanes of cases whose nodes are all on `solver`."""

@@ -8,6 +8,7 @@ from functools import cached_property
 
 from jaxmsp.backends.choice import Backend
 from jaxmsp.backends.protocol import OFFERS
+from jaxmsp.runtime.crew import Crew
 from jaxmsp.runtime.deadline import Deadline
 from jaxmsp.runtime.placement import Placement
 from jaxmsp.stages.verification import Verifier
@@ -21,10 +22,11 @@ class Context:
     counts: Counter[str] = field(default_factory=Counter)  # lanes by backend, and "bounded", "fallback", "inexact"
     gap: float = EXACT  # to which a backend solves that is not always exact
     deadline: Deadline = field(default_factory=Deadline)
+    crew: Crew = field(default_factory=Crew)
 
     @cached_property
     def verifier(self) -> Verifier | None:
-        return Verifier(self.backend.verify) if self.backend.verify else None
+        return Verifier(self.backend.verify, self.crew) if self.backend.verify else None
 
     @property
     def lp_solves(self) -> dict[str, int]:

@@ -15,12 +15,12 @@ from jaxmsp.lp.lane import ExactLane
 from jaxmsp.model.program import Bools, Floats, Ints
 from jaxmsp.subproblem.level import Level
 from jaxmsp_kernels.core.answers import Verdict
-from jaxmsp_kernels.core.certificates import EXACT, ROUNDING
+from jaxmsp_kernels.core.certificates import EXACT
+from jaxmsp_kernels.core.kinks import NEAR, at_a_penalty
 from jaxmsp_kernels.core.lanes import Lane
 
 STEEP = 1e5  # a scaled cost or slope that turns a solver's tolerance into a gap that users would see
 BLINDING = 1e7  # beside a cut this steep, warm solvers have broken ties wrongly, far from its foot too
-NEAR = 1e-6  # scaled; far more than two solvers' points differ by
 FOOT = 1e-2  # scaled; further up a slope than this, the tolerances are a negligible share of the cost
 
 KinkTest = Callable[[Lane, Floats, int, Floats], Bools]  # of lanes, their cuts, the number of states, and their points
@@ -56,9 +56,14 @@ def settle_kinks(
     return count
 
 
+def at_a_kink_of_its_costs(lanes: Lane, cuts: Floats, states: int, points: Floats) -> Bools:
+    """Such a kink changes the lane's value."""
+    return at_a_penalty(lanes, points)
+
+
 def at_any_kink(lanes: Lane, cuts: Floats, states: int, points: Floats) -> Bools:
-    """A kink of the lane's own costs changes its value. One of the cuts changes only its decision."""
-    return at_a_penalty(lanes, cuts, states, points) | _at_a_steep_cut(cuts, points, states)
+    """A kink of the cuts changes only the lane's decision."""
+    return at_a_penalty(lanes, points) | _at_a_steep_cut(cuts, points, states)
 
 
 def _at_a_steep_cut(cuts: Floats, points: Floats, states: int) -> Bools:
@@ -69,13 +74,3 @@ def _at_a_steep_cut(cuts: Floats, points: Floats, states: int) -> Bools:
     slack = links @ steep[:, :-1].T - steep[:, -1]
     rise = (1 + np.abs(links[:, :states])) @ np.abs(steep[:, :states]).T
     return ((slack <= NEAR * rise) & (np.abs(links[:, -1:]) <= FOOT * rise)).any(axis=1)
-
-
-def at_a_penalty(lanes: Lane, cuts: Floats, states: int, points: Floats) -> Bools:
-    """Whether a lane pays a trace of a steep penalty, or may have escaped one by missing a row."""
-    distance = np.where(lanes.cost > 0, points - lanes.lower, lanes.upper - points)
-    steep = np.abs(lanes.cost) > STEEP
-    pays = (steep & (distance > 0) & (distance <= NEAR)).any(axis=1)
-    activity, terms = lanes.matrix.times(points), lanes.matrix.magnitudes().times(np.abs(points))
-    misses = np.maximum(lanes.row_lower - activity, activity - lanes.row_upper) > 100 * ROUNDING * (1 + terms)
-    return pays | (steep.any(axis=1) & misses.any(axis=1))

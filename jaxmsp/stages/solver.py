@@ -18,7 +18,7 @@ from jaxmsp.model.problem import Node
 from jaxmsp.model.program import Bools, Floats, Ints
 from jaxmsp.stages.context import Context
 from jaxmsp.stages.describe import column_names, situation, write_lp
-from jaxmsp.stages.kinks import KinkTest, at_a_penalty, at_any_kink, settle_kinks
+from jaxmsp.stages.kinks import KinkTest, at_a_kink_of_its_costs, at_any_kink, settle_kinks
 from jaxmsp.stages.quadratic_ties import QuadraticTies
 from jaxmsp.subproblem.family import Family
 from jaxmsp.subproblem.level import Level
@@ -82,7 +82,7 @@ class StageSolver:
         self.family, self.nodes, self.costs_to_go, self.context = family, nodes, costs_to_go, context
         self.level = Level(family, nodes, costs_to_go)
         self._memory, self._is_last = memory, not any(node.successors for node in nodes)
-        self._is_steep = steep and not family.is_quadratic
+        self.is_steep = steep and not family.is_quadratic
         outcomes = sum(min(node.noise.count, 10**9) for node in nodes)
         self.basis_size = family.for_all_levels("basis size", lambda: basis_size(family))
         self.best_backend = context.backend.backend_for(
@@ -93,9 +93,10 @@ class StageSolver:
         self.offer = OFFERS[self.best_backend]
         self.workload = workload if context.backend.name == "auto" else None
 
-    def twin(self, costs_to_go: Sequence[Cuts], context: Context) -> StageSolver:
+    def twin(self, costs_to_go: Sequence[Cuts], context: Context, workload: Workload | None) -> StageSolver:
         """A solver of the same level with other cuts, and no warm starts yet."""
-        return type(self)(self.family, self.nodes, costs_to_go, context, self._memory, self.workload, self._is_steep)
+        memory = self._memory * context.crew.workers // self.context.crew.workers
+        return type(self)(self.family, self.nodes, costs_to_go, context, memory, workload, self.is_steep)
 
     @property
     def backend_name(self) -> str:
@@ -114,11 +115,11 @@ class StageSolver:
     @cached_property
     def backend(self) -> BatchSolver:
         single = self.context.backend.precision == "float32"
-        return self.offer.open(self.level, Resources(self.context.placement, single, self._memory))
+        return self.offer.open(self.level, Resources(self.context.placement, single, self._memory, self.context.crew))
 
     @cached_property
     def highs(self) -> HighsBackend:
-        return HighsBackend(self.family, self.costs_to_go, memory=self._memory)
+        return HighsBackend(self.family, self.costs_to_go, memory=self._memory, crew=self.context.crew)
 
     @cached_property
     def _quadratic_ties(self) -> QuadraticTies:
@@ -130,7 +131,7 @@ class StageSolver:
 
     def decide(self, batch: Batch) -> Solved:
         """The policy's decision in each lane. It is the same whoever solves, since ties are broken in one way."""
-        if self._is_last and not batch.details and not self._is_steep:
+        if self._is_last and not batch.details and not self.is_steep:
             return self.bound(batch)  # all of its optimal points cost the same, and nothing follows
         return self._in_chunks(batch, self._decisions)
 
@@ -206,8 +207,8 @@ class StageSolver:
     def _bounds(self, budget: Budget, batch: Batch) -> Floats:
         gap = self.gap if self.offer.finds_vertices else max(self.gap, budget.gap)
         packed = self._certified(self.backend_name, batch, gap, budget.pivots, break_ties=False)
-        if self._is_steep and self.offer.finds_vertices:
-            self._solve_again(batch, packed, at_a_penalty)
+        if self.is_steep and self.offer.finds_vertices:
+            self._solve_again(batch, packed, at_a_kink_of_its_costs)
         return self._verified(batch, packed, gap)
 
     def _decisions(self, batch: Batch) -> Floats:
@@ -217,7 +218,7 @@ class StageSolver:
         )
         if self.family.is_quadratic:
             self._quadratic_ties.settle(batch.members, batch.states, batch.values, packed)
-        if self._is_steep:
+        if self.is_steep:
             self._solve_again(batch, packed, at_any_kink)
         return self._verified(batch, packed, self.gap)
 

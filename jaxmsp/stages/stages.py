@@ -16,6 +16,7 @@ from jaxmsp.model.problem import Node, Problem
 from jaxmsp.model.program import Floats, Ints, Program
 from jaxmsp.model.sampling import DEFAULT_SAMPLES
 from jaxmsp.runtime.compiler import find_devices
+from jaxmsp.runtime.crew import Crew
 from jaxmsp.runtime.placement import Placement
 from jaxmsp.stages.context import Context
 from jaxmsp.stages.integers.solver import IntegerStageSolver, check_expansions
@@ -30,9 +31,14 @@ MANY_LEVELS, BYTES_FOR_AN_ENTRY = 1000, 2**12  # the entries are those of a stag
 TYPICAL_OUTCOMES = 16  # of a program, from which its scaling is chosen
 
 
-def open_context(backend: Backend, gap: float = 0.0) -> Context:
+def open_context(backend: Backend, gap: float = 0.0, workers: int | None = None) -> Context:
     """`gap` is what the run must prove. Lanes need not be much more accurate than that."""
-    return Context(backend, Placement(find_devices(backend.device)), gap=min(max(gap / 100, EXACT), WIDEST_LANE_GAP))
+    return Context(
+        backend,
+        Placement(find_devices(backend.device)),
+        gap=min(max(gap / 100, EXACT), WIDEST_LANE_GAP),
+        crew=Crew.of(workers),
+    )
 
 
 def first_cuts(problem: Problem, parts: Sequence[int] | None = None) -> list[Cuts]:
@@ -136,6 +142,12 @@ class Stages:
         units = [min(family.own_cost_unit or self.cost_unit, UNIT_SPREAD * self.cost_unit) for family in families]
         return [f if f.scaling.cost == unit else make(unit) for f, make, unit in zip(families, makers, units)]
 
+    @property
+    def has_chosen_backends(self) -> bool:
+        """Whether HiGHS no longer stands in for a kernel at the level that has the most to solve."""
+        busiest = max(self.solvers, key=lambda solver: sum(node.noise.count for node in solver.nodes))
+        return busiest.backend_name == busiest.best_backend
+
     def solver(self, node: int) -> StageSolver:
         return self.solvers[self.solver_of[node]]
 
@@ -162,7 +174,8 @@ class Stages:
         owned: list[list[Cuts]] = [[] for _ in self.solvers]
         for number in np.argsort(self.member_of, kind="stable").tolist():
             owned[self.solver_of[number]].append(costs_to_go[number])
-        twin.solvers = [solver.twin(own, context) for solver, own in zip(self.solvers, owned)]
+        workloads = deepcopy([solver.workload for solver in self.solvers])  # a family's solvers still share one
+        twin.solvers = [solver.twin(own, context, load) for solver, own, load in zip(self.solvers, owned, workloads)]
         return twin
 
     def snapshot(self) -> Stages:

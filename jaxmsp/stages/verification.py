@@ -12,6 +12,7 @@ from jaxmsp.backends.highs.loader import RowChoice, only_active
 from jaxmsp.cost_to_go.cuts import Cuts
 from jaxmsp.errors import JaxmspWarning
 from jaxmsp.model.program import Floats, Ints
+from jaxmsp.runtime.crew import Crew
 from jaxmsp.stages.describe import write_lp
 from jaxmsp.subproblem.level import Level
 from jaxmsp_kernels.core.answers import Answer, Verdict, has_bound
@@ -29,8 +30,8 @@ class Verification:
 class Verifier:
     """It has its own random stream, so a run is the same with and without it."""
 
-    def __init__(self, share: float) -> None:
-        self._share, self._rng = share, np.random.default_rng(0)
+    def __init__(self, share: float, crew: Crew) -> None:
+        self._share, self._crew, self._rng = share, crew, np.random.default_rng(0)
         self._backends: dict[tuple[Level, RowChoice], HighsBackend] = {}
         self._other_states: dict[Level, Floats] = {}
         self._warned: set[Level] = set()
@@ -48,7 +49,7 @@ class Verifier:
         is_solved = answer.solved[lanes] == Verdict.SOLVED  # a bounded lane may lie below, or be infeasible
         errors = np.where(is_solved, np.abs(np.nan_to_num(excess, nan=1.0)), np.fmax(excess, 0))
         errors = np.fmax(errors, self._excess(level, members, others, values, cuts_there))
-        self.summary = Verification(self.summary.checked + len(lanes), max(self.summary.max_error, float(errors.max())))
+        self.include(Verification(len(lanes), float(errors.max())))
         if errors.max() > DISAGREEMENT * gap and level not in self._warned:
             self._warned.add(level)
             worst = int(errors.argmax())
@@ -61,6 +62,9 @@ class Verifier:
                 JaxmspWarning,
                 stacklevel=2,
             )
+
+    def include(self, more: Verification) -> None:
+        self.summary = Verification(self.summary.checked + more.checked, max(self.summary.max_error, more.max_error))
 
     def _others(self, level: Level, states: Floats) -> Floats:
         """States from the level's last check, shaken a little in case they are the same ones."""
@@ -84,7 +88,7 @@ class Verifier:
 
     def _true_values(self, level: Level, rows_of: RowChoice, members: Ints, states: Floats, values: Floats) -> Floats:
         if (level, rows_of) not in self._backends:
-            self._backends[level, rows_of] = HighsBackend(level.family, level.costs_to_go, rows_of)
+            self._backends[level, rows_of] = HighsBackend(level.family, level.costs_to_go, rows_of, crew=self._crew)
         packed = self._backends[level, rows_of].solve(members, states, values, level.family.accuracy(EXACT))
         true = level.family.shape.unpack(packed)
         return np.where(true.solved == Verdict.SOLVED, true.cost + true.point[:, -1], np.nan)

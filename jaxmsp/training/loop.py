@@ -19,7 +19,7 @@ from jaxmsp.policy.policy import Policy
 from jaxmsp.runtime import hosts
 from jaxmsp.runtime.compiler import COMPILER
 from jaxmsp.runtime.deadline import DeadlinePassed
-from jaxmsp.runtime.threads import cores, one_blas_thread
+from jaxmsp.runtime.threads import one_blas_thread
 from jaxmsp.training.checkpoints import Checkpoints, check_writable
 from jaxmsp.training.closing import Closing
 from jaxmsp.training.result import Progress, Result
@@ -144,7 +144,7 @@ class Training:
 
     def _check_hosts_start_alike(self, method: Method, saves: bool) -> None:
         task, context, checkpoints = self.task, self.task.context, self._checkpoints
-        options = repr(method), repr(context.backend), task.seed, task.gap, task.simulate, saves, cores()
+        options = repr(method), repr(context.backend), task.seed, task.gap, task.simulate, saves, context.crew.workers
         start = fingerprint.digest(checkpoints.data(), checkpoints.earlier_iterations, options)
         if len(set(hosts.gather(start))) > 1:
             raise InputError("The processes differ in their model, options or resumed policy. Give all the same ones.")

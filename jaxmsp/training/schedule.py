@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -20,12 +21,14 @@ class Schedule:
 
     Attributes:
         algorithm: "sampled" follows random paths, "whole tree" all of them, and "trust region" also holds the first
-            decision in a box.
+            decision in a box. "laps" go round a cycle with many states at once.
         cuts: "single" for one averaged cut at a state, or "multi" for one for each outcome.
         backends: Those that were chosen for the stages.
         evaluates_tree: Whether the tree is small enough to follow the policy on every path, which proves its cost.
         on_device: Whether a pass is one compiled program.
-        first_paths: The paths of a forward pass while there are no cuts.
+        workers: How many share the work.
+        teams: Into how many teams they are split, each of which follows its own paths.
+        first_paths: The paths of a forward pass while there are no cuts, for all teams together.
         cuts_for_a_path: A pass gets one more path for so many cuts at a node.
         most_paths: The limit of that.
         exact_from: The cuts at a node from which every outcome is solved in full. Until then their share grows.
@@ -34,11 +37,13 @@ class Schedule:
         first_pivots: The pivots after which a bound will do at first, or None if each LP is solved to its end.
     """
 
-    algorithm: Literal["sampled", "whole tree", "trust region"]
+    algorithm: Literal["sampled", "whole tree", "trust region", "laps"]
     cuts: Literal["single", "multi"]
     backends: tuple[str, ...]
     evaluates_tree: bool
     on_device: bool
+    workers: int
+    teams: int
     first_paths: int
     cuts_for_a_path: int
     most_paths: int
@@ -50,6 +55,19 @@ class Schedule:
     def exact(self) -> Schedule:
         """The same with every outcome solved in full."""
         return replace(self, exact_from=0)
+
+    def with_paths(self, paths: int | None) -> Schedule:
+        """With so many paths in every pass, if a number is given. Each team takes as many of them as the others."""
+        if paths is None:
+            return self
+        return replace(self, first_paths=paths, most_paths=paths, teams=math.gcd(self.teams, paths))
+
+    def of_a_team(self) -> Schedule:
+        """With one team's share of the paths."""
+        first, most = (-(-paths // self.teams) for paths in (self.first_paths, self.most_paths))
+        return replace(
+            self, teams=1, first_paths=first, most_paths=most, cuts_for_a_path=self.cuts_for_a_path * self.teams
+        )
 
     def paths(self, cuts: int) -> int:
         """Early cuts are crude, and many from one pass mostly repeat each other."""

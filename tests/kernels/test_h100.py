@@ -20,7 +20,7 @@ from jaxmsp.analysis.gpu_programs import Program, lock_step_passes
 from jaxmsp.examples import load
 model, kernel, precision, scope = sys.argv[1:]
 model = load(model) if model == "hydrothermal" else msp.read(model)
-program = Program(*lock_step_passes(model, kernel, 16, precision).inspected())
+program = Program(*lock_step_passes(model, kernel, 16, precision)[1])
 print(json.dumps({
     "turn": program.turn(scope),
     "rebuilds": [bool(re.search("known_trip_count", loop)) for loop in program.loops("rebuilding")],
@@ -49,7 +49,7 @@ def test_a_whole_pass_compiles_and_its_inner_loop_asks_the_host_at_most_once(req
     assert round_trips <= 1
     assert not found["leaves_the_device"]
     if kernel == "simplex":
-        assert found["rebuilds"] == [False, False]  # forward and backward, each a loop that runs only if a lane asks
+        assert found["rebuilds"] == [False]  # a loop that runs only if a lane asks
 
 
 def test_float32_products_are_not_rounded_to_ten_bits(instances):

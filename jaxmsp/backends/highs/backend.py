@@ -1,4 +1,4 @@
-"""HiGHS as a backend: warm solves on all cores, each certified like a kernel's."""
+"""HiGHS as a backend: warm solves by all workers, each certified like a kernel's."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from jaxmsp.backends.protocol import Resources
 from jaxmsp.cost_to_go.cuts import Cuts
 from jaxmsp.lp.lane import ExactLane, along_ray
 from jaxmsp.model.program import Floats, Ints
-from jaxmsp.runtime.threads import cores, on_all_cores
+from jaxmsp.runtime.crew import ALONE, Crew
 from jaxmsp.subproblem.family import Family
 from jaxmsp.subproblem.level import Level
 from jaxmsp_kernels.core.answers import Answer, Verdict
@@ -23,17 +23,22 @@ LEAST_MEMORY = 2**16  # an instance of HiGHS takes more than this however small 
 
 
 def open_backend(level: Level, resources: Resources) -> HighsBackend:
-    return HighsBackend(level.family, level.costs_to_go, memory=resources.memory)
+    return HighsBackend(level.family, level.costs_to_go, memory=resources.memory, crew=resources.crew)
 
 
 class HighsBackend:
     def __init__(
-        self, family: Family, costs_to_go: Sequence[Cuts], rows_of: RowChoice = active_or_loaded, memory: float = np.inf
+        self,
+        family: Family,
+        costs_to_go: Sequence[Cuts],
+        rows_of: RowChoice = active_or_loaded,
+        memory: float = np.inf,
+        crew: Crew = ALONE,
     ) -> None:
         """With too little `memory`, in bytes, HiGHS is loaded afresh for each batch."""
         self._stays_loaded = memory >= LEAST_MEMORY
         self._family, self._costs_to_go, self._rows_of = family, costs_to_go, rows_of
-        self._workers = [WarmHighs(family, rows_of) for _ in range(cores())]
+        self._crew, self._workers = crew, [WarmHighs(family, rows_of) for _ in range(crew.workers)]
         self._distinct = len(set(costs_to_go)) > 1
 
     def solve(
@@ -47,21 +52,22 @@ class HighsBackend:
         check_deadline: Callable[[], None] = lambda: None,
     ) -> Floats:
         """The packed answer of each lane. `check_deadline` is called before each slow solve from scratch."""
-        answers = np.empty((len(members), self._family.shape.answer_size))
+        order, entries = np.argsort(members, kind="stable"), len(self._family.patterns["recourse"][1])
+        shares = self._crew.shares(len(members), len(members) * entries // WORK_FOR_A_THREAD)
 
-        order = np.argsort(members, kind="stable")
-
-        def work(thread: int, part: slice) -> None:
-            worker, share = self._workers[thread], order[part]
+        def work(job: int) -> tuple[Floats]:
+            worker, share, packed = self._workers[job], order[shares[job]], []
             runs = np.split(share, np.flatnonzero(np.diff(members[share])) + 1) if self._distinct else [share]
             with np.errstate(invalid="ignore"):  # lanes without an optimum are NaN, and fail their certificate
                 for run in runs:
                     lanes = self._family.lanes(states[run], values[run])
                     candidate = worker.solve(self._costs_to_go[members[run[0]]], lanes, accuracy if deciding else None)
-                    answers[run] = Answer.of(lanes, candidate, certify(lanes, candidate, accuracy)).packed()
+                    packed.append(Answer.of(lanes, candidate, certify(lanes, candidate, accuracy)).packed())
+            return (np.concatenate(packed),)
 
-        entries = len(self._family.patterns["recourse"][1])
-        on_all_cores(work, len(members), len(members) * entries // WORK_FOR_A_THREAD)
+        answers = np.empty((len(members), self._family.shape.answer_size))
+        for share, (packed,) in zip(shares, self._crew.run(work, range(len(shares)))):
+            answers[order[share]] = packed
         if not self._stays_loaded:
             self._workers = [WarmHighs(self._family, self._rows_of) for _ in self._workers]
         failed = np.flatnonzero(answers[:, 0] == Verdict.FAILED)

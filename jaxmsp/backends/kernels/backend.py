@@ -14,7 +14,6 @@ from jaxmsp.backends.protocol import Resources
 from jaxmsp.errors import InputError
 from jaxmsp.model.program import Floats, Ints
 from jaxmsp.runtime.placement import power_above
-from jaxmsp.runtime.threads import cores, on_all_cores
 from jaxmsp.subproblem.level import Level
 from jaxmsp_kernels.core.certificates import Accuracy
 from jaxmsp_kernels.core.cuts import BLOCK
@@ -36,7 +35,8 @@ class KernelBackend(ABC):
     def __init__(self, level: Level, resources: Resources) -> None:
         self.family, self._placement, self._single = level.family, resources.placement, resources.single
         self.lock_step = self._placement.lock_step
-        self.budget = resources.memory // (cores() if self._placement.in_place else 1)
+        self._crew = resources.crew
+        self.budget = resources.memory // (self._crew.workers if self._placement.in_place else 1)
         if 8 * self.lane_numbers() > LARGEST_LANE:
             rows = self.family.shape.rows
             raise InputError(f"A stage of {rows:,} rows is too large for this backend. Use pdhg or highs.")
@@ -115,20 +115,21 @@ class KernelBackend(ABC):
 
     def _run(self, plan: Plan, rows: int, requests: Floats) -> Floats:
         program, chunk = self._compiled(plan, rows, requests), rows * len(self._placement.devices)
-        answers = np.empty((len(requests), plan.shape.answer_size))
+        busy = self.threads(plan, len(requests)) if self._placement.in_place else self._crew.hosts
+        shares = self._crew.shares(len(requests), busy)
 
-        def work(thread: int, share: slice) -> None:
-            key = thread, *self.memory_key(plan)
-            for start in range(share.start, share.stop, chunk):
-                own = slice(start, min(start + chunk, share.stop))
-                batch, places = self._batch(rows, requests[own])
+        def work(worker: int) -> tuple[Floats]:
+            own, key = requests[shares[worker]], (worker, *self.memory_key(plan))
+            answers = np.empty((len(own), plan.shape.answer_size))
+            for start in range(0, len(own), chunk):
+                batch, places = self._batch(rows, own[start : start + chunk])
                 with jax.enable_x64():
-                    packed, self._memories[key] = program(self._shared, self._memory(plan, thread), batch)
-                answers[own] = self._placement.fetch(packed)[places]
+                    packed, self._memories[key] = program(self._shared, self._memory(plan, worker), batch)
+                answers[start : start + chunk] = self._placement.fetch(packed)[places]
+            return (answers,)
 
-        threads = self.threads(plan, len(requests)) if self._placement.in_place else 1
-        on_all_cores(work, len(requests), threads)
-        return answers
+        parts = [answers for (answers,) in self._crew.run(work, range(len(shares)))]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def _prepare(
         self, members: Ints, states: Floats, values: Floats, accuracy: Accuracy, deciding: bool, effort: float
@@ -180,9 +181,9 @@ class KernelBackend(ABC):
             self._programs[key] = placement.compiled(_gathered, (plan,), *arguments)
         return self._programs[key]
 
-    def _memory(self, plan: Plan, thread: int = 0) -> Any:
-        """What the kernel remembers between calls. Each device and each thread has its own."""
-        key = thread, *self.memory_key(plan)
+    def _memory(self, plan: Plan, worker: int = 0) -> Any:
+        """What the kernel remembers between calls. Each device and each worker has its own."""
+        key = worker, *self.memory_key(plan)
         if key not in self._memories:
             empty = self.empty_memory(plan, self.budget)
             if self._placement.mesh:

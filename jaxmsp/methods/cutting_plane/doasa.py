@@ -36,10 +36,10 @@ class SDDP(SampledMethod):
     integer_cuts: str = "auto"
 
     def schedule(self, passes: Passes) -> Schedule:
-        return _with_paths(default_schedule(passes), self.paths).exact()
+        return default_schedule(passes).with_paths(self.paths).exact()
 
     def forward(self, passes: Passes, schedule: Schedule, rng: np.random.Generator) -> Trace:
-        cuts = max(len(cost_to_go.points) for cost_to_go in passes.stages.costs_to_go)
+        cuts = passes.most_cuts
         return follow(passes, schedule.paths(cuts), rng, exploring=schedule.explores(cuts))
 
 
@@ -57,7 +57,7 @@ class Automatic(SDDP):
     def schedule(self, passes: Passes) -> Schedule:
         if self.paths is None and takes_laps(passes):
             return replace(default_schedule(passes).exact(), algorithm="laps", on_device=False)
-        return _with_paths(default_schedule(passes), self.paths)
+        return default_schedule(passes).with_paths(self.paths)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -183,7 +183,3 @@ class ReSa(SampledMethod):
         trace = follow(passes, self.paths, rng)
         steps = [step.only(rng.permutation(len(step.taken))[: self.states]) for step in trace.steps]
         return trace._replace(steps=steps)
-
-
-def _with_paths(schedule: Schedule, paths: int | None) -> Schedule:
-    return schedule if paths is None else replace(schedule, first_paths=paths, most_paths=paths)

@@ -5,7 +5,7 @@ Work is counted in *paths*: the lanes that a survey solves for one. No clock is 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -42,9 +42,8 @@ INFEASIBLE_POLICY = (
 
 
 class GapWatch:
-    def __init__(self, task: Task, passes: Passes, cuts: CutGenerator, pull: Callable[[], None]) -> None:
-        """`pull` brings the cuts of `passes` up to date, if the newest lie elsewhere."""
-        self._task, self._passes, self._cuts, self._pull = task, passes, cuts, pull
+    def __init__(self, task: Task, passes: Passes, cuts: CutGenerator) -> None:
+        self._task, self._passes, self._cuts = task, passes, cuts
         self.adds_cuts = True  # at the states where a survey has found a gap
         self.estimate: Estimate | None = None  # the latest
         self._caveat: str | None = None  # what its reader must know, or why there is none
@@ -148,7 +147,6 @@ class GapWatch:
         return f"the policy's gap is estimated at {gap.mean / size:.2%} ± {gap.half_width / size:.2%} of it"
 
     def _survey(self, bound: float, paths: int) -> Survey:
-        self._pull()
         survey = Survey(self._passes, bound, paths, self._fresh_rng())
         self.estimate, self._surveyed_at = survey.gap, self._work
         self._magnitude, self._caveat = survey.magnitude or self._magnitude, None
@@ -164,7 +162,6 @@ class GapWatch:
         return survey
 
     def _simulate(self, bound: float, paths: int) -> None:
-        self._pull()
         costs = follow(self._passes, paths, self._fresh_rng()).costs
         self.estimate, self._caveat = None, INFEASIBLE_POLICY
         if np.isfinite(costs).all():

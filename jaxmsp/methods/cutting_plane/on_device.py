@@ -1,34 +1,24 @@
-"""SDDP whose passes stay on the device. The host draws the paths, and settles the lanes that fail."""
+"""Iterations whose passes are compiled scans. The host draws the paths and budgets, and settles the lanes that fail."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from copy import deepcopy
+from functools import partial
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxmsp.cost_to_go.risk import CVaR, Expectation, RiskMeasure, WorstCase
-from jaxmsp.model.program import Floats, Ints
-from jaxmsp.passes.cut_generators import CutGenerator
+from jaxmsp.methods.cutting_plane.drivers import HostDriver, Iteration
+from jaxmsp.model.program import Bools, Ints
+from jaxmsp.passes.forward import ForwardStep, Trace
 from jaxmsp.passes.passes import Passes, TrialPoints
-from jaxmsp.stages.lattice import DeviceLattice, lattice_levels, padded, stacked
-from jaxmsp_kernels.core.plan import Plan
-from jaxmsp_kernels.passes.lattice import at_stage
-from jaxmsp_kernels.passes.scans import Branching, backward_pass, forward_pass
-from jaxmsp_kernels.passes.store import Store
-
-FILLING_LANES, MOST_PATHS = 50_000, 128  # for each device: a backward step that fills a large GPU
-
-
-class Report(NamedTuple):
-    """All that the host reads after an iteration."""
-
-    first: Store  # of the first stage, whose cuts give the bound
-    in_use: Any  # the most places that a node's store has filled
-    costs: Any  # (paths,): NaN where a lane failed
-    unsettled: Any  # (paths, stages - 1): the trial points at which a lane failed
-    counts: Any
+from jaxmsp.stages.lattice import Call, DeviceLattice, lattice_levels, padded, stacked
+from jaxmsp.stages.sharing import pricing_of
+from jaxmsp.training.schedule import Schedule
+from jaxmsp_kernels.passes.duals import UNSHARED, Duals
+from jaxmsp_kernels.passes.lattice import CaseTable
+from jaxmsp_kernels.passes.scans import Branching, Learnt, Paths, Trials, backward_pass
+from jaxmsp_kernels.passes.steps import NO_CASE, Branches, Budget, Warm
 
 
 def fits_the_device(passes: Passes) -> bool:
@@ -36,110 +26,115 @@ def fits_the_device(passes: Passes) -> bool:
     return bool(lattice_levels(passes.stages)) and not passes.cases.bunchings and knows_risk
 
 
-class DevicePasses:
-    def __init__(self, passes: Passes, lattice: DeviceLattice, paths: int | None) -> None:
-        self._passes, self.lattice, cases = passes, lattice, passes.cases
-        self._most_branches, devices = int(cases.degrees[:-1].max()), len(lattice.placement.devices)
-        self._share = -(-paths // devices) if paths else min(-(-FILLING_LANES // self._most_branches), MOST_PATHS)
-        self._paths = self._share * devices
-        stages = passes.stages.solver_of[cases.nodes]
-        self._cases = [np.flatnonzero(stages == stage) for stage in range(len(lattice.levels))]
-        self._places = np.empty(len(stages), np.int32)  # of each case within its stage
-        for own in self._cases:
-            self._places[own] = np.arange(len(own))
-        self._branching = lattice.placement.copy(stacked([self._branching_at(k) for k in range(len(self._cases))]))
+class DeviceDriver:
+    """It draws the paths and budgets that the `host` would, which iterates until the lattice is ready."""
 
-    @staticmethod
-    def if_possible(passes: Passes, paths: int | None) -> DevicePasses | None:
-        levels = lattice_levels(passes.stages)
-        if not levels or passes.cases.bunchings or any(_as_tail(risk) is None for risk in passes.risk[:-1]):
-            return None
-        return DevicePasses(passes, DeviceLattice(levels, passes.stages.problem.initial), paths)
+    def __init__(self, host: HostDriver, most_paths: int) -> None:
+        self._host, self._passes, cases, stages = host, host.passes, host.passes.cases, host.passes.stages
+        self.lattice = DeviceLattice(stages.solvers, stages.problem.initial)
+        devices, self._most_branches = len(self.lattice.placement.devices), int(cases.degrees[:-1].max())
+        self._share = -(-most_paths // devices)
+        self._rows = np.arange(devices * self._share).reshape(devices, -1).T.ravel()  # of the paths, device by device
+        pricing = pricing_of(stages.solvers[0].family, {node.program for node in stages.problem.nodes})
+        room = max(self._passes.sharing(stage).room for stage in range(len(stages.solvers)))
+        self._no_duals = Duals(np.zeros((room, len(pricing.mixer))), np.full(room, UNSHARED))
+        table, following, weights, tails = stacked([self._branching_at(stage) for stage in range(len(stages.solvers))])
+        self._branching = self.lattice.placement.copy(Branching(table, following, weights, tails, pricing))
 
-    def iterate(self, rng: np.random.Generator) -> Floats:
-        """One forward and one backward pass. Returns the cost of each path."""
-        lattice, (cases, discounts) = self.lattice, self._draw(rng)
-        lattice.context.deadline.check()
-        lattice.push(self._paths)
-        stores, states, report = lattice.run(*self._program(cases, discounts))
-        report = lattice.placement.fetch(report)
-        lattice.advance(stores, report.first, int(report.in_use))
-        lattice.count(report.counts.sum(axis=0))
-        costs, failed = np.array(report.costs), np.isnan(report.costs)
-        if failed.any() or report.unsettled.any():
-            lattice.pull()
-            self._settle(self._passes.cases.nodes[cases], lattice.placement.fetch(states), report.unsettled)
-            costs[failed] = self._follow_on_host(cases[failed], discounts[failed])
-        return costs
+    def iterate(self, schedule: Schedule, rng: np.random.Generator) -> Iteration:
+        if not self.lattice.is_ready:
+            return self._host.iterate(schedule, rng)
+        self.lattice.push(len(self._rows))
+        trace = self._forward(schedule, rng)
+        steps = [step.distinct() for step in trace.steps]
+        trials, is_exact = self._trials(steps, schedule, rng)
+        learnt = self.lattice.run(self._backward_call(trials))
+        self._keep(steps, trials, learnt)
+        return Iteration(trace.costs, int(learnt.counts.sum()), is_exact)
 
-    def inspected(self) -> tuple[Any, tuple]:
-        """The jitted iteration and its arguments, to be compiled for another device."""
-        self.lattice.push(self._paths)
-        program, plans, given, paths = self._program(*self._draw(np.random.default_rng(0)))
-        return self.lattice.placement.jitted(program, plans), (given, self.lattice.memories(plans), paths)
+    def calls(self, schedule: Schedule) -> tuple[Call, Call]:
+        """A forward and a backward pass, to be compiled for another device."""
+        rng = np.random.default_rng(0)
+        self.lattice.push(len(self._rows))
+        forward = self.lattice.forward_call(self._draw(1, rng)[1], self._share, break_ties=True)
+        return forward, self._backward_call(self._trials([], schedule, rng)[0])
 
-    def _program(self, cases: Ints, discounts: Floats) -> tuple[Callable[..., Any], tuple[Plan, ...], tuple, tuple]:
-        """An iteration along these paths, as `DeviceLattice.run` takes it."""
-        lattice = self.lattice
-        plans = lattice.plan(self._share), lattice.plan(self._share * self._most_branches)
-        return _iteration, plans, (lattice.data, self._branching, lattice.stores), (self._places[cases], discounts)
+    def _forward(self, schedule: Schedule, rng: np.random.Generator) -> Trace:
+        """The host follows the paths if the model is steep, and again if a lane fails."""
+        passes, lattice, on_the_host = self._passes, self.lattice, deepcopy(rng)
+        if not lattice.levels[0].is_steep:
+            cases, paths = self._draw(schedule.paths(passes.most_cuts), rng)
+            followed = lattice.follow(paths, self._share, lattice.decides and not schedule.explores(passes.most_cuts))
+            if np.isfinite(followed.costs).all():
+                trials = map(TrialPoints, passes.cases.nodes[cases.T], followed.states.swapaxes(0, 1))
+                return Trace(list(map(ForwardStep, trials, cases.T[1:])), followed.costs)
+        rng.bit_generator.state = on_the_host.bit_generator.state
+        return self._host.sampling.forward(passes, schedule, rng)
 
-    def _draw(self, rng: np.random.Generator) -> tuple[Ints, Floats]:
-        """The case and the discount of each path at each stage, as (paths, stages)."""
-        cases, nodes = self._passes.cases, np.full(self._paths, self._passes.cases.root)
-        taken, masses = [], []
-        for levels in rng.random((len(self._cases), self._paths)):
+    def _draw(self, count: int, rng: np.random.Generator) -> tuple[Ints, Paths]:
+        """The case of each path at each stage, and the same paths as the device takes them."""
+        cases, nodes = self._passes.cases, np.full(count, self._passes.cases.root)
+        taken, values, masses = [], [], []
+        for solver in self.lattice.levels:
             masses.append(cases.choices.mass[nodes])
-            taken.append(cases.choices.at(nodes, levels))
+            taken.append(cases.choices.at(nodes, rng.random(count)))
+            values.append(cases.values(solver, taken[-1]))
             nodes = cases.nodes[taken[-1]]
-        return np.column_stack(taken), np.column_stack(masses).cumprod(axis=1)
+        members = self._passes.stages.member_of[cases.nodes[np.column_stack(taken)]]
+        return np.column_stack(taken), Paths(members, np.stack(values, axis=1), np.column_stack(masses).cumprod(axis=1))
 
-    def _settle(self, nodes: Ints, states: Floats, unsettled: Any) -> None:
-        for stage in np.flatnonzero(unsettled.any(axis=0))[::-1]:
-            trial = TrialPoints(nodes[unsettled[:, stage], stage], states[unsettled[:, stage], stage])
-            CutGenerator().add_cuts(self._passes, trial.distinct()[0])
+    def _trials(self, steps: list[ForwardStep], schedule: Schedule, rng: np.random.Generator) -> tuple[Trials, bool]:
+        """The steps of a forward pass with their budgets, and whether all their branches are solved."""
+        passes, shape, is_exact = self._passes, (len(self._rows), len(self.lattice.levels) - 1), True
+        points = np.zeros((*shape, len(passes.stages.problem.initial)))
+        trials = Trials(np.full(shape, NO_CASE), points, np.ones((*shape, self._most_branches), bool), np.zeros(shape))
+        for stage, step in reversed(list(enumerate(steps))):
+            rows, branches = self._rows[: len(step.taken)], passes.cases.branches(step.trial.nodes)
+            budget = self._host.sampling.budget(passes, schedule, rng, step, branches)
+            trials.members[rows, stage] = passes.stages.member_of[step.trial.nodes]
+            trials.points[rows, stage], trials.pivots[:, stage] = step.trial.states, budget.pivots
+            if budget.chosen is not None:
+                trials.chosen[rows[branches.parents], stage, _ranks(branches)], is_exact = budget.chosen, False
+        return trials, is_exact
 
-    def _follow_on_host(self, cases: Ints, discounts: Floats) -> Floats:
-        costs, going = np.zeros(len(cases)), np.arange(len(cases))
-        states = np.tile(self._passes.stages.problem.initial, (len(cases), 1))
-        for stage, solver in enumerate(self.lattice.levels):
-            if len(going):
-                solved = solver.decide(self._passes.cases.batch(solver, cases[going, stage], states))
-                costs[going] += np.where(solved.feasible, discounts[going, stage] * solved.cost, np.inf)
-                going, states = going[solved.feasible], solved.outgoing[solved.feasible]
-        return costs
+    def _backward_call(self, trials: Trials) -> Call:
+        plan, given = self.lattice.plan(self._share * self._most_branches), (self.lattice.data, self.lattice.cuts)
+        return Call(backward_pass, plan, (*given, self._branching), trials, lambda bases: Warm(bases, self._no_duals))
 
-    def _branching_at(self, stage: int) -> Branching:
-        cases, stages = self._passes.cases, self._passes.stages
-        own = np.array(padded(self._cases[stage].tolist(), max(map(len, self._cases))))
+    def _keep(self, steps: list[ForwardStep], trials: Trials, learnt: Learnt) -> None:
+        """Offer the new cuts to their nodes, and take again each step in which a lane failed or lay at a kink."""
+        passes = self._passes
+        self.lattice.count(learnt.counts.sum(axis=0))
+        for stage, step in reversed(list(enumerate(steps))):
+            trial, rows = step.trial, self._rows[: len(step.taken)]
+            heights, slopes = learnt.heights[rows, stage], learnt.slopes[rows, stage]
+            for node, own in trial.by_node().items():
+                if len(own := own[heights[own] > -np.inf]):
+                    passes.stages.costs_to_go[node].add(trial.states[own], heights[own], slopes[own])
+            if (again := ~(heights > -np.inf) | learnt.at_a_kink[rows, stage]).any():
+                sample = partial(_same_budget, trials.chosen[rows[again], stage], trials.pivots[0, stage])
+                self._host.cuts.add_cuts(passes, trial.only(again), sample)
+
+    def _branching_at(self, stage: int) -> tuple[CaseTable, Ints, np.ndarray, np.ndarray]:
+        cases, stages, sharing = self._passes.cases, self._passes.stages, self._passes.sharing(stage)
+        levels = stages.solver_of[cases.nodes]
+        own = np.array(padded(np.flatnonzero(levels == stage).tolist(), np.bincount(levels).max()))
+        table = CaseTable(stages.member_of[cases.nodes[own]], sharing.values[cases.rows[own]], sharing.kinds(own))
         nodes = np.array(padded(np.flatnonzero(stages.solver_of == stage).tolist(), self.lattice.width))
         found, shape = cases.branches(nodes), (len(nodes), self._most_branches)
-        ranks = np.arange(len(found.cases)) - found.starts[found.parents]
-        branches, weights = np.zeros(shape, np.int32), np.zeros(shape)
-        if len(found.cases):
-            branches[:] = self._places[found.cases[found.starts[:-1]], None]  # padding repeats a node's first branch
-        branches[found.parents, ranks], weights[found.parents, ranks] = self._places[found.cases], found.weights
-        tail, tail_weight = np.array([_as_tail(self._passes.risk[node]) for node in nodes]).T
-        values, members = cases.values(self.lattice.levels[stage], own), stages.member_of[cases.nodes[own]]
-        return Branching(values, members.astype(np.int32), branches, weights, tail, tail_weight)
+        ranks = _ranks(found)
+        following, weights = np.full(shape, NO_CASE), np.zeros(shape)
+        following[found.parents, ranks], weights[found.parents, ranks] = cases.rows[found.cases], found.weights
+        return table, following, weights, np.array([_as_tail(self._passes.risk[node]) for node in nodes])
 
 
-def _iteration(
-    forward: Plan, backward: Plan, exchange: Callable[[Any], Any], given: tuple, memories: tuple, paths: tuple
-) -> tuple:
-    (lattice, branching, stores), (cases, discounts) = given, paths
-    taken = jnp.arange(cases.shape[1])[:, None], cases.T
-    members = branching.members[taken]
-    trace, ahead = forward_pass(forward, lattice, stores, memories[0], members, branching.values[taken])
-    stores, unsettled, counts, back = backward_pass(
-        backward, lattice, branching, stores, memories[1], members, trace, exchange
-    )
-    costs = jnp.where(trace.going[-1], (discounts * trace.costs.T).sum(axis=1), jnp.nan)
-    states, *by_path = exchange(
-        (trace.states.transpose(1, 0, 2), costs, unsettled.T, trace.counts.sum(axis=0) + counts)
-    )
-    report = Report(at_stage(stores, jnp.int32(0)), stores.sizes.max(), *by_path)
-    return (stores, states, report), (ahead, back)
+def _ranks(branches: Branches) -> Ints:
+    """The place of each branch among those of its node."""
+    return np.arange(len(branches.cases)) - branches.starts[branches.parents]
+
+
+def _same_budget(chosen: Bools, pivots: float, branches: Branches) -> Budget:
+    return Budget(chosen[branches.parents, _ranks(branches)], pivots)
 
 
 def _as_tail(risk: RiskMeasure) -> tuple[float, float] | None:

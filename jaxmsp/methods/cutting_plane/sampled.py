@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
 from jaxmsp.cost_to_go.growing import Growing
 from jaxmsp.errors import InputError
+from jaxmsp.methods.cutting_plane.drivers import Driver, HostDriver, Iteration
 from jaxmsp.methods.cutting_plane.l_shaped import TrustRegion
 from jaxmsp.methods.cutting_plane.laps import Laps
 from jaxmsp.methods.cutting_plane.nested_benders import NestedBenders
-from jaxmsp.methods.cutting_plane.on_device import DevicePasses
+from jaxmsp.methods.cutting_plane.on_device import DeviceDriver
 from jaxmsp.methods.cutting_plane.scheduling import default_schedule, prefers_multi_cuts
+from jaxmsp.methods.cutting_plane.teams import Teams
 from jaxmsp.methods.cutting_plane.trainer import CuttingPlanes, open_passes
 from jaxmsp.model.program import Floats
 from jaxmsp.passes.cut_generators import CutGenerator, MultiCuts
@@ -66,9 +67,9 @@ class SampledMethod(Method):
         return True
 
     def schedule(self, passes: Passes) -> Schedule:
-        """The default method's, with sampled passes on the host that solve every outcome."""
+        """The default method's, with one team's sampled passes on the host, that solve every outcome."""
         schedule = default_schedule(passes).exact()
-        return replace(schedule, algorithm="sampled", on_device=False, first_paths=self.paths, most_paths=self.paths)
+        return replace(schedule, algorithm="sampled", on_device=False, teams=1).with_paths(self.paths)
 
     @abstractmethod
     def forward(self, passes: Passes, schedule: Schedule, rng: np.random.Generator) -> Trace: ...
@@ -99,14 +100,6 @@ class SampledMethod(Method):
         return (TrustRegion if schedule.algorithm == "trust region" else NestedBenders)(task, passes, cuts, schedule)
 
 
-class Sweep(NamedTuple):
-    """What one forward and one backward pass have done."""
-
-    costs: Floats  # of the paths, if they are a fair sample
-    lanes: int  # of the backward pass
-    is_exact: bool  # whether all of those were solved in full
-
-
 class SampledPasses(CuttingPlanes):
     """A small tree also gets a whole pass whenever the sampled ones have had as many lanes as it has."""
 
@@ -118,7 +111,8 @@ class SampledPasses(CuttingPlanes):
         super().__init__(task, passes, cuts, schedule)
         self._settings, self._schedule = settings, schedule  # the latter becomes exact once the bound stalls
         self._horizon = Horizon(passes) if self.problem.cycles and settings.can_converge else None
-        self._device = DevicePasses.if_possible(passes, settings.paths) if schedule.on_device else None
+        self._driver = self._driver_for(passes, self._cut_unvisited_nodes)
+        self._teams = Teams(passes, schedule.teams, self._driver_for) if schedule.teams > 1 else None
         self._costs = Growing()  # of the forward paths
         self._lanes_until_tree = pass_size(self.problem) if schedule.evaluates_tree else np.inf
         self._was_exact = True
@@ -129,10 +123,10 @@ class SampledPasses(CuttingPlanes):
             self._lanes_until_tree -= self.tree.lanes * (MILPS_FOR_A_LANE if self.problem.has_integers else 0)
             self.cut_on_tree()
         else:
-            sweep = self._sweep()
-            self._estimate_from(sweep.costs)
-            self._lanes_until_tree -= sweep.lanes * (MILPS_FOR_A_LANE if self.problem.has_integers else 1)
-            self._was_exact, self.tree = sweep.is_exact, None
+            done = self._sampled_passes()
+            self._estimate_from(done.costs)
+            self._lanes_until_tree -= done.lanes * (MILPS_FOR_A_LANE if self.problem.has_integers else 1)
+            self._was_exact, self.tree = done.is_exact, None
             self._long_pass()
             self.unbounded.settle()
         self.update_bound()
@@ -141,22 +135,15 @@ class SampledPasses(CuttingPlanes):
             assert self.tree is not None
             self._lanes_until_tree = self.tree.lanes if self.problem.has_integers else pass_size(self.problem)
 
-    def _sweep(self) -> Sweep:
-        if self._device and self._device.lattice.is_ready:
-            return Sweep(self._device.iterate(self.rng), 0, True)
-        passes, budgets, lanes = self.passes, list[Budget](), 0
+    def _sampled_passes(self) -> Iteration:
+        if self._teams and self._teams.can_iterate():
+            return self._teams.iterate(self._schedule.of_a_team(), self.rng)
+        return self._driver.iterate(self._schedule, self.rng)
 
-        def sample(step: ForwardStep, branches: Branches) -> Budget:
-            budgets.append(self._settings.budget(passes, self._schedule, self.rng, step, branches))
-            return budgets[-1]
-
-        trace = self._settings.forward(passes, self._schedule, self.rng)  # step 1
-        for step in map(ForwardStep.distinct, reversed(trace.steps)):  # step 2
-            self.cuts.add_cuts(passes, step.trial, partial(sample, step))
-            lanes += int(passes.cases.degrees[step.trial.nodes].sum())
-            if self.lower == -np.inf and self._has_derived_all and self._settings.can_converge:
-                self._cut_unvisited_nodes(step.trial)
-        return Sweep(trace.costs, lanes, all(budget.chosen is None for budget in budgets))
+    def _driver_for(self, passes: Passes, after_step: Callable[[TrialPoints], None] = lambda trial: None) -> Driver:
+        host = HostDriver(passes, self.cuts, self._settings, after_step)
+        schedule = self.schedule if passes is self.passes else self.schedule.of_a_team()
+        return DeviceDriver(host, schedule.most_paths) if schedule.on_device else host
 
     def _long_pass(self) -> None:
         if self._horizon and (steps := self._horizon.next_pass(self.lower)):
@@ -165,6 +152,8 @@ class SampledPasses(CuttingPlanes):
 
     def _cut_unvisited_nodes(self, trial: TrialPoints) -> None:
         """Lend a trial state to the like nodes that have no bound. One rare node would leave the root without any."""
+        if self.lower > -np.inf or not self._has_derived_all or not self._settings.can_converge:
+            return
         nodes, costs_to_go = self.problem.nodes, self.stages.costs_to_go
         unvisited = [
             number
@@ -201,10 +190,6 @@ class SampledPasses(CuttingPlanes):
         if self._horizon and (settled := self._horizon.judge(settled)) not in (None, SETTLED):
             return settled
         return self.watch.judge(history, self.lower, is_settled=settled is not None)
-
-    def pull_cuts(self) -> None:
-        if self._device:
-            self._device.lattice.pull()
 
     def finish(self, hurried: bool) -> None:
         if self.schedule.evaluates_tree:

@@ -26,15 +26,21 @@ def default_schedule(passes: Passes) -> Schedule:
     stages, problem = passes.stages, passes.stages.problem
     rows = max(solver.basis_size for solver in stages.solvers)
     is_large, is_multi = rows > LARGE_STAGE, any(cost_to_go.parts for cost_to_go in stages.costs_to_go)
+    algorithm, on_device = _algorithm(passes), not is_small(problem) and not is_multi and fits_the_device(passes)
+    teams = _teams(passes) if algorithm == "sampled" and not is_multi else 1
+    most_paths = _most_paths(passes, rows) * teams
+    first_paths = most_paths if problem.has_integers or stages.context.placement.lock_step else max(3, 2 * teams)
     return Schedule(
-        algorithm=_algorithm(passes),
+        algorithm=algorithm,
         cuts="multi" if is_multi else "single",
         backends=tuple(dict.fromkeys(solver.best_backend for solver in stages.solvers)),
         evaluates_tree=is_small(problem),
-        on_device=not is_small(problem) and fits_the_device(passes),
-        first_paths=MILP_PATHS if problem.has_integers else 3,
+        on_device=on_device,
+        workers=stages.context.crew.workers,
+        teams=teams,
+        first_paths=first_paths,
         cuts_for_a_path=6,
-        most_paths=_most_paths(passes, rows),
+        most_paths=most_paths,
         exact_from=0 if problem.has_integers else 500,  # beside the MILPs, the relaxations cost too little to save on
         first_share=0.25 if is_large else 0.0,
         fewest_outcomes=4 if is_large else 16,
@@ -57,16 +63,30 @@ def _algorithm(passes: Passes) -> Literal["sampled", "whole tree", "trust region
     return "whole tree" if problem.is_two_stage or is_shallow else "sampled"
 
 
+def _teams(passes: Passes) -> int:
+    """More paths have falling value, so with many workers a team's members share the outcomes of its paths.
+
+    MILPs are shared out one by one, and the trainer itself follows a small tree or a cycle.
+    """
+    problem, context = passes.stages.problem, passes.stages.context
+    if problem.has_integers or problem.cycles or is_small(problem) or passes.cases.bunchings:
+        return 1
+    if not context.placement.in_place:  # a host's devices are one team
+        return context.crew.hosts
+    return 2 ** (context.crew.workers.bit_length() // 2)
+
+
 def _is_wide(problem: Problem) -> bool:
     return problem.is_two_stage and len(problem.nodes[problem.first_nodes[0]].program.states) >= MANY_STATES
 
 
 def _most_paths(passes: Passes, rows: int) -> int:
-    """A pass widens until a node's batch hides the cost of calling a kernel."""
+    """A team's pass widens until a node's batch hides the cost of calling a kernel."""
     if passes.stages.problem.has_integers:
-        return MILP_PATHS
+        return max(MILP_PATHS, passes.stages.context.crew.workers // 4)
     if passes.stages.context.placement.lock_step:
-        most, lanes = MOST_PATHS, GPU_LANES
+        devices = len(passes.stages.context.placement.devices)
+        most, lanes = MOST_PATHS * devices, GPU_LANES * devices
     elif rows > LARGE_STAGE:
         most, lanes = LARGE_STAGE_PATHS, HUGE_LANES if rows > HUGE_STAGE else CPU_LANES
     else:

@@ -54,7 +54,7 @@ class CuttingPlanes(Trainer):
         self.sampled = self.problem is not task.given
         self.rounding = COST_RESOLUTION * self.stages.cost_unit
         self.unbounded = UnboundedStates(self.passes, self._derive_lower_bounds)
-        self.watch = GapWatch(task, passes, cuts, self.pull_cuts)
+        self.watch = GapWatch(task, passes, cuts)
         self._has_derived_all = False
         self._add_lower_bounds(interval_lower_bounds(self.problem))
         looping = [number for cycle in self.problem.cycles for number in cycle.tolist()]
@@ -143,9 +143,6 @@ class CuttingPlanes(Trainer):
     def stalled(self, history: Sequence[Progress]) -> Stop | None:
         return STALLED(history) if self.cuts.why_apart() else STUCK(history)
 
-    def pull_cuts(self) -> None:
-        """Bring the cuts of `stages` up to date, if the newest lie elsewhere."""
-
     @property
     def _needs_gap_estimate(self) -> bool:
         return self.lower > -np.inf and self.upper == np.inf and self.tree is None and not self.sampled
@@ -204,7 +201,6 @@ class CuttingPlanes(Trainer):
         return self.stages.costs_to_go
 
     def policy(self) -> Policy:
-        self.pull_cuts()
         return Policy(self.task.given, self.stages.snapshot())
 
     def memory(self) -> dict[str, Any]:

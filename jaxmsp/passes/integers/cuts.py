@@ -1,6 +1,6 @@
 """Relaxed, strengthened and Lagrangian cuts. Each kind starts from the one before, and costs more.
 
-The relaxations are batched like any LPs. The other two kinds take MILPs, and a case's lanes share a thread.
+The relaxations are batched like any LPs. The other two kinds take MILPs, and a case's lanes stay with one worker.
 """
 
 from __future__ import annotations
@@ -149,16 +149,22 @@ class IntegerCuts(CutGenerator):
             if self._problem.nodes[passes.cases.nodes[case]].program.integers:
                 if (node, case) not in self._lagrangians:
                     self._lagrangians[node, case] = _lagrangian(passes, case, costless=False)
-                jobs[self._lagrangians[node, case]].append(lane)
+                jobs[node, case].append(lane)
 
-        def improve_lanes(dual: Lagrangian) -> int:
-            before = dual.solves
-            for lane in jobs[dual]:
-                state = trial.states[branches.parents[lane]]
-                minorants[lane] = improve(dual, spaces[nodes[lane]], state, minorants[lane], values[lane])
-            return dual.solves - before
+        keys = list(jobs)
 
-        passes.stages.context.counts["milp"] += sum(on_each(passes.stages.context, improve_lanes, list(jobs)))
+        def improve_lanes(job: int) -> tuple[Floats, Floats, Floats]:
+            dual, space = self._lagrangians[keys[job]], spaces[keys[job][0]]
+            before, states = dual.solves, trial.states[branches.parents]
+            improved = [improve(dual, space, states[lane], minorants[lane], values[lane]) for lane in jobs[keys[job]]]
+            heights, slopes = zip(*improved)
+            return np.array(heights), np.array(slopes), np.array(dual.solves - before)
+
+        context = passes.stages.context
+        for key, (heights, slopes, solves) in zip(keys, on_each(context, improve_lanes, [case for _, case in keys])):
+            context.counts["milp"] += int(solves)
+            for lane, height, slope in zip(jobs[key], heights, slopes):
+                minorants[lane] = Minorant(height, slope)
         return minorants
 
     def _exclude_infeasible(self, passes: Passes, trial: TrialPoints, branches: Branches, feasible: Bools) -> bool:

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
-from itertools import count
-from typing import TypeVar
 
 import numpy as np
 
@@ -15,28 +13,27 @@ from jaxmsp.lp.form import LP
 from jaxmsp.lp.milp import BoundedMILP, solve_milp
 from jaxmsp.model.problem import Problem
 from jaxmsp.model.program import Bools, Floats, Ints
-from jaxmsp.runtime.threads import cores, on_all_cores
+from jaxmsp.runtime.deadline import DeadlinePassed
+from jaxmsp.runtime.hosts import Arrays
 from jaxmsp.stages.context import Context
 from jaxmsp.stages.integers.lane import LaneMILP, at_state
 from jaxmsp.stages.solver import FIRST_RADIUS, Batch, Solved, StageSolver
 from jaxmsp_kernels.core.answers import Verdict
 
 REMEMBERED_NUMBERS = 200_000  # of a level's recent decisions; with integer states the same lanes keep coming back
-Job = TypeVar("Job")
-Done = TypeVar("Done")
 
 
-def on_each(context: Context, work: Callable[[Job], Done], jobs: Sequence[Job]) -> list[Done]:
-    """Do independent jobs on all cores. MILPs differ widely in effort, so each thread takes the next that is left."""
-    done, numbers = dict[int, Done](), count()
+def on_each(context: Context, work: Callable[[int], Arrays], homes: Sequence[int]) -> list[Arrays]:
+    """Let the workers do jobs of MILPs, as `Crew.run` does. A search that the deadline cuts short is not used."""
 
-    def take_jobs(thread: int, share: slice) -> None:
-        while (number := next(numbers)) < len(jobs) and not context.deadline.is_due():
-            done[number] = work(jobs[number])
+    def in_time(job: int) -> Arrays:
+        if context.deadline.is_due():
+            raise DeadlinePassed
+        return work(job)
 
-    on_all_cores(take_jobs, len(jobs), cores())
+    done = context.crew.run(in_time, homes, context.deadline)
     context.deadline.check()
-    return [done[number] for number in range(len(jobs))]
+    return done
 
 
 def check_expansions(problem: Problem, costs_to_go: Sequence[Cuts]) -> None:
@@ -92,11 +89,12 @@ class IntegerStageSolver(StageSolver):
             for member, state, own in zip(members.tolist(), states, values)
         ]
         new = {key: lane for lane, key in enumerate(keys) if key not in known}
+        lanes = list(new.values())
 
-        def decide(lane: int) -> Floats:
-            return self._decide(members[lane], states[lane], values[lane])
+        def decide(job: int) -> tuple[Floats]:
+            return (self._decide(members[lanes[job]], states[lanes[job]], values[lanes[job]]),)
 
-        known.update(zip(new, on_each(self.context, decide, list(new.values()))))
+        known.update(zip(new, (packed for (packed,) in on_each(self.context, decide, range(len(new))))))
         self.context.counts["milp"] += len(new)
         return np.array([known[key] for key in keys]).reshape(len(keys), size)
 

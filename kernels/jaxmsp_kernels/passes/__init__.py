@@ -1,1 +1,1 @@
-"""Whole forward and backward passes over a lattice, as pure functions of a cut store on the device."""
+"""The steps of SDDP, for NumPy and JAX alike, and the scans that drive them over a lattice on the device."""

@@ -1,104 +1,122 @@
-"""The two passes of SDDP, each as one scan over the stages."""
+"""The two passes of SDDP, each as one scan that drives its step over the stages."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxmsp_kernels.core.plan import Plan
-from jaxmsp_kernels.passes.lattice import Lattice, at_stage, solve_stage, with_stage
-from jaxmsp_kernels.passes.store import Store, with_cuts
+from jaxmsp_kernels.passes.duals import Pricing
+from jaxmsp_kernels.passes.lattice import (
+    COUNTS,
+    CaseTable,
+    CutRows,
+    Level,
+    Solved,
+    Successors,
+    Tally,
+    at_stage,
+    with_stage,
+)
+from jaxmsp_kernels.passes.steps import NO_CASE, Branches, Budget, Warm, backward_step, forward_step
+
+Exchange = Callable[[Any], Any]  # joins the arrays of all devices along their first axis
+
+
+class Paths(NamedTuple):
+    """Each part is (paths, stages, ...)."""
+
+    members: Any
+    values: Any
+    discounts: Any
+
+
+class Followed(NamedTuple):
+    states: Any  # (paths, stages, states): outgoing
+    costs: Any  # (paths,): infinite if a lane failed
+    counts: Any  # (paths, COUNTS)
 
 
 class Branching(NamedTuple):
-    """The stages are the first axis of each part."""
+    """What a backward pass needs beside the lattice. The stages are the first axis of all but the last part."""
 
-    values: Any  # (cases, values)
-    members: Any  # (cases,)
-    branches: Any  # (nodes, branches): the next stage's cases that follow each node
-    weights: Any  # (nodes, branches): 0 for padding
-    tail: Any  # (nodes,): the risk measure is the mean, mixed at `tail_weight` with that of this worst share
-    tail_weight: Any
-
-
-class Trace(NamedTuple):
-    """Each part is (stages, paths, ...)."""
-
-    states: Array  # outgoing
-    costs: Array
-    going: Array  # whether the path's lanes were solved up to and at this stage
-    counts: Array  # as `_counted` gives them
+    table: CaseTable
+    cases: Any  # (nodes, branches): those of the next stage that follow each node, then NO_CASE
+    weights: Any  # (nodes, branches)
+    tails: Any  # (nodes, 2)
+    pricing: Pricing
 
 
-def forward_pass(
-    plan: Plan, lattice: Lattice, stores: Store, memories: Any, members: Array, values: Array
-) -> tuple[Trace, Any]:
-    """Follow the policy along paths, whose `members` and `values` are (stages, paths, ...)."""
+class Trials(NamedTuple):
+    """The trial points of a backward pass, with their budgets. Each part is (paths, stages - 1, ...)."""
 
-    def step(carried: tuple, given: tuple) -> tuple[tuple, Trace]:
-        (states, going, memories), (stage, members, values) = carried, given
-        lanes = members, states, values
-        solved, memories = solve_stage(plan, lattice, stores, memories, stage, lanes, lattice.deciding)
-        going &= solved.solved
-        states = jnp.where(going[:, None], solved.outgoing, states)
-        return (states, going, memories), Trace(states, solved.cost, going, _counted(solved.pivoted, going))
-
-    stages, paths = members.shape
-    first = jnp.tile(lattice.initial, (paths, 1)), jnp.ones(paths, bool), memories
-    (_, _, memories), trace = lax.scan(step, first, (jnp.arange(stages, dtype=jnp.int32), members, values))
-    return trace, memories
+    members: Any  # NO_CASE where there is none
+    points: Any
+    chosen: Any
+    pivots: Any
 
 
-def backward_pass(
-    plan: Plan,
-    lattice: Lattice,
-    branching: Branching,
-    stores: Store,
-    memories: Any,
-    members: Array,
-    trace: Trace,
-    exchange: Callable[[Any], Any],
-) -> tuple[Store, Array, Array, Any]:
-    """Cut at the states of a forward pass. `exchange` joins the cuts of all devices' paths.
-
-    Returns the stores, the trial points (stages - 1, paths) that got no cut because a lane failed, the counts of
-    each path, and the kernel's memories.
-    """
-
-    def step(carried: tuple[Store, Any], stage: Array) -> tuple[tuple[Store, Any], Any]:
-        stores, memories = carried
-        here, after = at_stage(branching, stage), at_stage(branching, stage + 1)
-        nodes, (points, _, going, _) = at_stage((members, trace), stage)
-        cases, weights = here.branches[nodes].ravel(), here.weights[nodes]
-        lanes = after.members[cases], jnp.repeat(points, weights.shape[1], axis=0), after.values[cases]
-        solved, memories = solve_stage(plan, lattice, stores, memories, stage + 1, lanes, jnp.bool_(False))
-
-        settled = solved.solved.reshape(weights.shape).all(axis=1)
-        bounds, slopes = solved.bound.reshape(weights.shape), solved.slope.reshape(*weights.shape, -1)
-        changed = jax.vmap(risk_weights)(bounds, weights, here.tail[nodes], here.tail_weight[nodes])
-        cuts = points, (changed * bounds).sum(axis=1), (changed[:, :, None] * slopes).sum(axis=1)
-        cuts, owners = exchange((cuts, jnp.where(going & settled, nodes, -1)))
-        offered = owners[None, :] == jnp.arange(len(here.tail))[:, None]
-        store = jax.vmap(with_cuts, (0, None, 0))(at_stage(stores, stage), cuts, offered)
-        used = (going & settled)[:, None] & (weights > 0)
-        counts = _counted(solved.pivoted.reshape(weights.shape), used).sum(axis=1)
-        return (with_stage(stores, stage, store), memories), (going & ~settled, counts)
-
-    stages = jnp.arange(len(members) - 1, dtype=jnp.int32)
-    (stores, memories), (unsettled, counts) = lax.scan(step, (stores, memories), stages, reverse=True)
-    return stores, unsettled, counts.sum(axis=0), memories
+class Learnt(NamedTuple):
+    heights: Any  # (paths, stages - 1): -inf where a lane failed, or there is no trial point
+    slopes: Any
+    at_a_kink: Any  # whether a lane lay at the foot of a steep penalty
+    counts: Any  # (devices, COUNTS)
 
 
-def risk_weights(costs: Array, weights: Array, tail: Array, tail_weight: Array) -> Array:
-    """`weights` as a mixture of the mean and the mean of the worst `tail` changes them. Their sum stays."""
-    mass = jnp.maximum(weights.sum(), jnp.finfo(weights.dtype).tiny)
-    order = jnp.argsort(-costs)
-    in_order = jnp.diff(jnp.minimum(jnp.cumsum(weights[order] / mass), tail), prepend=0.0)
-    return (1 - tail_weight) * weights + tail_weight * mass * jnp.zeros_like(weights).at[order].set(in_order / tail)
+def forward_pass(plan: Plan, exchange: Exchange, given: tuple, memories: Any, paths: Paths) -> tuple[Followed, Any]:
+    lattice, cuts, break_ties = given
+
+    def step(carried: tuple, at: tuple[Array, Paths]) -> tuple[tuple, Followed]:
+        (states, memories), (stage, here) = carried, at
+        level = Level.at(plan, lattice, cuts, stage)
+
+        def decide(members: Array, states: Array) -> Solved:
+            return level.solve(members, states, here.values, break_ties, jnp.inf, at_stage(memories, stage))
+
+        decisions, costs = forward_step(decide, here.members, states, here.discounts)
+        states = jnp.where(decisions.feasible[:, None], decisions.outgoing, states)
+        return (states, with_stage(memories, stage, decisions.memory)), Followed(states, costs, decisions.counts)
+
+    count, stages = paths.members.shape
+    by_stage = jnp.arange(stages, dtype=jnp.int32), Paths(*(part.swapaxes(0, 1) for part in paths))
+    (_, memories), steps = lax.scan(step, (jnp.tile(lattice.initial, (count, 1)), memories), by_stage)
+    return exchange(Followed(steps.states.swapaxes(0, 1), steps.costs.sum(axis=0), steps.counts.sum(axis=0))), memories
 
 
-def _counted(pivoted: Array, used: Array) -> Array:
-    """Along a new last axis: 1 for a `used` lane that was solved as it started, then 1 for one that iterated."""
-    return jnp.stack([used & ~pivoted, used & pivoted], axis=-1).astype(jnp.int32)
+def backward_pass(plan: Plan, exchange: Exchange, given: tuple, warm: Warm, trials: Trials) -> tuple[Learnt, Warm]:
+    """Each device cuts at its own trial points, and all take each other's cuts before the next step."""
+    lattice, first_cuts, branching = given
+    count, width = len(trials.members), branching.cases.shape[-1]
+    parents, starts = np.repeat(np.arange(count), width), width * np.arange(count + 1)
+
+    def step(carried: tuple[CutRows, Warm], at: tuple[Array, Trials]) -> tuple[tuple[CutRows, Warm], Learnt]:
+        (cuts, warm), (stage, here) = carried, at
+        cases, weights, tails = (
+            part[here.members] for part in at_stage((branching.cases, branching.weights, branching.tails), stage)
+        )
+        is_trial = here.members != NO_CASE
+        branches = Branches(parents, jnp.where(is_trial[:, None], cases, NO_CASE).ravel(), weights.ravel(), starts)
+        level, (memory, duals) = Level.at(plan, lattice, cuts, stage + 1), at_stage(warm, stage + 1)
+        after = Successors(
+            level, at_stage(branching.table, stage + 1), branching.pricing, len(duals.kinds), here.points, tails
+        )
+        tally = Tally(memory, jnp.zeros(len(COUNTS), jnp.int32), jnp.zeros(count, bool))
+
+        done = backward_step(
+            after, here.points, branches, Budget(here.chosen.ravel(), here.pivots[0]), Warm(tally, duals)
+        )
+
+        (memory, counts, at_a_kink), heights = done.warm.bases, jnp.where(is_trial, done.cuts.heights, -jnp.inf)
+        own = at_stage(cuts, stage).with_cuts(
+            lattice, *exchange((here.members, here.points, heights, done.cuts.slopes))
+        )
+        carried = with_stage(cuts, stage, own), with_stage(warm, stage + 1, Warm(memory, done.warm.duals))
+        return carried, Learnt(heights, done.cuts.slopes, at_a_kink, counts.at[-1].add(done.unsolved.astype(jnp.int32)))
+
+    by_stage = jnp.arange(trials.members.shape[1], dtype=jnp.int32), Trials(*(part.swapaxes(0, 1) for part in trials))
+    (_, warm), steps = lax.scan(step, (first_cuts, warm), by_stage, reverse=True)
+    return exchange(
+        Learnt(steps.heights.T, steps.slopes.swapaxes(0, 1), steps.at_a_kink.T, steps.counts.sum(axis=0)[None])
+    ), warm

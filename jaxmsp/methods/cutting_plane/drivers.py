@@ -1,0 +1,57 @@
+"""An iteration is a forward and a backward pass (Philpott and Guan, section 2). A driver takes its steps in turn."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from jaxmsp.model.program import Floats
+from jaxmsp.passes.cut_generators import CutGenerator
+from jaxmsp.passes.forward import ForwardStep, Trace
+from jaxmsp.passes.passes import Passes, TrialPoints
+from jaxmsp.training.schedule import Schedule
+from jaxmsp_kernels.passes.steps import Branches, Budget
+
+
+class Iteration(NamedTuple):
+    costs: Floats  # of the paths, if they are a fair sample
+    lanes: int  # of the backward pass
+    is_exact: bool  # whether all of those were solved in full
+
+
+class Driver(Protocol):
+    def iterate(self, schedule: Schedule, rng: np.random.Generator) -> Iteration: ...
+
+
+class Sampling(Protocol):
+    """The two choices of a member of the DOASA class."""
+
+    def forward(self, passes: Passes, schedule: Schedule, rng: np.random.Generator) -> Trace: ...
+
+    def budget(
+        self, passes: Passes, schedule: Schedule, rng: np.random.Generator, step: ForwardStep, branches: Branches
+    ) -> Budget: ...
+
+
+class HostDriver(NamedTuple):
+    passes: Passes
+    cuts: CutGenerator
+    sampling: Sampling
+    after_step: Callable[[TrialPoints], None] = lambda trial: None
+
+    def iterate(self, schedule: Schedule, rng: np.random.Generator) -> Iteration:
+        passes, budgets, lanes = self.passes, list[Budget](), 0
+
+        def sample(step: ForwardStep, branches: Branches) -> Budget:
+            budgets.append(self.sampling.budget(passes, schedule, rng, step, branches))
+            return budgets[-1]
+
+        trace = self.sampling.forward(passes, schedule, rng)  # step 1
+        for step in map(ForwardStep.distinct, reversed(trace.steps)):  # step 2
+            self.cuts.add_cuts(passes, step.trial, partial(sample, step))
+            self.after_step(step.trial)
+            lanes += int(passes.cases.degrees[step.trial.nodes].sum())
+        return Iteration(trace.costs, lanes, all(budget.chosen is None for budget in budgets))

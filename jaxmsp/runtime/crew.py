@@ -1,0 +1,102 @@
+"""The workers of a run.
+
+Work is cut into jobs by the number of workers alone, and each job keeps its own warm starts. Cores and hosts decide
+only where and when a job runs, so they change no result.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from concurrent.futures import wait
+from contextlib import nullcontext
+from dataclasses import dataclass
+from itertools import pairwise
+
+from jaxmsp.errors import InputError, JaxmspError, NoOptimumError
+from jaxmsp.runtime import hosts
+from jaxmsp.runtime.deadline import Deadline, DeadlinePassed
+from jaxmsp.runtime.hosts import Arrays
+from jaxmsp.runtime.threads import cores, in_background, on_threads
+
+HEARTBEAT = 0.25  # seconds, after which busy hosts tell each other whether the work is to be abandoned
+
+
+@dataclass(frozen=True)
+class Crew:
+    workers: int = 1
+    threads: int = 1  # on this host
+    hosts: int = 1
+
+    @staticmethod
+    def of(workers: int | None) -> Crew:
+        """By default there is one worker for each core of all hosts."""
+        return Crew(workers or hosts.total(cores()), cores(), hosts.count())
+
+    def team(self, teams: int) -> Crew:
+        """One of so many teams, each of which stays on one host."""
+        at_once = min(-(-teams // self.hosts), self.threads)
+        return Crew(-(-self.workers // teams), -(-self.threads // at_once))
+
+    def shares(self, lanes: int, most: int) -> list[slice]:
+        """Even shares of so many lanes, one for each worker, but no more than the `most` that are worth a thread."""
+        count = max(min(most, self.workers, lanes), 1)
+        return [slice(*ends) for ends in pairwise(lanes * share // count for share in range(count + 1))]
+
+    def run(
+        self, work: Callable[[int], Arrays], homes: Sequence[int], deadline: Deadline | None = None
+    ) -> list[Arrays]:
+        """The results of `work(job)` for each job, on every host.
+
+        Jobs whose `homes` are equal run on the same host, in this call and in later ones. A job asks no other host.
+        If one fails, or the `deadline` passes on any host, all hosts raise the same error.
+        """
+        threads = min(self.threads, self.workers)
+        if self.hosts == 1:
+            return on_threads(work, range(len(homes)), threads)
+
+        def work_alone(job: int) -> Arrays:
+            with hosts.alone():
+                return work(job)
+
+        own = [job for job, home in enumerate(homes) if home % self.hosts == hosts.index()]
+        results = [
+            iter(found)
+            for found in hosts.gather_arrays(_together(lambda: on_threads(work_alone, own, threads), deadline))
+        ]
+        return [next(results[home % self.hosts]) for home in homes]
+
+
+ALONE = Crew()
+
+
+def _together(work: Callable[[], list[Arrays]], deadline: Deadline | None) -> list[Arrays]:
+    """Do this host's work, and wait until every host has done its own."""
+    running = in_background(work)
+    try:
+        while True:
+            is_done = bool(wait([running], HEARTBEAT).done)
+            error = running.exception() if is_done else None
+            if error is None and deadline and deadline.is_due():
+                error = DeadlinePassed()
+            states = hosts.gather((is_done, error and _described(error)), "heartbeat")
+            if failures := [failure for _, failure in states if failure]:
+                raise error if error and _described(error) == failures[0] else _raised(*failures[0])
+            if all(is_done for is_done, _ in states):
+                return running.result()
+    finally:
+        with deadline.until(-math.inf) if deadline else nullcontext():  # which ends the jobs that are left
+            wait([running])
+
+
+def _described(error: BaseException) -> list[str]:
+    return [type(error).__name__, getattr(error, "status", ""), str(error)[:600]]
+
+
+def _raised(kind: str, status: str, message: str) -> Exception:
+    """Another host's error."""
+    if kind == DeadlinePassed.__name__:
+        return DeadlinePassed()
+    if kind == NoOptimumError.__name__:
+        return NoOptimumError("infeasible" if status == "infeasible" else "unbounded", message)
+    return InputError(message) if kind == InputError.__name__ else JaxmspError(f"Another process failed: {message}")

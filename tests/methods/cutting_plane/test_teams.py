@@ -1,0 +1,105 @@
+"""Teams that exchange only cuts, against the extensive form."""
+
+import numpy as np
+import pytest
+
+import jaxmsp as msp
+from jaxmsp import examples
+from jaxmsp.cost_to_go.cuts import Cuts
+from jaxmsp.cost_to_go.working_copy import WorkingCopy
+from random_models import random_model
+from scheduled import LARGE_TREE, scheduled
+
+
+def in_teams(teams, cores=None):
+    return scheduled(cores=cores, teams=teams, first_paths=2 * teams, **LARGE_TREE)()
+
+
+@pytest.mark.parametrize(
+    ("model", "risk", "teams"),
+    [
+        (random_model(0, badly_scaled=True, sense="max"), msp.CVaR(0.3, 0.6), 2),
+        (random_model(1, graph="markov"), None, 3),
+        (random_model(2, recourse=False), None, 4),
+        (random_model(3, recourse=False), msp.WorstCase(), 2),
+    ],
+)
+def test_the_bound_reaches_the_extensive_form_and_never_passes_it(model, risk, teams):
+    optimum, sign = msp.solve(model, "extensive", risk=risk).objective, model.problem.sign
+    backend = msp.Backend("highs", verify=0.05)
+    result = msp.solve(model, in_teams(teams), backend=backend, risk=risk, iterations=25, workers=4)
+    assert result.objective == pytest.approx(optimum, rel=1e-6)
+    assert sign * (result.objective - optimum) <= 1e-9 * abs(optimum)
+    assert 0.02 < result.verify.checked / result.lp_solves["highs"] < 0.1  # the teams' checks and lanes are counted
+
+
+@pytest.mark.parametrize("backend", ["simplex", "highs"])
+def test_the_cores_change_no_bit(backend):
+    def trained(cores):
+        result = msp.solve(examples.load("hydrothermal"), in_teams(2, cores), backend=backend, iterations=8, workers=4)
+        return [step.objective for step in result.history], result.lp_solves
+
+    assert trained(1) == trained(4)
+
+
+def test_the_cores_change_no_bit_of_an_integer_run():
+    def trained(cores):
+        return msp.solve(examples.load("commitment"), scheduled(cores=cores)(), iterations=3, workers=3).objective
+
+    assert trained(1) == trained(3)
+
+
+def test_the_default_schedule_widens_with_the_workers_and_ignores_the_backend():
+    def schedule(workers, backend):
+        model = examples.load("hydrothermal")
+        return msp.solve(model, backend=backend, iterations=1, workers=workers).to_json()["schedule"]
+
+    one, many = schedule(1, "highs"), schedule(16, "highs")
+    assert (one["workers"], one["teams"], many["workers"], many["teams"]) == (1, 1, 16, 4)
+    assert many["most_paths"] > one["most_paths"]
+    assert schedule(1, "auto") | {"backends": None} == one | {"backends": None}
+
+
+def test_a_policy_stays_as_it_was_while_training_goes_on():
+    policies, state = [], {"level": 3.0}
+
+    class Keeping(msp.SDDP):
+        def start(self, task):
+            policies.append(super().start(task))
+            return policies[0]
+
+    def keep(_):
+        policy = policies[0].policy()
+        policies.append((policy, policy.cost_to_go(0, state).value))
+
+    def build(stage, t):
+        level, bought = stage.state("level", initial=3, lower=0, upper=12), stage.variable("bought", lower=0)
+        stage.constraint(level.outgoing == level.incoming + bought - stage.random("use", msp.Discrete([1, 4, 6])))
+        stage.cost((2 + t % 3) * bought + 0.3 * level.outgoing)
+
+    msp.solve(msp.Model(msp.LinearGraph(14), build), Keeping(paths=1), backend="highs", iterations=6, progress=keep)
+    values = [value for _, value in policies[1:]]
+    assert values[0] < values[-1]
+    assert [policy.cost_to_go(0, state).value for policy, _ in policies[1:]] == values
+
+
+def test_a_working_copy_holds_the_originals_cuts_and_its_own():
+    rng, original = np.random.default_rng(0), Cuts(2)
+    original.add_lower_bound(-30)
+    copy, probes = WorkingCopy(original), rng.uniform(-1, 1, (50, 2))
+    for turn in range(300):
+        copy.catch_up()
+        assert copy.values(probes) == pytest.approx(original.values(probes), abs=1e-12)
+        own, others = rng.uniform(-1, 1, (2, 6, 2))
+        own, others = ((points, (points**2).sum(axis=1) - 50 / (1 + turn), 2 * points) for points in (own, others))
+        copy.add(*own)
+        assert (copy.values(own[0]) >= own[1] - 1e-9).all()
+        original.add(*own)
+        original.add(*others)
+    assert len(copy.rows) < len(original.rows) / 2
+
+
+@pytest.mark.parametrize("workers", [0, 1.5, "2"])
+def test_a_wrong_number_of_workers_is_refused(workers):
+    with pytest.raises(msp.InputError, match="workers must be a whole number of at least 1"):
+        msp.solve(examples.load("newsvendor"), workers=workers)
