@@ -110,7 +110,7 @@ class Table(ABC):
 
     def without_total(self, titles: list[str]) -> list[str]:
         """Without the last of these columns, if it is the sum or the mean of the others in every row."""
-        values = self._numbers(titles)
+        values = self.numbers(titles)
         values = values[~np.isnan(values).any(axis=1)]
         if len(titles) > 3 and len(np.unique(values[:, -1])) > 2:
             for total in (values[:, :-1].sum(axis=1), values[:, :-1].mean(axis=1)):
@@ -121,6 +121,8 @@ class Table(ABC):
 
     def as_whole(self, title: str) -> Floats | None:
         """The column, if it holds whole numbers from 0 and nothing else."""
+        if re.fullmatch(r"-?\d*\.\d*[1-9]\d*", str(self.cells(title)[0])):  # most columns need not be parsed to tell
+            return None
         try:
             values = self._numbers([title])[:, 0]
         except InputError:
@@ -230,6 +232,7 @@ class _File(Sheet, Table):
     def __init__(self, path: Path, columns: Columns | None) -> None:
         self.source, self.notes, self.named = str(path), [], checked_columns(columns)
         self._asides: dict[int, str] = {}
+        self._parsed: dict[tuple[str, ...], Floats] = {}
         super().__init__(path, ())
         self._name_columns(self.named)
 
@@ -241,14 +244,16 @@ class _File(Sheet, Table):
 
     def only(self, rows: Sequence[int]) -> Table:
         part = copy(self)
-        part.rows = [self.rows[row] for row in rows]
+        part.rows, part._parsed = [self.rows[row] for row in rows], {}
         return part
 
     def numbers(self, titles: Sequence[str]) -> Any:
         return Table.numbers(self, titles)
 
     def _numbers(self, titles: Sequence[str]) -> Floats:
-        return np.array(Sheet.numbers(self, titles), float)
+        if (key := tuple(titles)) not in self._parsed:
+            self._parsed[key] = np.array(Sheet.numbers(self, titles), float)
+        return self._parsed[key].copy()
 
     def _records(self, separator: str) -> Iterator[tuple[int, list[str]]]:
         return (record for record in super()._records(separator) if record[0] not in self._asides)
