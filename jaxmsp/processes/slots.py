@@ -166,8 +166,8 @@ def _by_parts_of_days(table: Table, days: Sequence[datetime], title: str) -> Slo
     if max(numbers) > 100 and not any(number % 100 for number in numbers):  # 0100 to 2400
         numbers = [number // 100 for number in numbers]
     first, by_day = min(*numbers, 1), defaultdict(list)
-    for row, day in enumerate(days):
-        by_day[day.date()].append(row)
+    for row, moment in enumerate(days):
+        by_day[moment.date()].append(row)
     lengths = {day: max(numbers[row] for row in rows) + 1 - first for day, rows in by_day.items()}
     periods = 24 if title == table.key("hour") else Counter(lengths.values()).most_common(1)[0][0]
     hour, steps = periods // 24, [0] * len(days)

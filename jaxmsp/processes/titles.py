@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from jaxmsp.errors import InputError
@@ -94,7 +94,7 @@ def checked_columns(columns: Columns | None) -> dict[str, list[str]]:
     for role, given in (columns or {}).items():
         if role not in (*KEYS, *LISTS):
             raise InputError(f'columns has no role "{role}". The roles are {", ".join([*KEYS, *LISTS])}.')
-        named[role] = [str(given)] if isinstance(given, str) or not hasattr(given, "__len__") else list(map(str, given))
+        named[role] = list(map(str, given if isinstance(given, Iterable) and not isinstance(given, str) else [given]))
         if not named[role] or (len(named[role]) > 1 and role in KEYS):
             raise InputError(f'columns must give "{role}" one title{" or more" * (role in LISTS)}, not {given!r:.80}.')
     return named
