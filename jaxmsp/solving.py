@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import fields
 from importlib import import_module
 from numbers import Integral, Real
@@ -23,6 +23,7 @@ from jaxmsp.policy.policy import Policy
 from jaxmsp.runtime import hosts
 from jaxmsp.stages.stages import open_context
 from jaxmsp.training import resuming
+from jaxmsp.training.guides import guides_of
 from jaxmsp.training.loop import Training
 from jaxmsp.training.result import Progress, Result
 from jaxmsp.training.stopping import BoundReached, Callback, IterationLimit, Rule, TimeLimit
@@ -51,6 +52,8 @@ def solve(
     resume: str | PathLike[str] | Result | Policy | None = None,
     progress: Callable[[Progress], object] | None = None,
     workers: int | None = None,
+    warm_start: str | PathLike[str] | Result | Policy | None = None,
+    forward: Model | Mapping[str, Any] | str | PathLike[str] | None = None,
 ) -> Result:
     """Train a policy for a model, and bound its optimum.
 
@@ -69,9 +72,12 @@ def solve(
         future_bound: A bound on every cost-to-go, for where one is needed and none can be derived.
         simulate: Estimate the final policy's cost on so many fresh paths.
         output: A file in which the policy is saved, as training goes and when it ends.
-        resume: A policy to train on from: its file, a `Result` or a `Policy`. The initial state may have changed.
+        resume: A policy to train on from: its file, a `Result` or a `Policy`. The model may start later, or elsewhere.
         progress: A function that is called with each entry of the history.
         workers: How many share the work. By default one for each core. The same seed and workers repeat a run.
+        warm_start: Any policy with the same states, in the same forms. Its trial states are used, and not its cuts.
+        forward: Series as `Policy.simulate` takes them, or a model with the same nodes and states. Each iteration
+            also cuts at the states that they lead to.
 
     Returns:
         The bounds, the policy and the reason for stopping. Ctrl-C gives a result too, with the status "interrupted".
@@ -90,8 +96,9 @@ def solve(
     _check(Integral, 2, simulate=simulate)
     if not isinstance(output, str | PathLike | None):
         raise InputError(f"output must be the path of a file, not {output!r:.80}.")
-    if not isinstance(resume, str | PathLike | Result | Policy | None):
-        raise InputError(f"resume must be the path of a file, a Result or a Policy, not {resume!r:.80}.")
+    for name, policy in (("resume", resume), ("warm_start", warm_start)):
+        if not isinstance(policy, str | PathLike | Result | Policy | None):
+            raise InputError(f"{name} must be the path of a file, a Result or a Policy, not {policy!r:.80}.")
     if output is not None and any(is_same_file(output, file) for file in model.files):
         raise InputError(f"{output}: the model was read from that file. Choose another name for the output.")
     settings, problem = method if isinstance(method, Method) else method_named(method), model.problem
@@ -106,6 +113,11 @@ def solve(
         raise InputError(
             f"The {settings.name} method has no bound from cuts, so --stop-at-bound does not apply. "
             "Use --iterations or --time-limit."
+        )
+    if not (settings.has_bound and settings.gives_policy) and (warm_start is not None or forward is not None):
+        raise InputError(
+            f"The {settings.name} method makes no cuts at given states, so it takes neither a warm start nor paths to "
+            "train along. Use the method sddp."
         )
     earlier = None if resume is None else resuming.opened(resume, problem)
     if earlier is not None:
@@ -130,7 +142,7 @@ def solve(
 
     observers = [progress] if progress else []
     try:
-        return Training(task, settings, output, earlier).run(rules, observers)
+        return Training(task, settings, output, earlier, guides_of(task, warm_start, forward)).run(rules, observers)
     except NoOptimumError as error:
         raise verdict(task, settings, error) from None
 

@@ -74,6 +74,7 @@ def add_to(commands: _SubParsersAction) -> ArgumentParser:
     add("--simulate", metavar="N", type=values.whole(2), help="estimate the policy's cost on N fresh paths")
     add("--output", metavar="FILE", type=Path, help="save the policy")
     add("--resume", metavar="FILE", type=Path, help="train on from a saved policy")
+    add("--warm-start", metavar="FILE", type=Path, help="start at the trial states of a policy with the same states")
     add("--report", metavar="FILE", type=Path, help="write one HTML page with the result and its pictures")
     add("--plot", metavar="FILE", type=Path, help="draw the convergence, as .png, .svg or .pdf")
     add("--json", action="store_true", help="print one JSON object, and nothing else, on standard output")
@@ -110,7 +111,7 @@ def _report(options: Namespace) -> Exit:
         raise InputError("--cvar-weight needs --cvar-tail, the share of the mass that counts as the worst.")
     outputs.check_picture(options.plot)
     outputs.check_report(options.report)
-    outputs.check_files([options.plot, options.report], [options.resume])
+    outputs.check_files([options.plot, options.report], [options.resume, options.warm_start])
     try:
         with streams.stdout_reserved(), models.opened(options) as model:
             outputs.check_files([options.output, options.plot, options.report], models.files(options, model))
@@ -169,6 +170,7 @@ def _solve(model: Model, options: Namespace) -> Result:
             simulate=options.simulate,
             output=options.output,
             resume=options.resume,
+            warm_start=options.warm_start,
             progress=progress,
             workers=options.workers,
         )

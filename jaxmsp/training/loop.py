@@ -22,6 +22,7 @@ from jaxmsp.runtime.deadline import DeadlinePassed
 from jaxmsp.runtime.threads import one_blas_thread
 from jaxmsp.training.checkpoints import Checkpoints, check_writable
 from jaxmsp.training.closing import Closing
+from jaxmsp.training.guides import Guide
 from jaxmsp.training.result import Progress, Result
 from jaxmsp.training.resuming import Earlier
 from jaxmsp.training.signals import deferred_signals
@@ -39,9 +40,11 @@ CONTRADICTED = Stop("stopped", f"The run reached the limit of the solvers' accur
 
 
 class Training:
-    def __init__(self, task: Task, method: Method, output: FilePath | None, resume: Earlier | None) -> None:
+    def __init__(
+        self, task: Task, method: Method, output: FilePath | None, resume: Earlier | None, guides: Sequence[Guide] = ()
+    ) -> None:
         self.task, self.name, self.history = task, method.name, list[Progress]()
-        self._method, self._saves = method, output is not None
+        self._method, self._saves, self._guides = method, output is not None, guides
         self._started, self._compiled_before = time.perf_counter(), COMPILER.seconds
         if output is not None:
             check_writable(output)
@@ -88,16 +91,19 @@ class Training:
         trainer, checkpoints, deadline = self._trainer, self._checkpoints, self.task.context.deadline
         with deadline.until(self._started + self._time_limit):
             while True:
+                for guide in self._guides:
+                    guide.lead(trainer)
                 with nullcontext() if trainer.abandons_iterations else deadline.postponed():
                     trainer.iterate()
                 self.history.append(self._progress())
                 LOG.debug("%s", self.history[-1])
                 for observe in observers:
                     observe(self.history[-1])
-                stop = self._proof() or (INTERRUPTED if deadline.interrupted() else None)
+                is_led_on = any(guide.is_learning for guide in self._guides)
+                stop = (None if is_led_on else self._proof()) or (INTERRUPTED if deadline.interrupted() else None)
                 stop = stop or next(filter(None, (rule(self.history) for rule in rules)), None)
                 stop, due, patient = self._agreed(stop, checkpoints.due, patient=bool(rules))
-                stop = stop or trainer.own_stop(self.history, patient)
+                stop = stop or (None if is_led_on else trainer.own_stop(self.history, patient))
                 if stop:
                     return stop
                 if due:

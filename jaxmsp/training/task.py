@@ -15,7 +15,7 @@ from jaxmsp.cost_to_go.cuts import Cuts
 from jaxmsp.cost_to_go.risk import Expectation, RiskMeasure
 from jaxmsp.errors import InputError
 from jaxmsp.model.problem import Problem
-from jaxmsp.model.program import Floats
+from jaxmsp.model.program import Floats, Ints
 from jaxmsp.model.sampling import Samples
 from jaxmsp.policy.estimate import Estimate
 from jaxmsp.policy.policy import Policy
@@ -117,6 +117,14 @@ class Trainer(ABC):
 
     @abstractmethod
     def iterate(self) -> None: ...
+
+    def cut_at(self, nodes: Ints, states: Floats) -> None:
+        """Improve the cost-to-go of these nodes at these outgoing states, which come from outside the method."""
+        raise NotImplementedError
+
+    def cut_onward(self, node: int, state: Floats, paths: int) -> None:
+        """The same along so many of the model's own paths, which go on from one such state."""
+        raise NotImplementedError
 
     def abandon(self) -> None:  # noqa: B027
         """The deadline ended `iterate`. Make what is reported and saved true of the policy as it was left."""

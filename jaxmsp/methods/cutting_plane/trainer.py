@@ -13,10 +13,11 @@ from jaxmsp.cost_to_go.cuts import Cuts
 from jaxmsp.cost_to_go.risk import is_coherent
 from jaxmsp.errors import InputError
 from jaxmsp.methods.cutting_plane.gap_watch import INFEASIBLE_POLICY, GapWatch
-from jaxmsp.model.program import Floats
+from jaxmsp.model.program import Floats, Ints
 from jaxmsp.passes.cut_generators import CutGenerator
 from jaxmsp.passes.floors import affine_floors
-from jaxmsp.passes.passes import Passes
+from jaxmsp.passes.forward import follow
+from jaxmsp.passes.passes import Passes, TrialPoints
 from jaxmsp.passes.unbounded_states import UnboundedStates
 from jaxmsp.passes.whole_tree import WholeTree
 from jaxmsp.policy.estimate import Estimate
@@ -127,6 +128,16 @@ class CuttingPlanes(Trainer):
         assert self.tree is not None
         changed = self.tree.add_cuts(self.cuts)
         self.tree, self.exhausted = None, not (self.unbounded.settle() or changed)
+
+    def cut_at(self, nodes: Ints, states: Floats) -> None:
+        for _, own in self.stages.by_solver(nodes):
+            if self.cuts.add_cuts(self.passes, TrialPoints(nodes[own], states[own]).distinct()[0]):
+                self.tree, self.exhausted = None, False
+
+    def cut_onward(self, node: int, state: Floats, paths: int) -> None:
+        start = TrialPoints(np.array([node]), state[None])
+        for step in reversed(follow(self.passes, paths, self.rng, start=start).steps):
+            self.cut_at(*step.trial)
 
     def own_stop(self, history: Sequence[Progress], patient: bool) -> Stop | None:
         is_near = np.isfinite([self.lower, self.upper]).all() and not self.apart(ROUNDING_GAP)
