@@ -23,6 +23,7 @@ nav:
       - Troubleshoot: troubleshooting.md
   - Worked examples:
       - Water values: water-values.md
+      - Cycles with a slight discount: cycles.md
       - Weather years: weather-years.md
   - Background:
       - Theory: theory.md

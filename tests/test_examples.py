@@ -6,7 +6,7 @@ import pytest
 
 import jaxmsp as msp
 from jaxmsp import examples
-from jaxmsp.examples import battery, hydrothermal, inventory, newsvendor, portfolio, production
+from jaxmsp.examples import battery, hydrothermal, inventory, newsvendor, portfolio, production, water_values
 from jaxmsp.methods.extensive.form import extensive_optimum
 from jaxmsp.model.extensive import tree_size
 
@@ -123,15 +123,32 @@ def test_every_example_loads_and_has_a_known_value():
     assert {key.split(",")[0] for key in KNOWN} == set(names) - {"commitment"}  # which tests/integers checks
 
 
-@pytest.mark.parametrize("name", FROM_DATA)
-def test_a_policy_from_data_costs_what_its_bound_says(name):
-    if name == "weather_years":
-        pytest.importorskip("pypsa")
+def test_a_policy_from_data_costs_what_its_bound_says():
+    pytest.importorskip("pypsa")
+    name = "weather_years"
     model = examples.load(name)
     result = msp.solve(model, iterations=25, backend="highs")
     estimate = result.policy.estimate(100)
     assert model.problem.name == name
     assert abs(estimate.mean - result.lower_bound) < 2 * estimate.half_width < 0.3 * estimate.mean
+
+
+def test_the_repeating_year_agrees_with_value_iteration():
+    w, problem = water_values, water_values.model.problem
+    levels = np.arange(0, w.CAPACITY + 1, 10)  # the data are multiples of 10, so an optimal policy stays on them
+    after = np.zeros((len(problem.nodes), len(levels)))
+    values = np.zeros_like(after)
+    for _ in range(12):  # the shape has settled by then, and what each further year adds is only discounted
+        before = values.copy()
+        for number, node in reversed(list(enumerate(problem.nodes))):
+            after[number] = sum(weight * values[later] for later, weight in node.successors.items())
+            used = levels[:, None] + w.inflows[node.label[0], :, None, None] - levels
+            sales = np.where(used < 0, -np.inf, w.chain.value(node.label) * np.minimum(used, w.TURBINES))
+            values[number] = (sales + after[number]).max(axis=2).mean(axis=0)
+    for_ever = values + (values - before) / (w.DISCOUNT**-12 - 1)
+    optimum = sum(weight * for_ever[first, 90] for first, weight in problem.first.items())
+    result = msp.solve(w.model, gap=0.01)
+    assert result.status == "optimal" and result.lower_bound <= optimum <= result.upper_bound
 
 
 def test_an_example_says_which_extra_it_lacks(monkeypatch):

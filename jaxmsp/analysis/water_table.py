@@ -11,7 +11,7 @@ import numpy as np
 from jaxmsp.figures import panels
 from jaxmsp.files import atomic_write
 from jaxmsp.model.spelling import printable
-from jaxmsp.policy.simulation import _cell
+from jaxmsp.policy.simulation import csv_cell
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -66,7 +66,7 @@ class WaterValues:
 
         rows, columns = self.values.shape
         table = {
-            "node": np.repeat([_cell(str(node)) for node in self.values.index], columns),
+            "node": np.repeat([csv_cell(str(node)) for node in self.values.index], columns),
             "level": np.tile(self.values.columns, rows),
             "value": self.values.to_numpy().ravel(),
             "error": self.errors.to_numpy().ravel(),

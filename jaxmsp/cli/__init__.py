@@ -19,11 +19,11 @@ from pathlib import Path
 
 from jaxmsp import __version__
 from jaxmsp.advice import for_the_command_line
-from jaxmsp.cli import backtest, bench, convert, examples, simulate, solve, streams
+from jaxmsp.cli import backtest, bench, convert, examples, simulate, solve, streams, water_values
 from jaxmsp.cli.exits import Exit
 from jaxmsp.errors import JaxmspError, JaxmspWarning, NoOptimumError
 
-COMMANDS = (solve, simulate, backtest, convert, bench, examples)
+COMMANDS = (solve, simulate, backtest, water_values, convert, bench, examples)
 OBJECTS_BETWEEN_COLLECTIONS = 200_000  # with Python's default, collecting takes a fifth of a small model's run
 
 

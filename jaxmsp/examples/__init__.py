@@ -21,7 +21,7 @@ _DESCRIPTIONS = {
     "inventory": "A shop that restocks for ever: a discounted infinite horizon",
     "production": "Two products that share a workshop and a store, with 81 scenarios",
     "commitment": "How many gas turbines to run through a windy day: an integer state",
-    "water_values": "Two reservoirs whose inflows are fitted to a record",
+    "water_values": "A lake that sells at a Markov price, in a year that repeats for ever",
     "weather_years": "A PyPSA network with a hydrogen store and three weather years; it needs the pypsa extra",
 }
 

@@ -129,12 +129,12 @@ def write_rows(path: str | os.PathLike[str], header: Sequence[str], rows: Iterab
     with atomic_write(path) as file:
         text = io.TextIOWrapper(file, "utf-8-sig", "backslashreplace", newline="", write_through=True)
         writer = csv.writer(text)
-        writer.writerow(map(_cell, header))
-        writer.writerows(map(_cell, row) for row in rows)
+        writer.writerow(map(csv_cell, header))
+        writer.writerows(map(csv_cell, row) for row in rows)
         text.detach()
 
 
-def _cell(value: str | float) -> str | float:
+def csv_cell(value: str | float) -> str | float:
     if isinstance(value, str):
         return f"'{value}" if value.lstrip().startswith(FORMULA_STARTS) or value.startswith(("\t", "\r")) else value
     return "" if math.isnan(value) else "'-inf" if value == -math.inf else value
