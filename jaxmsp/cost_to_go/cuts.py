@@ -10,8 +10,8 @@ from jaxmsp.cost_to_go.affine import highest_of
 from jaxmsp.cost_to_go.expansion import Expansion
 from jaxmsp.cost_to_go.growing import Growing
 from jaxmsp.model.program import Bools, Floats, Ints
-from jaxmsp_kernels.core.cut_rules import BLUR, IMPROVEMENT, lowered
-from jaxmsp_kernels.core.tolerances import DEEPER_CUT
+from jaxmsp_kernels.core.cut_rules import IMPROVEMENT, lowered
+from jaxmsp_kernels.core.tolerances import DEEPER_CUT, ROUNDING
 
 MOST_AT_ONCE = 64  # new cuts, which are compared with each other
 FIXED = -1  # the owner of a row that selection never drops
@@ -309,7 +309,7 @@ def _heights_at(points: Floats, rows: Floats) -> Floats:
 
 def _sure_intercepts(rows: Floats) -> Floats:
     """Else the rounding of a steep cut, at the foot of its slope, would outbid every flat one."""
-    return rows[:, -1] - BLUR * np.abs(rows[:, -1])
+    return rows[:, -1] - ROUNDING * np.abs(rows[:, -1])
 
 
 def _rising(heights: Floats, known: Floats, crossed: Floats) -> list[int]:

@@ -12,7 +12,7 @@ from jaxmsp.runtime.crew import Crew
 from jaxmsp.runtime.deadline import Deadline
 from jaxmsp.runtime.placement import Placement
 from jaxmsp.stages.verification import Verifier
-from jaxmsp_kernels.core.certificates import EXACT
+from jaxmsp_kernels.core.tolerances import LANE_GAP
 
 
 @dataclass
@@ -20,7 +20,7 @@ class Context:
     backend: Backend
     placement: Placement
     counts: Counter[str] = field(default_factory=Counter)  # lanes by backend, and "bounded", "fallback", "inexact"
-    gap: float = EXACT  # to which a backend solves that is not always exact
+    gap: float = LANE_GAP  # to which a backend solves that is not always exact
     deadline: Deadline = field(default_factory=Deadline)
     crew: Crew = field(default_factory=Crew)
 

@@ -15,13 +15,9 @@ from jaxmsp.lp.lane import ExactLane
 from jaxmsp.model.program import Bools, Floats, Ints
 from jaxmsp.subproblem.level import Level
 from jaxmsp_kernels.core.answers import Verdict
-from jaxmsp_kernels.core.certificates import EXACT
-from jaxmsp_kernels.core.kinks import NEAR, at_a_penalty
+from jaxmsp_kernels.core.kinks import at_a_penalty
 from jaxmsp_kernels.core.lanes import Lane
-
-STEEP = 1e5  # a scaled cost or slope that turns a solver's tolerance into a gap that users would see
-BLINDING = 1e7  # beside a cut this steep, warm solvers have broken ties wrongly, far from its foot too
-FOOT = 1e-2  # scaled; further up a slope than this, the tolerances are a negligible share of the cost
+from jaxmsp_kernels.core.tolerances import KINK_DISTANCE, KINK_HEIGHT, LANE_GAP, PROHIBITION, STEEP
 
 KinkTest = Callable[[Lane, Floats, int, Floats], Bools]  # of lanes, their cuts, the number of states, and their points
 
@@ -49,7 +45,7 @@ def settle_kinks(
         for lane in own[delicate]:
             check_deadline()
             afresh = ExactLane(family.lanes(states[[lane]], values[[lane]]), cuts, cost_to_go.states)
-            answer = afresh.solve(family.accuracy(EXACT), family.preference)
+            answer = afresh.solve(family.accuracy(LANE_GAP), family.preference)
             if answer.solved in (Verdict.SOLVED, Verdict.INEXACT):
                 packed[lane] = answer.packed()[0]
             count += 1
@@ -68,9 +64,9 @@ def at_any_kink(lanes: Lane, cuts: Floats, states: int, points: Floats) -> Bools
 
 def _at_a_steep_cut(cuts: Floats, points: Floats, states: int) -> Bools:
     steep = cuts[np.abs(cuts[:, :states]).max(axis=1, initial=0) > STEEP]
-    if np.abs(steep[:, :states]).max(initial=0) > BLINDING:
+    if np.abs(steep[:, :states]).max(initial=0) > PROHIBITION:
         return np.ones(len(points), bool)
     links = points[:, 1 - cuts.shape[1] :]
     slack = links @ steep[:, :-1].T - steep[:, -1]
     rise = (1 + np.abs(links[:, :states])) @ np.abs(steep[:, :states]).T
-    return ((slack <= NEAR * rise) & (np.abs(links[:, -1:]) <= FOOT * rise)).any(axis=1)
+    return ((slack <= KINK_DISTANCE * rise) & (np.abs(links[:, -1:]) <= KINK_HEIGHT * rise)).any(axis=1)

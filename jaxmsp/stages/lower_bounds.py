@@ -22,7 +22,8 @@ from jaxmsp.model.relaxation import reached_through, relaxed
 from jaxmsp.model.sampling import ENUMERATED_BY_DEFAULT
 from jaxmsp.subproblem.family import Family
 from jaxmsp_kernels.core.answers import Verdict
-from jaxmsp_kernels.core.certificates import EXACT, Accuracy
+from jaxmsp_kernels.core.certificates import Accuracy
+from jaxmsp_kernels.core.tolerances import LANE_GAP
 
 FEW_OUTCOMES = 256  # so many are solved one by one, which is tighter than relaxing them to their ranges
 NO_OUTCOME = np.empty((1, 0))
@@ -189,7 +190,7 @@ def _feasible_bounds(program: Program, outcomes: Floats) -> Floats:
     """The certified bound of a program without an incoming state, in each of these outcomes that is feasible."""
     family, ending = Family({program: outcomes[:16]}, 0, np.empty(0)), Cuts(len(program.states))
     states, values = np.empty((len(outcomes), 0)), family.values(program, outcomes)
-    packed = HighsBackend(family, [ending]).solve(np.zeros(len(outcomes), int), states, values, Accuracy(EXACT, 1.0))
+    packed = HighsBackend(family, [ending]).solve(np.zeros(len(outcomes), int), states, values, Accuracy(LANE_GAP, 1.0))
     answer = family.shape.unpack(packed)
     costs = family.scaling.cost * answer.bound + family.side_cost(states, values)[0]
     return costs[answer.solved != Verdict.INFEASIBLE]

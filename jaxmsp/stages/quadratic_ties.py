@@ -12,8 +12,8 @@ from jaxmsp.backends.highs.loader import WarmHighs, only_active
 from jaxmsp.model.program import Floats, Ints
 from jaxmsp.subproblem.level import Level
 from jaxmsp_kernels.core.answers import Answer, Verdict
-from jaxmsp_kernels.core.certificates import EXACT, certify
-from jaxmsp_kernels.core.tolerances import SOLVER_TOLERANCE
+from jaxmsp_kernels.core.certificates import certify
+from jaxmsp_kernels.core.tolerances import LANE_GAP, SOLVER_TOLERANCE
 
 
 class QuadraticTies:
@@ -23,7 +23,7 @@ class QuadraticTies:
     def settle(self, members: Ints, states: Floats, values: Floats, packed: Floats) -> None:
         """Put the preferred point into each `packed` answer, where the lane's duals prove that one optimal too."""
         family, owners = self._level.family, self._level.owners[members]
-        solved, accuracy = packed[:, 0] == Verdict.SOLVED, family.accuracy(EXACT)
+        solved, accuracy = packed[:, 0] == Verdict.SOLVED, family.accuracy(LANE_GAP)
         for owner in np.unique(owners[solved]):
             own = np.flatnonzero(solved & (owners == owner))
             lanes, answer = family.lanes(states[own], values[own]), family.shape.unpack(packed[own])

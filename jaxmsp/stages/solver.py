@@ -24,7 +24,7 @@ from jaxmsp.subproblem.family import Family
 from jaxmsp.subproblem.level import Level
 from jaxmsp.subproblem.presolve import basis_size
 from jaxmsp_kernels.core.answers import Answer, Verdict, has_bound
-from jaxmsp_kernels.core.certificates import EXACT
+from jaxmsp_kernels.core.tolerances import LANE_GAP
 from jaxmsp_kernels.passes.steps import IN_FULL, Budget
 
 CHUNK_NUMBERS = 2_000_000  # of answers held at once
@@ -105,7 +105,7 @@ class StageSolver:
     @property
     def gap(self) -> float:
         """To which the lanes are solved."""
-        return EXACT if self.offer.is_exact else self.context.gap
+        return LANE_GAP if self.offer.is_exact else self.context.gap
 
     @property
     def counts_its_pool(self) -> bool:
@@ -242,7 +242,7 @@ class StageSolver:
         return packed
 
     def _in_highs(self, batch: Batch, break_ties: bool) -> Floats:
-        exact = self.family.accuracy(EXACT)
+        exact = self.family.accuracy(LANE_GAP)
         with self.context.deadline.polled() as check:
             return self.highs.solve(batch.members, batch.states, batch.values, exact, break_ties, check_deadline=check)
 
@@ -266,7 +266,7 @@ class StageSolver:
             scale = family.scaling.columns[family.outgoing]
             centre = family.shape.unpack(packed[None]).point[0, family.outgoing]
             family.confine(boxed, [0], (centre - radius) * scale, (centre + radius) * scale)
-            answer: Answer = self.highs.robust(member, state, boxed[0]).solve(self.family.accuracy(EXACT))
+            answer: Answer = self.highs.robust(member, state, boxed[0]).solve(self.family.accuracy(LANE_GAP))
             if answer.solved != Verdict.UNBOUNDED:
                 return answer.packed()[0]
         column = self.highs.robust(member, state, boxed[0]).runaway_column()

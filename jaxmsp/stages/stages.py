@@ -22,8 +22,7 @@ from jaxmsp.stages.context import Context
 from jaxmsp.stages.integers.solver import IntegerStageSolver, check_expansions
 from jaxmsp.stages.solver import WARM_START_BYTES, Batch, Solved, StageSolver
 from jaxmsp.subproblem.family import Family, family_key
-from jaxmsp_kernels.core.certificates import EXACT
-from jaxmsp_kernels.core.tolerances import WIDEST_LANE_GAP
+from jaxmsp_kernels.core.tolerances import LANE_GAP, WIDEST_LANE_GAP
 
 UNIT_SPREAD = 2**14
 SIZE_SPREAD = 2**10  # between a state's size in its own stage and in the next, beyond which the next has a say
@@ -36,7 +35,7 @@ def open_context(backend: Backend, gap: float = 0.0, workers: int | None = None)
     return Context(
         backend,
         Placement(find_devices(backend.device)),
-        gap=min(max(gap / 100, EXACT), WIDEST_LANE_GAP),
+        gap=min(max(gap / 100, LANE_GAP), WIDEST_LANE_GAP),
         crew=Crew.of(workers),
     )
 

@@ -16,7 +16,7 @@ from jaxmsp.runtime.crew import Crew
 from jaxmsp.stages.describe import write_lp
 from jaxmsp.subproblem.level import Level
 from jaxmsp_kernels.core.answers import Answer, Verdict, has_bound
-from jaxmsp_kernels.core.certificates import EXACT
+from jaxmsp_kernels.core.tolerances import LANE_GAP
 
 DISAGREEMENT = 10  # times the accuracy that the lane was solved to
 
@@ -79,7 +79,7 @@ class Verifier:
         under the active cuts and that under all.
         """
         true = self._true_values(level, only_active, members, states, values)
-        high = np.flatnonzero(claims > true + EXACT * np.abs(true))
+        high = np.flatnonzero(claims > true + LANE_GAP * np.abs(true))
         if len(high):
             highest = self._true_values(level, _all_valid, members[high], states[high], values[high])
             true[high] = np.fmax(true[high], np.minimum(highest, claims[high]))
@@ -89,7 +89,7 @@ class Verifier:
     def _true_values(self, level: Level, rows_of: RowChoice, members: Ints, states: Floats, values: Floats) -> Floats:
         if (level, rows_of) not in self._backends:
             self._backends[level, rows_of] = HighsBackend(level.family, level.costs_to_go, rows_of, crew=self._crew)
-        packed = self._backends[level, rows_of].solve(members, states, values, level.family.accuracy(EXACT))
+        packed = self._backends[level, rows_of].solve(members, states, values, level.family.accuracy(LANE_GAP))
         true = level.family.shape.unpack(packed)
         return np.where(true.solved == Verdict.SOLVED, true.cost + true.point[:, -1], np.nan)
 

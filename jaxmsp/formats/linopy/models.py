@@ -21,10 +21,10 @@ from jaxmsp.formats.linopy.uncut import Optimum, uncut_optimum
 from jaxmsp.model.builder import Model
 from jaxmsp.model.problem import Problem
 from jaxmsp.model.program import Floats
+from jaxmsp_kernels.core.tolerances import FINE_ROUNDING
 
 DUAL = "dual:"
 NEARLY_OPTIMAL = 0.02  # of a path's turnover; the optimum's duals say nothing of a path that is further from it
-PROBABILITY_ROUNDING = 1e-5  # of a sum that should be 1, as in PyPSA
 
 
 def from_linopy(models: Any, dimension: str, per_stage: int, *, probabilities: Any = None) -> StagedModel:
@@ -158,7 +158,7 @@ def probabilities_of(models: Any, count: int, given: Any) -> Floats:
         weights = np.empty(0)
     if weights.shape != (count,) or not (weights > 0).all():
         raise InputError(f"probabilities must list {count} number(s) above 0, one for each model, not {given!r:.80}.")
-    if abs(weights.sum() - 1) > PROBABILITY_ROUNDING:
+    if abs(weights.sum() - 1) > FINE_ROUNDING:
         raise InputError(f"probabilities must sum to 1, not {weights.sum():g}.")
     return weights / weights.sum()
 

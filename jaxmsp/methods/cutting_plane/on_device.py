@@ -15,6 +15,7 @@ from jaxmsp.passes.passes import Passes, TrialPoints
 from jaxmsp.stages.lattice import Call, DeviceLattice, lattice_levels, padded, stacked
 from jaxmsp.stages.sharing import pricing_of
 from jaxmsp.training.schedule import Schedule
+from jaxmsp_kernels.core.tolerances import TINY
 from jaxmsp_kernels.passes.duals import UNSHARED, Duals
 from jaxmsp_kernels.passes.lattice import CaseTable
 from jaxmsp_kernels.passes.scans import Branching, Learnt, Paths, Trials, backward_pass
@@ -142,5 +143,5 @@ def _as_tail(risk: RiskMeasure) -> tuple[float, float] | None:
     if type(risk) is CVaR:
         return risk.tail, risk.weight
     if type(risk) is WorstCase:
-        return 1e-300, 1.0
+        return TINY, 1.0
     return (1.0, 0.0) if type(risk) is Expectation else None

@@ -25,12 +25,11 @@ from jaxmsp.stages.cases import ranges
 from jaxmsp.stages.describe import situation
 from jaxmsp.stages.diagnosis import InfeasibleLane
 from jaxmsp.stages.integers.solver import IntegerStageSolver, on_each
-from jaxmsp_kernels.core.tolerances import INFEASIBILITY
+from jaxmsp_kernels.core.tolerances import INFEASIBILITY, LP_GAP
 from jaxmsp_kernels.passes.steps import Branches, Minorants
 
 KINDS = ("auto", "relaxed", "strengthened", "lagrangian")
 STALL = 1e-3  # a cut that gains less than this share of its height has stalled, and `auto` tries the next kind
-EXACT = 1e-10  # relative: cuts that lie this near the MILPs' own bounds leave nothing to gain
 STEPS, STEPS_FOR_WHOLE_STATES = 40, 8  # MILPs for one Lagrangian dual; in digits a formula can finish the work
 
 Improvement = Callable[[Lagrangian, Space, Floats, Minorant, float], Minorant]
@@ -47,7 +46,7 @@ class _Work(NamedTuple):
     def left(self, passes: Passes, wanted: Bools) -> _Work:
         """The wanted points at which the cuts still lie below those values."""
         heights = passes.average(self.trial, self.branches, self.values)
-        wanted = wanted & np.isfinite(heights) & _rises(passes, self.trial, heights, EXACT)
+        wanted = wanted & np.isfinite(heights) & _rises(passes, self.trial, heights, LP_GAP)
         kept = _only(passes, self.trial, self.branches, self.lanes, wanted)
         return _Work(*kept, self.values[wanted[self.branches.parents]])
 
@@ -132,7 +131,7 @@ class IntegerCuts(CutGenerator):
             bounds, slopes = map(np.array, zip(*minorants[slice(*work.branches.starts[entry : entry + 2])]))
             branches, version = passes.cases.branches(trial.nodes), cuts.version
             height, slope = passes.average(trial, branches, bounds), passes.weights(trial, branches, bounds) @ slopes
-            if _rises(passes, trial, height, EXACT)[0]:
+            if _rises(passes, trial, height, LP_GAP)[0]:
                 cuts.add(self._expansions[node].coordinates(trial.states), height, slope[None])
             changed |= cuts.version != version
         return changed
@@ -220,7 +219,7 @@ def _lagrangian(passes: Passes, case: int, costless: bool) -> Lagrangian:
 
 
 def _strengthened(dual: Lagrangian, space: Space, state: Floats, known: Minorant, value: float) -> Minorant:
-    return dual.at_slope(space, state, known) if known.height < value - EXACT * abs(value) else known
+    return dual.at_slope(space, state, known) if known.height < value - LP_GAP * abs(value) else known
 
 
 def _maximised(dual: Lagrangian, space: Space, state: Floats, known: Minorant, value: float) -> Minorant:
@@ -240,7 +239,7 @@ def _rises(passes: Passes, trial: TrialPoints, heights: Floats, share: float) ->
     for node, entries in trial.by_node().items():
         known[entries] = passes.stages.costs_to_go[node].all_values(trial.states[entries])
     with np.errstate(invalid="ignore"):
-        return heights - known > share * np.abs(heights) + EXACT * passes.stages.cost_unit / 100
+        return heights - known > share * np.abs(heights) + LP_GAP * passes.stages.cost_unit / 100
 
 
 def _only(

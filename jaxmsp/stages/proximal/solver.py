@@ -25,8 +25,9 @@ from jaxmsp.stages.proximal.program import ProximalProgram, Solution, independen
 from jaxmsp.stages.proximal.term import ProximalTerm
 from jaxmsp.stages.solver import StageSolver
 from jaxmsp_kernels.core.answers import Verdict
-from jaxmsp_kernels.core.certificates import EXACT, Accuracy
+from jaxmsp_kernels.core.certificates import Accuracy
 from jaxmsp_kernels.core.lanes import Lane
+from jaxmsp_kernels.core.tolerances import LANE_GAP
 from jaxmsp_kernels.ipm.proximal import jaxmsp_proximal, jaxmsp_proximals
 
 LARGEST_DENSE = 1_000_000  # rows times (rows + columns); a larger stage goes to HiGHS
@@ -98,7 +99,7 @@ class Proximal:
         )
 
     def _by_kernel(self, programs: list[ProximalProgram]) -> list[Solution | None]:
-        placement, accuracy = self._solver.context.placement, jax.tree.map(np.array, Accuracy(EXACT, 1.0))
+        placement, accuracy = self._solver.context.placement, jax.tree.map(np.array, Accuracy(LANE_GAP, 1.0))
         room = power_above(max(self._room, *(len(program.zoomed_cuts) for program in programs)), 2)
         arrays = [_kernel_arguments(program, room) for program in programs]
         if placement.lock_step:
@@ -145,7 +146,7 @@ class Proximal:
         """This also tells an infeasible lane."""
         self._solver.context.counts["fallback"] += not self._use_kernel
         exact, node = ExactLane(lane, program.cuts, self._family.shape.links - 1, check), self._solver.nodes[0].name
-        answer = exact.solve(self._family.accuracy(EXACT))
+        answer = exact.solve(self._family.accuracy(LANE_GAP))
         if answer.solved == Verdict.UNBOUNDED and exact.runaway_column() is not None:
             raise NoOptimumError(
                 "unbounded", f"The objective is unbounded at node {node}, whatever its outgoing state."

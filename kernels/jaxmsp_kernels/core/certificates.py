@@ -10,7 +10,6 @@ from jaxmsp_kernels.core.tolerances import (
     BOUND_ERROR,
     DUAL_TOLERANCE,
     KIND_RATIO,
-    LANE_GAP,
     LAST_PLACES,
     LOOSE_RATIO,
     NOISE,
@@ -18,8 +17,6 @@ from jaxmsp_kernels.core.tolerances import (
     ROW_SHARE,
     TIE,
 )
-
-EXACT = LANE_GAP
 
 
 class Accuracy(NamedTuple):

@@ -4,10 +4,8 @@ from typing import Any
 
 from jaxmsp_kernels.core.tolerances import IMPROVEMENT, LAST_PLACES, ROUNDING
 
-BLUR = ROUNDING  # of its intercept: a cut is sure of no more than its height less this, which matters if it is steep
-
 
 def lowered(points: Any, heights: Any, slopes: Any) -> tuple[Any, Any]:
     """The heights less the rounding error of their intercepts, and by how much each must beat the known cuts."""
     terms = abs(slopes * points).sum(axis=1)
-    return heights - LAST_PLACES * terms, IMPROVEMENT * abs(heights) + (BLUR + 10 * LAST_PLACES) * terms
+    return heights - LAST_PLACES * terms, IMPROVEMENT * abs(heights) + (ROUNDING + 10 * LAST_PLACES) * terms

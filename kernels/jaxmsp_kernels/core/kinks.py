@@ -2,10 +2,9 @@
 
 from typing import Any
 
+from jaxmsp_kernels.core.certificates import rows_at
 from jaxmsp_kernels.core.lanes import Lane
-from jaxmsp_kernels.core.tolerances import ROUNDING, STEEP
-
-NEAR = 1e-6  # scaled; far more than two solvers' points differ by
+from jaxmsp_kernels.core.tolerances import KINK_DISTANCE, NOISE, STEEP
 
 
 def at_a_penalty(lane: Lane, point: Any) -> Any:
@@ -13,7 +12,5 @@ def at_a_penalty(lane: Lane, point: Any) -> Any:
     xp = point.__array_namespace__()
     distance = xp.where(lane.cost > 0, point - lane.lower, lane.upper - point)
     steep = abs(lane.cost) > STEEP
-    pays = (steep & (distance > 0) & (distance <= NEAR)).any(axis=-1)
-    activity, terms = lane.matrix.times(point), lane.matrix.magnitudes().times(abs(point))
-    misses = xp.maximum(lane.row_lower - activity, activity - lane.row_upper) > 100 * ROUNDING * (1 + terms)
-    return pays | (steep.any(axis=-1) & misses.any(axis=-1))
+    pays = (steep & (distance > 0) & (distance <= KINK_DISTANCE)).any(axis=-1)
+    return pays | (steep.any(axis=-1) & ~rows_at(lane, point).are_met(NOISE, room=NOISE))
