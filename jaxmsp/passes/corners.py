@@ -9,10 +9,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from jaxmsp.cost_to_go.rise import kinks
 from jaxmsp.model.program import Floats, Ints
 from jaxmsp.passes.line import is_line
 from jaxmsp.passes.passes import Passes, TrialPoints
+from jaxmsp.passes.rise import kinks
 from jaxmsp.passes.sweeps import Sweeps
 from jaxmsp_kernels.core.tolerances import IMPROVEMENT
 from jaxmsp_kernels.passes.steps import Minorants

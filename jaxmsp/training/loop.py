@@ -208,6 +208,7 @@ class Training:
             policy=policy,
             lanes_bounded=counts["bounded"],
             schedule=trainer.schedule,
+            gap_estimate=trainer.gap_estimate,
         )
 
     def _crossed(self) -> bool:
@@ -250,6 +251,7 @@ class Training:
             device=context.placement.name,
             lanes_bounded=context.counts["bounded"],
             is_bound=self._method.has_bound,
+            gap_estimate=trainer.gap_estimate,
         )
 
     def _caveats(self) -> Iterator[str]:
