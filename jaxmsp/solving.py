@@ -119,6 +119,8 @@ def solve(
             f"The {settings.name} method makes no cuts at given states, so it takes neither a warm start nor paths to "
             "train along. Use the method sddp."
         )
+    if resume is not None:  # its outcomes are compared with those that the earlier run trained on
+        problem = as_risk_sees_it(problem, measures_by_node(problem, risk))
     earlier = None if resume is None else resuming.opened(resume, problem)
     if earlier is not None:
         problem = earlier.saved.problem
