@@ -6,12 +6,16 @@ theme:
 nav:
   - Start here: index.md
   - Tutorial: tutorial.md
+  - From a record to next week's run: record-to-run.md
   - How to:
       - Write a model: modelling.md
       - Fit noise to data: processes.md
       - Records and paths: records.md
       - Choose a method, a risk measure and a stop: methods.md
       - Use a policy: policies.md
+      - Test it on a record: backtests.md
+      - Run again next week: later-runs.md
+      - Hand a result on: reports.md
       - Use integer variables: integers.md
       - Use quadratic costs: quadratic.md
       - Learn two stages from samples: sequential.md

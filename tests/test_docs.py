@@ -68,3 +68,7 @@ def test_troubleshooting_quotes_real_messages():
     quotes = re.findall(r"^\| `([^`]+)` \|", page, re.MULTILINE)
     assert quotes
     assert [quote for quote in quotes if quote not in texts] == []
+
+
+def test_the_tutorial_of_a_whole_study_has_under_60_lines_of_code():
+    assert len("".join(blocks(ROOT / "docs/record-to-run.md", "python")).splitlines()) < 60

@@ -27,6 +27,7 @@ def test_a_policy_gives_the_end_value(long_sign, short_sign, cuts):
     policy = train(lake(5, long_sign), msp.SDDP(cuts=cuts), gap=1e-9).policy
     short = train(lake(2, short_sign, lambda stage, level: stage.end_value(policy, node=1)), gap=1e-9)
     assert short.objective == pytest.approx(train(lake(5, short_sign), "extensive").objective)
+    assert "The end value is the cuts" in " ".join(short.notes)
 
 
 @pytest.mark.parametrize("sign", [1, -1])
