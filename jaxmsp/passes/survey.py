@@ -112,6 +112,8 @@ class Survey:
             places = np.full(len(states.believed) + 1, -1)
             places[kept] = np.arange(len(kept))
             step.leads, states = places[step.leads], states.only(places[:-1] >= 0)
+            if not states.parts:
+                return np.zeros(swarm.groups)
 
     def _expand(self, states: _States, swarm: Swarm) -> tuple[_Step, _States]:
         """Decide in all branches of these states. Also return the states that follow."""

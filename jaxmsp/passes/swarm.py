@@ -1,8 +1,8 @@
 """Weighted paths that seek out what is rare and dear, and still give means without bias.
 
-At each step every path splits into all its branches. Those are sorted into a few strata, and one of each goes on, with
-its weight divided by the chance of that. Rare and dear paths get strata of their own, as in the weighted ensemble of
-Huber and Kim (1996).
+At each step every path splits into all its branches, and a few of those go on. Rare and dear ones claim more room than
+their weight would give them, and count for less in return. A group keeps its total weight exactly, as a weighted
+ensemble does (Huber and Kim, 1996). Otherwise that would drift without limit on a long path.
 """
 
 from __future__ import annotations
@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmsp.model.program import Floats, Ints
+from jaxmsp.model.program import Bools, Floats, Ints
 from jaxmsp.stages.cases import ranges
 from jaxmsp_kernels.passes.steps import Branches
 
@@ -19,7 +19,7 @@ from jaxmsp_kernels.passes.steps import Branches
 SHARES = 0.3, 0.2, 0.1, 0.4
 ROAMING_TO_DEAREST = 1 / 3  # of a roaming path's chances; the rest is shared evenly among the branches
 REFILLS = 4  # rounds in which the room that the strongest claims cannot use goes to the others
-LIGHT = 0.02  # of a group's weight. A heavier stratum keeps its weight exactly, or the total would drift on long paths
+LIGHT = 0.5  # a path that would stand for less than this share of an ordinary path's weight is drawn by its claim
 
 
 class Swarm(NamedTuple):
@@ -59,20 +59,34 @@ class Swarm(NamedTuple):
         return Swarm(self.groups, group, state, *(np.bincount(merged, amount).astype(float) for amount in amounts))
 
     def thinned(self, room: int, costs_to_go: Floats, rng: np.random.Generator) -> Swarm:
-        """At most `room` paths of each group. `costs_to_go` are those of the states."""
-        claims = self._claims(room, costs_to_go[self.state])
-        order = np.lexsort((self.weight / claims, claims >= 1, self.group))
-        paths, claims = self._only(order), claims[order]
-        strata = np.floor(np.cumsum(claims) - claims / 2).astype(int)  # each group's claims add up to a whole number
-        strata = np.unique(strata * self.groups + paths.group, return_inverse=True)[1]
+        """About `room` paths of each group, with the same total weight. `costs_to_go` are those of the states."""
+        paths = self._only(np.lexsort((costs_to_go[self.state], self.group)))
+        claims = paths._claims(room, costs_to_go[paths.state])
+        is_certain = claims >= 1
+        is_light = ~is_certain & (paths._shares(paths.weight) <= claims * LIGHT / room)
+        is_heavy = ~is_certain & ~is_light
+        light = paths._only(is_light)._drawn(claims[is_light], rng)
+        heavy = paths._only(is_heavy)._one_of_each_stratum(claims[is_heavy], rng)
+        kept = heavy._joined(paths._only(is_certain))
+        # The others make up for the luck of the light paths. That is independent of theirs, and 0 on average.
+        wanted, have = paths.totals(paths.weight) - light.totals(light.weight), kept.totals(kept.weight)
+        return kept._replace(weight=kept.weight * (wanted / np.where(have > 0, have, 1))[kept.group])._joined(light)
 
-        is_heavy = np.bincount(strata, paths._shares(paths.weight))[strata] > LIGHT
-        odds = np.where(is_heavy, paths.weight, claims)
-        chances = odds / np.bincount(strata, odds)[strata]
-        race = np.lexsort((-chances / rng.exponential(size=len(odds)), strata))
-        winners = race[np.unique(strata[race], return_index=True)[1]]
-        kept = paths._only(winners)
-        return kept._replace(weight=kept.weight / chances[winners], roaming=np.bincount(strata, paths.roaming))
+    def _drawn(self, chances: Floats, rng: np.random.Generator) -> Swarm:
+        """Each path with its chance, at even spaces (Horvitz and Thompson, 1952)."""
+        reach = np.cumsum(chances) + rng.random(self.groups)[self.group]
+        is_kept = np.floor(reach) > np.floor(reach - chances)
+        kept = self._only(is_kept)
+        return kept._replace(weight=kept.weight / chances[is_kept], roaming=kept.roaming / chances[is_kept])
+
+    def _one_of_each_stratum(self, claims: Floats, rng: np.random.Generator) -> Swarm:
+        """Neighbours whose claims add up to 1 pass all their weight to one of them, which is drawn by weight."""
+        claims = self._shares(claims) * np.maximum(np.round(self.totals(claims)), 1)[self.group]
+        places = np.floor(np.cumsum(claims) - claims / 2).astype(int)
+        strata = np.unique(places * self.groups + self.group, return_inverse=True)[1]
+        race = np.lexsort((rng.exponential(size=len(claims)) / self.weight, strata))
+        kept = self._only(race[np.unique(strata[race], return_index=True)[1]])
+        return kept._replace(weight=np.bincount(strata, self.weight), roaming=np.bincount(strata, self.roaming))
 
     def renumbered(self) -> tuple[Swarm, Ints]:
         """The same paths with only their own states numbered, and the old numbers of those."""
@@ -80,7 +94,7 @@ class Swarm(NamedTuple):
         return self._replace(state=places), states
 
     def _claims(self, room: int, costs_to_go: Floats) -> Floats:
-        """How much of its group's room each path deserves. Each claims some, and none much more than one place."""
+        """How much of its group's room each path deserves. Each claims some; with 1 or more it is sure to go on."""
         least = np.full(self.groups, np.inf)
         np.minimum.at(least, self.group, costs_to_go)
         reasons = self.weight, self.weight * (costs_to_go - least[self.group]), self.suspicion, self.roaming
@@ -97,6 +111,9 @@ class Swarm(NamedTuple):
         totals = self.totals(amounts)
         return amounts / np.where(totals > 0, totals, 1)[self.group]
 
-    def _only(self, paths: Ints) -> Swarm:
+    def _joined(self, other: Swarm) -> Swarm:
+        return Swarm(self.groups, *map(np.concatenate, zip(self[1:], other[1:])))
+
+    def _only(self, paths: Ints | Bools) -> Swarm:
         parts = self.weight[paths], self.roaming[paths], self.suspicion[paths]
         return Swarm(self.groups, self.group[paths], self.state[paths], *parts)
