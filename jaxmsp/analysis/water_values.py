@@ -15,6 +15,7 @@ from jaxmsp.analysis.water_table import WaterValues
 from jaxmsp.cost_to_go.cuts import Cuts
 from jaxmsp.cost_to_go.risk import Expectation
 from jaxmsp.errors import InputError, JaxmspWarning, check_counts
+from jaxmsp.model.capacities import capacities
 from jaxmsp.model.problem import Node, Problem
 from jaxmsp.model.program import Floats
 from jaxmsp.model.ranges import state_box
@@ -55,7 +56,7 @@ def water_values(
 
     Args:
         result: What `solve` returned, or a policy. It stays as it is.
-        state: The name of a state, or of an element such as "level[0]".
+        state: The name of a state, or of an element such as "level[0]", or of a PyPSA store.
         levels: The outgoing values of that state.
         others: Where other states stand, by name: one value, or a row for each level. One that is not named stands
             at its mean under the policy at each node.
@@ -78,7 +79,7 @@ def water_values(
     element, asked = element_of(policy._problem, state), _as_levels(levels)
     with one_blas_thread():
         sweeps = Sweeps(_passes_of(policy, is_own=isinstance(result, Result)))
-        cells = _cells(sweeps, element, asked, others or {})
+        cells = _cells(sweeps, element, asked, others or {}, _held_capacities(policy))
         values, errors, made = _train(sweeps, element, cells, tolerance, laps)
     missed = int(_misses(values, errors, tolerance).sum())
     if missed:
@@ -93,9 +94,12 @@ def element_of(problem: Problem, state: str) -> str:
         raise InputError(
             "With integer variables the cost-to-go has no slope to call a water value. Relax the integers first."
         )
+    stores = problem.timeline.stores if problem.timeline else {}
+    if isinstance(state, str) and state in stores:
+        return state
     states = Catalogue.of((node.program for node in problem.nodes), lambda program: program.states)
     if not isinstance(state, str) or state not in states:
-        raise InputError(unknown(str(state), "state", states.names))
+        raise InputError(unknown(str(state), "state", [*stores, *states.names]))
     element, *more = states.elements(state)
     if more:
         raise InputError(f'The state "{state}" is an array. Name one of its elements, such as "{element}".')
@@ -134,7 +138,18 @@ def _passes_of(policy: Policy, is_own: bool) -> Passes:
     return Passes(Cases(stages, all(isinstance(measure, Expectation) for measure in origin.risk)), origin.risk)
 
 
-def _cells(sweeps: Sweeps, element: str, levels: Floats, others: Mapping[str, Any]) -> dict[int, Floats]:
+def _held_capacities(policy: Policy) -> dict[str, float]:
+    """Those at which the policy holds its first decision. The minimiser of its cuts may lie elsewhere."""
+    problem, first = policy._problem, policy._problem.first_nodes[0]
+    if (box := policy._stages.costs_to_go[first].box) is None:
+        return {}
+    lasting = capacities(problem)
+    return {name: value for name, value in zip(problem.nodes[first].program.states, box[0]) if name in lasting}
+
+
+def _cells(
+    sweeps: Sweeps, element: str, levels: Floats, others: Mapping[str, Any], held: Mapping[str, float]
+) -> dict[int, Floats]:
     """For each node that has the state, in order: the point at which each value is read, with NaN beyond its bounds."""
     problem, crowd, cells = sweeps.passes.stages.problem, Crowd(sweeps, np.random.default_rng(0)), {}
     if any(len(problem.nodes[layer[0]].program.states) > 1 for layer in sweeps.layers):
@@ -144,8 +159,11 @@ def _cells(sweeps: Sweeps, element: str, levels: Floats, others: Mapping[str, An
             crowd.walk(USUAL_PATHS)
     for layer in sweeps.layers:
         for number in layer.tolist():
-            if element in problem.nodes[number].program.states:
-                cells[number] = _points(problem.nodes[number], element, levels, others, crowd.usual_state(layer))
+            node, own = problem.nodes[number], problem.state_at(number, element)
+            if own in node.program.states:
+                named = {problem.state_at(number, name): value for name, value in others.items()}
+                usual = [held.get(name, mean) for name, mean in zip(node.program.states, crowd.usual_state(layer))]
+                cells[number] = _points(node, own, levels, named, np.array(usual))
     if not cells:
         raise InputError(f'Nothing follows a node that has the state "{element}", so it has no value to show.')
     if all(np.isnan(points).any(axis=1).all() for points in cells.values()):
@@ -192,7 +210,7 @@ def _values(stages: Stages, node: int, element: str, points: Floats) -> Floats:
     """A fall of the minimised cost is a gain in either sense."""
     values, inside = np.full(len(points), np.nan), ~np.isnan(points).any(axis=1)
     if inside.any() and stages.costs_to_go[node].bounded:
-        column = stages.problem.nodes[node].program.states.index(element)
+        column = stages.problem.nodes[node].program.states.index(stages.problem.state_at(node, element))
         values[inside] = 0.0 - values_and_slopes(stages, node, points[inside])[1][:, column]
     return values
 
@@ -219,5 +237,7 @@ def _table(
     index = index.set_names("node") if index.nlevels == 1 else index
     frames = [pd.DataFrame(table, index, pd.Index(levels, name=element)) for table in (values, errors)]
     standing = [dict(zip(node.program.states, points.mean(axis=0))) for node, points in zip(nodes, cells.values())]
-    others, context = pd.DataFrame(standing, index).drop(columns=element), stages.context
+    for number, states in zip(cells, standing):
+        del states[stages.problem.state_at(number, element)]
+    others, context = pd.DataFrame(standing, index), stages.context
     return WaterValues(element, *frames, others, settled, laps, context.lp_solves, context.counts["fallback"])

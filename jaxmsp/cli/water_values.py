@@ -108,12 +108,12 @@ def _across_bounds(problem: Problem, element: str) -> list[float]:
     from jaxmsp.model.ranges import state_box
 
     limits = [
-        float(side[node.program.states.index(element)])
-        for node in problem.nodes
-        if element in node.program.states
+        float(side[node.program.states.index(name)])
+        for number, node in enumerate(problem.nodes)
+        if (name := problem.state_at(number, element)) in node.program.states
         for side in state_box(node)
     ]
-    low, high = min(limits), max(limits)
+    low, high = min(limits, default=-math.inf), max(limits, default=math.inf)
     if math.isinf(high - low):
         raise InputError(f'The state "{element}" lacks a bound, so its levels have no default. Give --levels.')
     return [*(low + (high - low) * step / (DEFAULT_LEVELS - 1) for step in range(DEFAULT_LEVELS - 1)), high]

@@ -15,7 +15,7 @@ from jaxmsp.errors import InputError
 from jaxmsp.model.noise import Noise
 from jaxmsp.model.program import Floats, Ints, Program
 from jaxmsp.model.spelling import suggestion
-from jaxmsp.model.timeline import Timeline
+from jaxmsp.model.timeline import TIMELESS, Timeline
 from jaxmsp_kernels.core.tolerances import WEIGHT_ROUNDING
 
 Sense = Literal["min", "max"]
@@ -89,6 +89,12 @@ class Problem:
             hint = suggestion(label, (node.name for node in self.nodes), 0.8) if isinstance(label, str) else ""
             raise InputError(f"The model has no node {label!r}. Its first nodes are {some}.{hint}")
         return self.numbers[label]
+
+    def state_at(self, number: int, name: str) -> str:
+        """What a node calls a state. The name of a store stands for its level at the end of the node's stage."""
+        if self.timeline is None or name not in self.timeline.stores or self.timeline.stages[number] == TIMELESS:
+            return name
+        return self.timeline.stores[name][self.timeline.stages[number]]
 
     def is_last(self, number: int) -> bool:
         """Whether nothing can follow the node."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
@@ -26,6 +26,8 @@ class Timeline:
     arrays: frozenset[str]
     # A constraint that uses a later step belongs to that step's stage. By array and own step: that stage, and its name.
     postponed: Mapping[str, Mapping[int, tuple[int, str]]] = field(default_factory=dict)
+    # By the name of a store: the state that holds its level at the end of each stage.
+    stores: Mapping[str, Sequence[str]] = field(default_factory=dict)
 
     @property
     def stage_count(self) -> int:

@@ -118,6 +118,8 @@ def test_a_year_that_comes_round_is_worth_as_much_as_many_in_a_row():
     model = msp.from_pypsa(town(weather(0), e_initial=50), 4, repeat=discount)
     result = msp.solve(model, iterations=25, backend="highs")
     assert long.objective * 0.999 <= result.lower_bound <= long.objective * (1 + 1e-6)
+    water = msp.water_values(result, "cavern", [20, 100], laps=8, tolerance=0.1).values
+    assert list(water.index) == [0, 1] and (water[20] >= water[100] - 1e-6).all() and water.max(axis=None) > 1
     simulation = result.policy.simulate(1, stages=5)
     left = model.tables(simulation)["Store-e"]["cavern"].iloc[-1]
     second = model.to_network(simulation, repetition=1)

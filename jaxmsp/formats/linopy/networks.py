@@ -17,7 +17,7 @@ from jaxmsp.formats.linopy.models import DUAL, StagedModel, ensemble_of, listed,
 from jaxmsp.formats.linopy.scenarios import with_cvar, with_shared_capacities
 from jaxmsp.formats.linopy.series import Series
 from jaxmsp.formats.linopy.solved_network import SNAPSHOT, assign, copied, create_model, spliced
-from jaxmsp.formats.linopy.storage import STORAGE, first_retention, make_cyclic
+from jaxmsp.formats.linopy.storage import STORAGE, first_retention, make_cyclic, with_store_names
 from jaxmsp.formats.linopy.trace import Trace
 from jaxmsp.model.problem import Problem
 from jaxmsp.model.program import Floats, Ints
@@ -85,7 +85,7 @@ class NetworkModel(StagedModel):
     def __init__(
         self, problem: Problem, lp: Ensemble, probabilities: Floats, networks: list[Any], options: Mapping[str, Any]
     ) -> None:
-        super().__init__(problem, lp, probabilities)
+        super().__init__(with_store_names(problem, networks[0], lp.variables), lp, probabilities)
         self._networks, self._options = networks, options
         self._weights = _objective_weights(networks[0], options)
 

@@ -42,6 +42,9 @@ class Register:
     def key(self, series: Series, step: int) -> int:
         return self.number(series) * self.steps + (step if series.timed else 0)
 
+    def name_of(self, series: Series) -> str | None:
+        return self.names[self.numbers[series]] if series in self.numbers else None
+
     def series_of(self, key: int) -> Series:
         return self.series[key // self.steps]
 

@@ -65,6 +65,7 @@ def assign(network: Any, values: Mapping[Series, Floats], duals: Mapping[Series,
         else:
             model.remove_constraints(name)
     model.objective.set_value(float(model.objective.expression.solution))
+    network.c["GlobalConstraint"].static["mu"] = np.nan  # so that a price that is not known does not read as 0
     network.optimize.assign_solution()
     network.optimize.assign_duals(assign_all_duals=True)
     network.optimize.post_processing()

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+from collections import Counter
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from jaxmsp.errors import InputError
-from jaxmsp.formats.linopy.series import Series
+from jaxmsp.formats.linopy.cycles import START
+from jaxmsp.formats.linopy.series import Register, Series
+from jaxmsp.model.problem import Problem
 
 
 class Storage(NamedTuple):
@@ -25,6 +29,23 @@ STORAGE = (
     Storage("StorageUnit", "state_of_charge", "cyclic_state_of_charge", "state_of_charge_initial"),
     Storage("Store", "e", "e_cyclic", "e_initial"),
 )
+
+
+def with_store_names(problem: Problem, network: Any, variables: Register) -> Problem:
+    """A store goes by the name of its level, such as "Store-e[cavern]", and by its own if no other has that."""
+    timeline, stores = problem.timeline, {}
+    assert timeline is not None
+    members = [(kind, name) for kind in STORAGE for name in network.c[kind.component].static.index]
+    uses = Counter(name for _, name in members)
+    for kind, name in members:
+        if (level := variables.name_of(kind.series(name))) is not None:
+            states = [f"{level}[{timeline.per_stage - 1}]"] * timeline.stage_count
+            if problem.cycles:
+                states[-1] = variables.name_of(kind.series(name, START)) or states[-1]
+            stores[level] = states
+            if uses[name] == 1:
+                stores[name] = states
+    return replace(problem, timeline=replace(timeline, stores=stores))
 
 
 def make_cyclic(network: Any, first_snapshot: Any) -> dict[Series, float]:

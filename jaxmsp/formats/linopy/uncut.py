@@ -14,7 +14,8 @@ from scipy import sparse
 
 from jaxmsp.formats.linopy.ensemble import Ensemble
 from jaxmsp.formats.staging import AT_LEAST, AT_MOST
-from jaxmsp.lp.exact import solve_lp
+from jaxmsp.lp.attempts import Request, as_it_stands
+from jaxmsp.lp.exact import ProvenLP, solve_lp
 from jaxmsp.lp.form import LP
 from jaxmsp.lp.tangents import solve_squares, with_squares
 from jaxmsp.model.program import Floats
@@ -55,7 +56,7 @@ def uncut_optimum(lp: Ensemble, probabilities: Floats, sign: float) -> Optimum |
         whole, roots, squares = with_squares(whole, 2 * expected(lp.squares))
         proven = solve_squares(whole, roots, squares)
     else:
-        proven = solve_lp(whole)
+        proven = _as_it_stands(whole) or solve_lp(whole)
     if proven.verdict != "optimal":
         return None
     duals = proven.duals.reshape(count, height)
@@ -63,3 +64,11 @@ def uncut_optimum(lp: Ensemble, probabilities: Floats, sign: float) -> Optimum |
     point = proven.point[columns]
     terms = lp.cost * point + lp.squares * point**2
     return Optimum(terms.sum(axis=1), np.abs(terms).sum(axis=1), sign * duals + 0.0)
+
+
+def _as_it_stands(lp: LP) -> ProvenLP | None:
+    """One run with presolve, which takes out the many rows that are only bounds, if its certificate holds."""
+    for solution in filter(None, as_it_stands(Request(lp, is_scaled=True, presolve=True))):
+        if (proven := ProvenLP.nothing_of(lp).with_solution(solution)).verdict == "optimal":
+            return proven
+    return None
