@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxmsp.analysis import variants
 from jaxmsp.analysis.planning import Planner, foreseen
 from jaxmsp.errors import InputError, NoOptimumError, check_counts
 from jaxmsp.figures import BLUE, GREY, ORANGE, panels
@@ -19,6 +18,7 @@ from jaxmsp.model.ending import Ending
 from jaxmsp.model.problem import Problem, Scenario
 from jaxmsp.model.program import Floats
 from jaxmsp.model.spelling import printable
+from jaxmsp.passes import mean_data
 from jaxmsp.policy import decision, endings
 from jaxmsp.policy.estimate import Estimate
 from jaxmsp.policy.following import is_untrained
@@ -171,7 +171,7 @@ class _Accounts:
         links = [(self._problem.nodes[number].program, outcome, weight) for (number, outcome), weight in steps]
         if not self._problem.is_last(last):
             links.append((self._ending(last).program(), np.empty(0), 1.0))
-        return foreseen(variants.chain(self._problem, links))
+        return foreseen(mean_data.chain(self._problem, links))
 
     def of_forecast(self, scenario: Scenario) -> float:
         total, state = 0.0, self._problem.initial

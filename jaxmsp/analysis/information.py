@@ -27,6 +27,7 @@ from jaxmsp.model.extensive import extensive_form, tree_size
 from jaxmsp.model.problem import Problem
 from jaxmsp.model.program import Floats
 from jaxmsp.model.sampling import Samples
+from jaxmsp.passes import mean_data
 from jaxmsp.passes.passes import Passes
 from jaxmsp.passes.whole_tree import WholeTree
 from jaxmsp.policy.estimate import Estimate
@@ -296,7 +297,7 @@ def _needing_a_mean_value_optimum() -> Iterator[None]:
 
 def _mean_value_decision(problem: Problem) -> dict[str, float]:
     """The first stage's outgoing states in the model whose data are all at their means."""
-    program, form = problem.nodes[variants.first_node(problem)].program, extensive_form(variants.at_mean(problem))
+    program, form = problem.nodes[variants.first_node(problem)].program, extensive_form(mean_data.at_mean(problem))
     with _needing_a_mean_value_optimum():
         values = solve_extensive(form).values
     assert form.first_stage is not None

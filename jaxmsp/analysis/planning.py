@@ -6,7 +6,6 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
-from jaxmsp.analysis import variants
 from jaxmsp.errors import NoOptimumError
 from jaxmsp.methods.extensive.form import extensive_optimum, solve_extensive
 from jaxmsp.model.ending import Ending
@@ -14,6 +13,7 @@ from jaxmsp.model.extensive import extensive_form
 from jaxmsp.model.noise import Noise
 from jaxmsp.model.problem import Node, Problem
 from jaxmsp.model.program import Floats
+from jaxmsp.passes import mean_data
 from jaxmsp_kernels.core.tolerances import GUIDE_WEIGHT
 
 
@@ -34,7 +34,7 @@ def foreseen(chain: Problem) -> float:
 
 class Planner:
     def __init__(self, problem: Problem) -> None:
-        self._problem, self._means = problem, variants.Means(problem)
+        self._problem, self._means = problem, mean_data.Means(problem)
 
     def plan(self, number: int, state: Floats, outcome: Floats, guide: Ending | None = None) -> Plan:
         """What to do at a node. Among equally good plans, the `guide` picks by the state that they leave behind.
@@ -42,7 +42,7 @@ class Planner:
         Raises NoOptimumError if there is no plan.
         """
         program = self._problem.nodes[number].program
-        chain = variants.chain(self._problem, [(program, outcome, 1.0), *self._means.after(number)])
+        chain = mean_data.chain(self._problem, [(program, outcome, 1.0), *self._means.after(number)])
         chain = replace(chain if guide is None else _guided(chain, guide), initial=state)
         decision = solve_extensive(extensive_form(chain)).values[len(state) :][: len(program.variables)]
         features = program.features(outcome[None])

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmsp.model.program import Floats, Ints
+from jaxmsp.passes.detours import with_detours
 from jaxmsp.passes.passes import Passes, TrialPoints
 from jaxmsp_kernels.passes.steps import forward_step
 
@@ -48,7 +49,7 @@ def follow(
     `branch` may replace the states that were reached by others, to go on from. In a cycle a path ends with the
     probability that its node's weights lack; elsewhere that shortfall discounts its costs. With a `horizon`,
     paths go on for that many steps instead. While `exploring`, ties fall as they may, so the paths need not be quite
-    the policy's. So they do with a kernel that finds no vertices.
+    the policy's. So they do with a kernel that finds no vertices. A path that fails costs infinity, but may go on.
     """
     cases, endless = passes.cases, bool(passes.stages.problem.cycles)
     may_ignore_ties = exploring and not passes.stages.problem.has_integers
@@ -69,6 +70,6 @@ def follow(
         discount = discount * mass
         lanes, stage_costs = forward_step(decide, taken, trial.states, discount)
         costs[path] += stage_costs
-        for own, onward in lanes.onward:
+        for own, onward in with_detours(passes, taken, trial.states, lanes):
             fronts.append((branch(onward) if branch else onward, path[own], discount[own], depth + 1))
     return Trace(steps, costs[:0] if branch else costs)

@@ -34,6 +34,8 @@ from jaxmsp_kernels.passes.steps import (
     mixed,
 )
 
+MOST_FAILURES = 10  # the infeasible branches after one state that give feasibility cuts, at an LP each
+
 Solve = Callable[[Batch], Solved]
 
 
@@ -215,10 +217,10 @@ class Passes:
             for entry in entries[~has_cut]:
                 own = slice(*branches.starts[entry : entry + 2])
                 violations = np.where(minorants.feasible[own], 0, minorants.bound[own])
-                if violations.max() > 0:
-                    worst = own.start + violations.argmax()
-                    summed = minorants.bound[worst], minorants.slope[worst]
-                    self._exclude(cost_to_go, trial.states[entry], branches.cases[worst], summed)
+                worst = np.argsort(-violations, kind="stable")[:MOST_FAILURES]
+                for branch in own.start + worst[violations[worst] > 0]:
+                    summed = minorants.bound[branch], minorants.slope[branch]
+                    self._exclude(cost_to_go, trial.states[entry], branches.cases[branch], summed)
             if cost_to_go.parts:
                 for entry in bounded:
                     own = slice(*branches.starts[entry : entry + 2])

@@ -21,7 +21,8 @@ class Schedule:
 
     Attributes:
         algorithm: "sampled" follows random paths, "whole tree" all of them, and "trust region" also holds the first
-            decision in a box. "laps" go round a cycle with many states at once.
+            decision in a box. "laps" go round a cycle with many states at once. "level method" follows random paths
+            from first decisions that stay near the best one.
         cuts: "single" for one averaged cut at a state, or "multi" for one for each outcome.
         backends: Those that were chosen for the stages.
         evaluates_tree: Whether the tree is small enough to follow the policy on every path, which proves its cost.
@@ -37,7 +38,7 @@ class Schedule:
         first_pivots: The pivots after which a bound will do at first, or None if each LP is solved to its end.
     """
 
-    algorithm: Literal["sampled", "whole tree", "trust region", "laps"]
+    algorithm: Literal["sampled", "whole tree", "trust region", "laps", "level method"]
     cuts: Literal["single", "multi"]
     backends: tuple[str, ...]
     evaluates_tree: bool

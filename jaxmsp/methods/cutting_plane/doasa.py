@@ -7,12 +7,15 @@ from typing import ClassVar
 
 import numpy as np
 
+from jaxmsp.methods.cutting_plane.investment import Investment, takes_level_steps
 from jaxmsp.methods.cutting_plane.laps import takes_laps
 from jaxmsp.methods.cutting_plane.sampled import SampledMethod
 from jaxmsp.methods.cutting_plane.scheduling import default_schedule
+from jaxmsp.methods.cutting_plane.trainer import CuttingPlanes
 from jaxmsp.passes.forward import ForwardStep, Trace, follow
 from jaxmsp.passes.passes import Passes, TrialPoints
 from jaxmsp.training.schedule import Schedule
+from jaxmsp.training.task import Task
 from jaxmsp_kernels.passes.steps import Branches, Budget
 
 
@@ -22,7 +25,8 @@ class SDDP(SampledMethod):
 
     Args:
         cuts: "single" for one averaged cut, "multi" for one for each outcome, or "auto".
-        regularise: Hold a two-stage model's first decision in a trust region. By default, from 10 states on.
+        regularise: Keep the first decision near the best one so far. By default, from 10 states on with two stages,
+            and from 10 capacities on with more.
         paths: The forward paths of an iteration. By default the model decides.
         integer_cuts: "relaxed", "strengthened" or "lagrangian". "auto" uses each until it stalls.
 
@@ -34,6 +38,9 @@ class SDDP(SampledMethod):
     learns_from_whole_tree: ClassVar[bool] = True
     paths: int | None = None
     integer_cuts: str = "auto"
+
+    def start(self, task: Task) -> CuttingPlanes:
+        return Investment(task, self) if takes_level_steps(task.finite, self) else super().start(task)
 
     def schedule(self, passes: Passes) -> Schedule:
         return default_schedule(passes).with_paths(self.paths).exact()

@@ -47,7 +47,7 @@ class SampledMethod(Method):
     learns_from_whole_tree: ClassVar[bool] = False  # whether evaluating a small tree also adds cuts
     is_guided: ClassVar[bool] = False  # whether its passes also go where the gap is, under any rule
     cuts: str = "auto"  # "single", or "multi" for one cut for each outcome
-    regularise: bool | None = None  # hold a two-stage model's first decision in a trust region
+    regularise: bool | None = None  # keep the first decision near the best one so far
     if TYPE_CHECKING:  # each member declares these among its own settings, so that those keep their places
         integer_cuts: str = "auto"
         paths: Any = None
@@ -85,10 +85,10 @@ class SampledMethod(Method):
         cuts = MultiCuts() if multi else CutGenerator()
         passes = open_passes(task, cuts)
         schedule = self.schedule(passes)
-        if self.regularise and (schedule.algorithm == "sampled" or not problem.is_two_stage):
-            raise InputError("regularise=True needs SDDP and a two-stage model whose first stage is not random.")
         if self.regularise and problem.has_integers:
             raise InputError("regularise=True needs a convex cost-to-go, and this model has integer variables.")
+        if self.regularise and (schedule.algorithm == "sampled" or not problem.is_two_stage):
+            raise InputError("regularise=True needs SDDP, and a first stage that is not random and has a successor.")
         if schedule.algorithm == "laps":
             return Laps(task, passes, cuts, schedule)
         if self.regularise is not None and schedule.algorithm != "sampled":

@@ -1,0 +1,79 @@
+"""SDDP for models that invest first: each pass starts from a first decision of its own, near the best one so far."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxmsp.errors import InputError
+from jaxmsp.methods.cutting_plane.drivers import Iteration
+from jaxmsp.methods.cutting_plane.first_decision import FirstDecision
+from jaxmsp.methods.cutting_plane.level_set import can_project
+from jaxmsp.methods.cutting_plane.sampled import SampledMethod, SampledPasses
+from jaxmsp.methods.cutting_plane.trainer import open_passes
+from jaxmsp.model.capacities import capacities, decides_once
+from jaxmsp.model.problem import Problem
+from jaxmsp.passes.cut_generators import CutGenerator
+from jaxmsp.training.task import Task
+
+MANY_CAPACITIES = 10
+MOST_PASSES = 8  # that share the paths of an iteration
+
+
+def takes_level_steps(problem: Problem, settings: SampledMethod) -> bool:
+    """Two stages have a trust region instead, since the cost of each of their decisions is known."""
+    if settings.regularise is False or problem.ends_by_second_stage or problem.has_integers:
+        return False
+    is_possible = decides_once(problem) and can_project(problem) and settings.cuts != "multi"
+    if settings.regularise and not is_possible:
+        raise InputError(
+            "Over many stages, regularise=True needs single cuts, and a first stage that is linear, not random, on no "
+            "cycle, and of at most several hundred variables."
+        )
+    return is_possible and (bool(settings.regularise) or len(capacities(problem)) >= MANY_CAPACITIES)
+
+
+class Investment(SampledPasses):
+    """Outside a candidate's pass, the first decision is the incumbent. So that is what is evaluated and saved."""
+
+    def __init__(self, task: Task, settings: SampledMethod) -> None:
+        cuts = CutGenerator()
+        passes = open_passes(task, cuts)
+        shared = settings.schedule(passes)
+        alone = shared.of_a_team().with_paths(settings.paths)  # each pass needs the cuts of the one before
+        schedule = replace(alone, algorithm="level method", on_device=False, cuts_for_a_path=shared.cuts_for_a_path)
+        super().__init__(task, passes, cuts, schedule, settings)
+        self._decision = FirstDecision(passes)
+
+    def _sampled_passes(self) -> Iteration:
+        """Paths that shared a first decision would give it only one cut. The last pass is the incumbent's."""
+        paths = self._schedule.paths(self.passes.most_cuts)
+        count = min(max(paths, 2), MOST_PASSES)
+        schedule, done = self._schedule.with_paths(max(paths // count, 1)), []
+        self._decision.hold_incumbent()
+        for _ in range(count - 1):
+            with self._decision.candidate():
+                done.append(self._driver.iterate(schedule, self.rng))
+        done.append(self._driver.iterate(schedule, self.rng))
+        self._decision.hold_incumbent()
+        return Iteration(done[-1].costs, sum(each.lanes for each in done), all(each.is_exact for each in done))
+
+    def solve_root(self) -> None:
+        self._decision.hold_incumbent()
+        with self._decision.released():
+            super().solve_root()
+        self.branches, self.first, self.first_stage = self.passes.solve_root()
+
+    def cut_on_tree(self) -> None:
+        super().cut_on_tree()
+        self.exhausted = self.exhausted and self._decision.is_least
+
+    def memory(self) -> dict[str, Any]:
+        incumbent = self._decision.incumbent
+        return super().memory() | {"incumbent": [] if incumbent is None else incumbent.tolist()}
+
+    def resume(self, memory: dict[str, Any]) -> None:
+        super().resume(memory)
+        self._decision.offer(np.array(memory.get("incumbent", []), float))
