@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -44,8 +45,18 @@ class Sharing:
         return self.kind_table[self.rows[cases]]
 
     def terms(self, cases: Ints, states: Floats) -> Floats:
-        values = self.values[self.rows[cases]]
-        return self.pricing.terms(*self.family.sides(states, values), self.family.side_cost(states, values)[0])
+        family, values, (base, source, rows) = self.family, self.values[self.rows[cases]], self._sides
+        sides = np.where(source >= 0, values[:, source], base) if values.size else base
+        shift = family.matrix("technology", values).times(states)[:, rows]
+        return self.pricing.terms(sides - shift, family.side_cost(states, values)[0])
+
+    @cached_property
+    def _sides(self) -> tuple[Floats, Ints, Ints]:
+        """Of each side that is a term: its base, its place among a lane's values or -1, and its row."""
+        family, rows = self.family, np.arange(self.family.shape.rows)
+        lower, upper = (rows + family.sections[side].start for side in ("row_lower", "row_upper"))
+        places = self.pricing.sides(lower, upper)
+        return family.base[places], family.source[places], self.pricing.sides(rows, rows)
 
     def slopes(self, cases: Ints, duals: Floats) -> Floats:
         values = self.values[self.rows[cases]]

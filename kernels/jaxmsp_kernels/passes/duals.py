@@ -32,11 +32,14 @@ class Pricing(NamedTuple):
     places: Any  # (2, rows): of the prices of each row's sides, or -1
     mixer: Any  # (terms,): generic numbers, which give each dual a mark
 
-    def terms(self, lower: Any, upper: Any, side_cost: Any) -> Any:
-        """For lanes whose rows have these sides, less the incoming state's part."""
-        xp = lower.__array_namespace__()
-        sides = xp.concatenate([lower[:, self.below], upper[:, self.above]], axis=1)
-        ones = xp.ones(len(lower))
+    def sides(self, lower: Any, upper: Any) -> Any:
+        """Those that are terms, from anything that is given for the two sides of each row."""
+        return lower.__array_namespace__().concatenate([lower[..., self.below], upper[..., self.above]], axis=-1)
+
+    def terms(self, sides: Any, side_cost: Any) -> Any:
+        """For lanes with these `sides`, less the incoming state's part."""
+        xp = sides.__array_namespace__()
+        ones = xp.ones(len(sides))
         return xp.column_stack([xp.where(xp.isinf(sides), 0.0, sides), side_cost * ones, ones])
 
     def prices(self, duals: Any, bounds: Any, terms: Any) -> Any:

@@ -167,7 +167,8 @@ class Successors(NamedTuple):
     def terms(self, cases: Array, states: Array) -> Array:
         values = self.table.values[cases]
         lanes = self.level.lanes(states, values)
-        return self.pricing.terms(lanes.row_lower, lanes.row_upper, self.level.side_cost(states, values)[0])
+        sides = self.pricing.sides(lanes.row_lower, lanes.row_upper)
+        return self.pricing.terms(sides, self.level.side_cost(states, values)[0])
 
     def slopes(self, cases: Array, duals: Array) -> Array:
         template, origin = self.level.lattice.template, jnp.zeros(self.level.plan.shape.incoming)
