@@ -7,7 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxmsp.cost_to_go.risk import Expectation
 from jaxmsp.model.program import Floats, Ints
+from jaxmsp.model.sampling import Choices
 from jaxmsp.passes.detours import with_detours
 from jaxmsp.passes.passes import Passes, TrialPoints
 from jaxmsp_kernels.passes.steps import forward_step
@@ -43,6 +45,7 @@ def follow(
     start: TrialPoints | None = None,
     horizon: int | None = None,
     exploring: bool = False,
+    scouts: int = 0,
 ) -> Trace:
     """Sample paths from the root, or from one `start`, and follow the policy along them.
 
@@ -50,7 +53,9 @@ def follow(
     probability that its node's weights lack; elsewhere that shortfall discounts its costs. With a `horizon`,
     paths go on for that many steps instead. While `exploring`, ties fall as they may, so the paths need not be quite
     the policy's. So they do with a kernel that finds no vertices. A path that fails costs infinity, but may go on.
+    So many of the paths as are `scouts` follow the compass, and have no cost in the trace.
     """
+    guided = _scouting(passes) if scouts else None
     cases, endless = passes.cases, bool(passes.stages.problem.cycles)
     may_ignore_ties = exploring and not passes.stages.problem.has_integers
     decide = passes.decide if passes.decides_as_policy and not may_ignore_ties else passes.bound
@@ -60,7 +65,10 @@ def follow(
         if endless and (depth > horizon if horizon else len(steps) > LONGEST_PATH + cases.root):
             costs[path] = np.nan
             continue
-        mass, taken = cases.choices.mass[trial.nodes], cases.choices.at(trial.nodes, rng.random(len(path)))
+        draws = rng.random(len(path))
+        mass, taken = cases.choices.mass[trial.nodes], cases.choices.at(trial.nodes, draws)
+        if guided:
+            taken = np.where(path < scouts, guided.at(trial.nodes, draws), taken)
         if trial.nodes[0] != cases.root:
             steps.append(ForwardStep(trial, taken))
             if endless and not horizon:
@@ -72,4 +80,13 @@ def follow(
         costs[path] += stage_costs
         for own, onward in with_detours(passes, taken, trial.states, lanes):
             fronts.append((branch(onward) if branch else onward, path[own], discount[own], depth + 1))
-    return Trace(steps, costs[:0] if branch else costs)
+    return Trace(steps, costs[:0] if branch else costs[scouts:])
+
+
+def _scouting(passes: Passes) -> Choices:
+    """Backward steps show the compass the weights after every node, but not those after the root."""
+    root = passes.root
+    if not isinstance(passes.risk[-1], Expectation) and passes.cases.degrees[-1] > 1:
+        branches, lanes = passes.expand(root)
+        passes.compass.note(root.nodes, passes.weights(root, branches, lanes.bound))
+    return passes.compass.choices()

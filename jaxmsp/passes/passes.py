@@ -15,6 +15,7 @@ from jaxmsp.cost_to_go.risk import CVaR, Expectation, RiskMeasure, among, is_coh
 from jaxmsp.errors import NoOptimumError
 from jaxmsp.model.program import Bools, Floats, Ints
 from jaxmsp.passes.boxes import Boxes
+from jaxmsp.passes.compass import Compass
 from jaxmsp.stages.cases import Cases
 from jaxmsp.stages.diagnosis import InfeasibleLane, explain, robust_solve
 from jaxmsp.stages.sharing import Sharing
@@ -87,6 +88,7 @@ class Passes:
             self.risk[node] = among(risk[node], cases.outcomes_after(node))
         self.root = TrialPoints(np.array([cases.root]), self.stages.problem.initial[None])
         self.boxes = Boxes(self.stages.problem)
+        self.compass = Compass(cases, bool(self._averse.any()))
         self.has_met_infeasibility = False  # whether a decision has been asked for where there is none
         self._sharing: dict[int, Sharing] = {}  # by level, as are the duals
         self._duals: dict[int, Duals] = {}
@@ -95,6 +97,7 @@ class Passes:
         """For a twin of the stages. It has no stored duals yet."""
         twin = copy(self)
         twin.cases, twin.stages, twin.boxes, twin._duals = self.cases.twin(stages), stages, Boxes(stages.problem), {}
+        twin.compass = Compass(twin.cases, bool(self._averse.any()))
         return twin
 
     @property
@@ -210,6 +213,7 @@ class Passes:
 
     def keep(self, trial: TrialPoints, branches: Branches, minorants: Minorants, cuts: NewCuts) -> bool:
         """Offer the new cuts to their nodes, and cut off each state that has failed. Did any cost-to-go change?"""
+        self.compass.note(trial.nodes, cuts.weights)
         changed = False
         for node, entries in trial.by_node().items():
             cost_to_go, has_cut = self.stages.costs_to_go[node], cuts.heights[entries] > -np.inf

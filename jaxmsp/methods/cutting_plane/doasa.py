@@ -47,7 +47,9 @@ class SDDP(SampledMethod):
 
     def forward(self, passes: Passes, schedule: Schedule, rng: np.random.Generator) -> Trace:
         cuts = passes.most_cuts
-        return follow(passes, schedule.paths(cuts), rng, exploring=schedule.explores(cuts))
+        paths = schedule.paths(cuts)
+        scouts = passes.compass.scouts(paths) if self.is_guided else 0
+        return follow(passes, paths, rng, exploring=schedule.explores(cuts), scouts=scouts)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,7 +58,7 @@ class Automatic(SDDP):
 
     A node solves an evenly spread share of its outcomes, and on a large stage it stops their pivots early. The share
     and the pivots grow with its cuts, until every outcome is solved exactly. A cycle with a slight discount is
-    trained in wide laps instead.
+    trained in wide laps instead. Some paths seek out rare outcomes, and those that a risk measure weighs.
     """
 
     is_guided: ClassVar[bool] = True

@@ -20,6 +20,7 @@ from jaxmsp.methods.cutting_plane.scheduling import default_schedule, prefers_mu
 from jaxmsp.methods.cutting_plane.teams import Teams
 from jaxmsp.methods.cutting_plane.trainer import CuttingPlanes, open_passes
 from jaxmsp.model.program import Floats
+from jaxmsp.passes.corners import Corners
 from jaxmsp.passes.cut_generators import CutGenerator, MultiCuts
 from jaxmsp.passes.forward import ForwardStep, Trace, follow
 from jaxmsp.passes.horizon import Horizon
@@ -36,6 +37,7 @@ from jaxmsp_kernels.passes.steps import Branches, Budget
 FEWEST_PATHS = 30  # behind an estimate
 SETTLED = Stop("converged", "The bound has settled.")
 MILPS_FOR_A_LANE = 4  # about so many make an integer model's cut, while one makes its decision
+PROOF_AFTER = 2  # iterations, which give the size of the bound
 LONG_PATHS = 3  # of a long pass
 
 
@@ -117,8 +119,14 @@ class SampledPasses(CuttingPlanes):
         self._lanes_until_tree = pass_size(self.problem) if schedule.evaluates_tree else np.inf
         self._was_exact = True
         self._schedule_since = 0  # the iterations before the present schedule
+        self._corners: Corners | None = None  # if the next iteration is to cut at them
 
     def iterate(self) -> None:
+        if not self.schedule.evaluates_tree:
+            self.upper = np.inf  # one that the corners gave is of the policy until now
+        if self._corners:
+            self._prove_by(self._corners)
+            return
         if self.tree and self._settings.learns_from_whole_tree:
             self._lanes_until_tree -= self.tree.lanes * (MILPS_FOR_A_LANE if self.problem.has_integers else 0)
             self.cut_on_tree()
@@ -134,6 +142,17 @@ class SampledPasses(CuttingPlanes):
             self.follow_tree()
             assert self.tree is not None
             self._lanes_until_tree = self.tree.lanes if self.problem.has_integers else pass_size(self.problem)
+
+    def _prove_by(self, corners: Corners) -> None:
+        for _ in range(2):  # the first sweep may have aimed at a share of a bound that was far too large
+            size = abs(self.lower) if np.isfinite(self.lower) else 0.0
+            excess, has_changed = corners.sweep(self.task.gap * size / 4), self.unbounded.settle()
+            self.update_bound()
+            if abs(self.lower) >= size / 2:
+                break
+        if not has_changed and self.lower > -np.inf:
+            by_cuts = self.passes.average(self.passes.root, self.branches, self.first.cost + self.first.cost_to_go)
+            self.upper = float(by_cuts[0]) + excess
 
     def _sampled_passes(self) -> Iteration:
         if self._teams and self._teams.can_iterate():
@@ -173,6 +192,11 @@ class SampledPasses(CuttingPlanes):
         self.estimate = Estimate.of(self.problem.sign * recent) if known else None
 
     def own_stop(self, history: Sequence[Progress], patient: bool) -> Stop | None:
+        had_corners, self._corners = self._corners is not None, None
+        if had_corners and self.within(STALLED.tolerance):  # so the bound cannot move by more
+            return self.watch.judge(history, self.lower, is_settled=True)
+        if len(history) == PROOF_AFTER and self._settings.is_guided and not (patient or self.schedule.evaluates_tree):
+            self._corners = Corners.if_they_pay(self.passes)
         if not self._was_exact and self._schedule.exact_from and STALLED(history):
             self._schedule, self._schedule_since = self._schedule.exact(), len(history) - 1
         if patient and not self.schedule.evaluates_tree:
@@ -190,6 +214,9 @@ class SampledPasses(CuttingPlanes):
         if self._horizon and (settled := self._horizon.judge(settled)) not in (None, SETTLED):
             return settled
         return self.watch.judge(history, self.lower, is_settled=settled is not None)
+
+    def upper_is_outdated(self) -> bool:
+        return self.schedule.evaluates_tree and self.tree is None
 
     def finish(self, hurried: bool) -> None:
         if self.schedule.evaluates_tree:

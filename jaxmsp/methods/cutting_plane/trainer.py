@@ -156,7 +156,10 @@ class CuttingPlanes(Trainer):
 
     @property
     def _needs_gap_estimate(self) -> bool:
-        return self.lower > -np.inf and self.upper == np.inf and self.tree is None and not self.sampled
+        """A limit on the policy's cost that leaves the gap open still gets one, unless it is that cost itself."""
+        is_loose = self.schedule is not None and not self.schedule.evaluates_tree and not self.within(self.task.gap)
+        is_unknown = self.tree is None and (self.upper == np.inf or is_loose)
+        return is_unknown and self.lower > -np.inf and not self.sampled
 
     @property
     def gap_estimate(self) -> Estimate | None:
