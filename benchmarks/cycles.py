@@ -83,6 +83,7 @@ def brazil(laps: int, samples: int | None) -> None:
         model,
         "sddp",
         samples=samples,
+        workers=1,  # so that no step is counted twice
         stop=lambda progress: progress.lp_solves >= budget,
         stop_at_bound=0.99 * best,
         progress=lambda _: counts.append(rounds.steps // 12),

@@ -13,6 +13,7 @@ from jaxmsp.passes.sweeps import FIRST_WIDTH, Sweeps, Swept, width_of
 from jaxmsp_kernels.core.tolerances import SOLVER_TOLERANCE
 
 WIDEST = 1024  # states of a layer in one sweep
+SLOPES_DETAIL = 4  # times as many are taken where slopes are wanted, which a missing kink spoils more than a bound
 
 
 def is_line(sweeps: Sweeps) -> bool:
@@ -32,7 +33,7 @@ class Line:
         sweeps, self.excess, self._laps = self._sweeps, np.inf, self._laps + 1
         if self._laps == 1:  # cuts from earlier training keep their detail
             self._least_width = min(2 * max(len(cuts.active()) for cuts in self._cuts) + 1, WIDEST)
-        width = max(width_of(self._laps, WIDEST), self._least_width)
+        width = max(width_of(self._laps * (SLOPES_DETAIL if self._wanted else 1), WIDEST), self._least_width)
         before = {node: self._cuts[node].functions() for section in sweeps.sections for node in section.seam.tolist()}
         boxes = {node: sweeps.box(node) for node in before}
         swept = sweeps.sweep(lambda layer: self._points(layer, width), afresh=True)
