@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -116,7 +117,8 @@ def backward_pass(plan: Plan, exchange: Exchange, given: tuple, warm: Warm, tria
         return carried, Learnt(heights, done.cuts.slopes, at_a_kink, counts.at[-1].add(done.unsolved.astype(jnp.int32)))
 
     by_stage = jnp.arange(trials.members.shape[1], dtype=jnp.int32), Trials(*(part.swapaxes(0, 1) for part in trials))
-    (_, warm), steps = lax.scan(step, (first_cuts, warm), by_stage, reverse=True)
+    with jax.named_scope("stages"):
+        (_, warm), steps = lax.scan(step, (first_cuts, warm), by_stage, reverse=True)
     return exchange(
         Learnt(steps.heights.T, steps.slopes.swapaxes(0, 1), steps.at_a_kink.T, steps.counts.sum(axis=0)[None])
     ), warm
