@@ -83,7 +83,7 @@ class Contents(NamedTuple):
 
     def at(self, places: Ints) -> Contents:
         """Of the nodes at these places. One that is absent was not reached."""
-        picked = Contents(*(column[places] for column in self))
+        picked = Contents._make(column[places] for column in self)
         identities = np.where(places == ABSENT, self.identities.max() + 1 + np.arange(len(places)), picked.identities)
         return picked._replace(identities=identities, is_reached=picked.is_reached & (places != ABSENT))
 
