@@ -16,6 +16,9 @@ from jaxmsp.model.program import Floats
 from jaxmsp.passes import mean_data
 from jaxmsp_kernels.core.tolerances import GUIDE_WEIGHT
 
+TIE_INTEREST = 1e-4  # on the later stages, so that of two equally dear plans the one that pays later wins
+GUIDE_SHARE = GUIDE_WEIGHT / 10  # too little to outweigh that interest
+
 
 class Plan(NamedTuple):
     """The first stage of a plan."""
@@ -37,7 +40,7 @@ class Planner:
         self._problem, self._means = problem, mean_data.Means(problem)
 
     def plan(self, number: int, state: Floats, outcome: Floats, guide: Ending | None = None) -> Plan:
-        """What to do at a node. Among equally good plans, the `guide` picks by the state that they leave behind.
+        """What to do at a node. With a `guide`, ties go to the plan that pays later, then to the state that it prefers.
 
         Raises NoOptimumError if there is no plan.
         """
@@ -56,6 +59,6 @@ class Planner:
 def _guided(chain: Problem, guide: Ending) -> Problem:
     """The chain in which the first stage leads, very rarely, to the guide."""
     first, *later = chain.nodes
-    successors = {number: (1 - GUIDE_WEIGHT) * weight for number, weight in first.successors.items()}
-    first = replace(first, successors=successors | {len(chain.nodes): GUIDE_WEIGHT})
+    successors = {number: (1 - TIE_INTEREST) * weight for number, weight in first.successors.items()}
+    first = replace(first, successors=successors | {len(chain.nodes): GUIDE_SHARE})
     return replace(chain, nodes=(first, *later, Node("guide", guide.program(), Noise(), {})))

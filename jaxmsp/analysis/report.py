@@ -129,7 +129,7 @@ def _spread(totals: Floats) -> Table:
 
 def _histogram(totals: Floats) -> Figure:
     figure, (axes,) = panels(1, size=(7, 3.4))
-    middle, half = (totals.max() + totals.min()) / 2, np.ptp(totals) / 2
+    middle, half = float(totals.max() + totals.min()) / 2, float(np.ptp(totals)) / 2
     half = max(half, 1e-3 * abs(middle)) or 1.0  # equal totals get a bar of their own, and rounding gets none
     axes.hist(totals, np.linspace(middle - 1.02 * half, middle + 1.02 * half, 32), color=BLUE, alpha=0.8)
     axes.axvline(totals.mean(), color=ORANGE, label="mean")

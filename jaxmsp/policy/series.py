@@ -58,7 +58,8 @@ def from_arrays(
         if each.name in values and len(each.values) == 1:
             values[each.name] = _with_axis_of_sites(values[each.name])
     table, are_several = catalogue.gather(values, "random value", axes=1)
-    nodes = [[None] * table.shape[1]] * len(table) if given_nodes is None else _label_rows(problem, given_nodes)
+    unnamed: list[list[object]] = [[None] * table.shape[1]] * len(table)
+    nodes = unnamed if given_nodes is None else _label_rows(problem, given_nodes)
     shape = len(nodes), max(map(len, nodes), default=0)
     if not values:
         table = np.full((*shape, len(catalogue.columns)), np.nan)

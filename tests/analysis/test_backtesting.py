@@ -101,3 +101,18 @@ model = msp.Model(msp.LinearGraph(5), build)
     assert "only one in 2 as independent" in " ".join(test["notes"])
     simulated = run("simulate --policy a.policy --paths inflow=record.csv")
     assert simulated["estimate"]["mean"] == pytest.approx(np.mean(test["totals"]["policy"]))
+
+
+def test_an_indifferent_forecast_keeps_free_water_but_does_not_hedge_by_the_policys_cuts():
+    """At the mean rain of 10, a lake of 5 needs 5 of gas now or later, and a lake of 20 could spill half."""
+
+    def build(stage, t):
+        level, gas = stage.state("level", initial=0, lower=0, upper=30), stage.variable("gas", lower=0, upper=10)
+        short, rain = stage.variable("short", lower=0), stage.random("rain", msp.Discrete([0, 20] if t else [5]))
+        stage.constraint(level.outgoing <= level.incoming + rain + gas + short - 20 * t)
+        stage.cost(gas + 100 * short)
+
+    policy = msp.solve(msp.Model(msp.LinearGraph(2), build), backend="highs").policy
+    totals = msp.backtest(policy, {"rain": [[5, 0], [20, 0]]}).totals
+    assert totals["policy"][0] == pytest.approx(15)
+    assert totals["rolling forecast"].tolist() == pytest.approx([10 + 500, totals["policy"][1]])
