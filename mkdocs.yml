@@ -12,6 +12,7 @@ nav:
       - Fit noise to data: processes.md
       - Records and paths: records.md
       - Choose a method, a risk measure and a stop: methods.md
+      - Know the gap: gaps.md
       - Use a policy: policies.md
       - Test it on a record: backtests.md
       - Run again next week: later-runs.md

@@ -23,9 +23,10 @@ from jaxmsp.training.task import Task
 CALL_LANES = 40  # what a stage of an iteration costs beside its lanes
 
 # Under the default stop
-GUIDING_PATHS, VERDICT_PATHS, MOST_PATHS = 32, 64, 512  # of a survey on the way, of one that may end the run, of any
+GUIDING_PATHS, VERDICT_PATHS, MOST_PATHS = 32, 64, 1024  # of a survey on the way, of one that may end the run, of any
 VERDICT_LANES = 1024  # a verdict solves at least so many at each step, so few outcomes get more paths
 VERDICT_SHARE = 0.1  # of the run's work
+SHARP = NEAR / 4  # a wider interval shows rare large residuals, of which few paths may have missed the most
 PAUSE, SHORT_PAUSE = 16, 3  # the work from one survey to the next, in multiples of its own
 RESTING = Stalling(iterations=5)  # while the gap is wide, this shortens the pause: sampled paths are missing something
 PATIENCE, PROGRESS = 4, 0.8  # a run gives up if its work has grown so many times, and its gap is not below this share
@@ -108,11 +109,14 @@ class GapWatch:
             self._learn_from(self._survey(bound, GUIDING_PATHS))
 
     def _verdict(self, bound: float) -> Stop | None:
-        wanted = max(VERDICT_PATHS, VERDICT_LANES / self._degree, VERDICT_SHARE * self._work)
+        wanted = max(VERDICT_PATHS, VERDICT_LANES / max(self._degree, 2), VERDICT_SHARE * self._work)
         if self.estimate and self.estimate.mean <= NEAR * self._size(bound):  # only the interval may be too wide
             wanted *= 2 ** len(self._misses)
         paths = int(min(wanted, MOST_PATHS))
         survey = self._survey(bound, paths)
+        is_rough = self.estimate and self.estimate.half_width > SHARP * self._size(bound)
+        if self.is_near(bound) and is_rough and paths < MOST_PATHS:
+            paths, survey = MOST_PATHS, self._survey(bound, MOST_PATHS)
         if self.is_near(bound):
             stop = Stop("converged", f"The bound has settled, and {self._in_words(bound)}. That is no proof.")
         elif reason := self._why_hopeless(bound):
@@ -147,7 +151,7 @@ class GapWatch:
         return f"the policy's gap is estimated at {gap.mean / size:.2%} ± {gap.half_width / size:.2%} of it"
 
     def _survey(self, bound: float, paths: int) -> Survey:
-        survey = Survey(self._passes, bound, paths, self._fresh_rng())
+        survey = Survey(self._passes, bound, paths, self._fresh_rng(paths))
         self.estimate, self._surveyed_at = survey.gap, self._work
         self._magnitude, self._caveat = survey.magnitude or self._magnitude, None
         if survey.failed:
@@ -162,7 +166,7 @@ class GapWatch:
         return survey
 
     def _simulate(self, bound: float, paths: int) -> None:
-        costs = follow(self._passes, paths, self._fresh_rng()).costs
+        costs = follow(self._passes, paths, self._fresh_rng(paths)).costs
         self.estimate, self._caveat = None, INFEASIBLE_POLICY
         if np.isfinite(costs).all():
             plain = Estimate.of(costs - bound)
@@ -176,10 +180,10 @@ class GapWatch:
         if self.adds_cuts:
             survey.add_cuts(self._cuts)
 
-    def _fresh_rng(self) -> np.random.Generator:
+    def _fresh_rng(self, paths: int) -> np.random.Generator:
         """Its draws are new to the cuts, also after a run is resumed with the same seed."""
         cuts = sum(len(cost_to_go.rows) for cost_to_go in self._passes.stages.costs_to_go)
-        return np.random.default_rng([self._task.seed, 3, cuts, int(self._work)])
+        return np.random.default_rng([self._task.seed, 3, cuts, int(self._work), paths])
 
     def _count_work(self, history: Sequence[Progress]) -> None:
         if history:
