@@ -21,6 +21,8 @@ KNOWN = {
     "portfolio, with its risk": 106.5532428,
     "inventory": 744,
     "production": 243.437037,
+    "price_memory": 9589.54346,
+    "hidden_demand": 469.06765,
 }
 FROM_DATA = ("water_values", "weather_years")  # too large for a known optimum
 

@@ -141,6 +141,7 @@ def backtest(
         raise InputError(f"backtest needs a Policy, such as result.policy, not {policy!r:.80}.")
     check_counts(stages=(1 if stages is None else stages, 1))
     policy = policy if model is None else policy._applied_to(model)
+    policy._problem.require_convex("backtest", "Give the series to policy.simulate.")
     problem = decision.starting_at(policy._problem, policy._stages, start, state)
     given = series_of(problem, series, stages)
     simulation, accounts = policy._replay(problem, given, keep=None), _Accounts(problem, policy._stages)

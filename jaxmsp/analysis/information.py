@@ -93,6 +93,7 @@ def evaluate(
         NoOptimumError: The model is unbounded.
     """
     problem = problem_of(model)
+    problem.require_convex("evaluate")
     return _Appraiser(samples, paths, seed, backend).with_fixed(problem, first_stage).value(problem.sign)
 
 
@@ -121,6 +122,7 @@ def value_of_information(
         NoOptimumError: The model is infeasible or unbounded.
     """
     problem, appraiser = problem_of(model), _Appraiser(samples, paths, seed, backend)
+    problem.require_convex("value_of_information")
     if problem.cycles:
         raise InputError("The value of information needs a finite horizon, and this model has a cycle.")
     if problem.has_certain_start:

@@ -90,6 +90,7 @@ def water_values(
 
 def element_of(problem: Problem, state: str) -> str:
     """The name of the one number that `state` stands for."""
+    problem.require_convex("A table of water values", "Read the slopes at each price or belief with policy.cost_to_go.")
     if problem.has_integers:
         raise InputError(
             "With integer variables the cost-to-go has no slope to call a water value. Relax the integers first."

@@ -21,6 +21,8 @@ _DESCRIPTIONS = {
     "inventory": "A shop that restocks for ever: a discounted infinite horizon",
     "production": "Two products that share a workshop and a store, with 81 scenarios",
     "commitment": "How many gas turbines to run through a windy day: an integer state",
+    "price_memory": "A lake that sells at a price which follows its own past",
+    "hidden_demand": "A shop that learns from its demand whether a product is a hit",
     "water_values": "A lake that sells at a Markov price, in a year that repeats for ever",
     "weather_years": "A PyPSA network with a hydrogen store and three weather years; it needs the pypsa extra",
 }

@@ -95,6 +95,8 @@ def write(
     problem = model if isinstance(model, Problem) else model.problem
     samples = samples if isinstance(samples, Samples) else Samples(samples)
     is_mps = name.endswith(".mps")
+    if not is_mps:
+        problem.require_convex(f"{path}: StochOptFormat", "Write the extensive form, as .mps.")
     sources = model.files if isinstance(model, Model) else ()
     check_output(path, sources if len(sources) > 1 else ())  # a file may replace itself, but never a part of a model
     if samples.count is not None:

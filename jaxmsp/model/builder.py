@@ -12,7 +12,9 @@ from jaxmsp.errors import InputError
 from jaxmsp.model.draft import Draft
 from jaxmsp.model.expression import Scope
 from jaxmsp.model.graphs import Graph, LinearGraph
+from jaxmsp.model.hidden import check_hidden
 from jaxmsp.model.noise import Noise
+from jaxmsp.model.prices import Unpriced, with_prices
 from jaxmsp.model.problem import Node, Problem, Sense
 from jaxmsp.model.program import Floats
 from jaxmsp.model.quadratic import check_weights
@@ -60,23 +62,29 @@ class Model:
             _check_same_states(drafts[0], draft)
         states = tuple(drafts[0].incoming)
         numbers = {label: number for number, label in enumerate(graph.edges)}
+        unpriced = [
+            Unpriced(draft.scope.title, *draft.program(states), is_last=not any(successors.values()))
+            for draft, successors in zip(drafts, graph.edges.values())
+        ]
         nodes = tuple(
             Node(
                 name=str(label),
-                program=draft.program(states),
+                program=program,
                 noise=Noise(tuple(draft.blocks)),
                 successors={numbers[successor]: weight for successor, weight in successors.items()},
                 label=label,
                 processes=draft.processes,
             )
-            for draft, (label, successors) in zip(drafts, graph.edges.items())
+            for draft, program, (label, successors) in zip(drafts, with_prices(unpriced, sign), graph.edges.items())
         )
         for node, draft in zip(nodes, drafts):
             _check_random_weights(node, sign, draft.scope.title)
         first = {numbers[label]: weight for label, weight in graph.first.items()}
         initial = np.concatenate([np.zeros(0), *(_initial(state, drafts) for state in drafts[0].states)])
         caveats = tuple(dict.fromkeys(caveat for draft in drafts for caveat in draft.caveats))
-        self.problem = Problem(nodes, first, initial, sense, name, caveats=caveats)
+        hidden = tuple(tuple(numbers[label] for label in labels) for labels in graph.hidden)
+        self.problem = Problem(nodes, first, initial, sense, name, caveats=caveats, hidden=hidden)
+        check_hidden(self.problem)
         check_seasons(self.problem)
 
     @classmethod

@@ -50,8 +50,11 @@ class Draft:
     caveats: list[str] = field(default_factory=list)
     finished: bool = False
 
-    def program(self, states: tuple[str, ...]) -> Program:
-        """With the state elements in the order of `states`, and the costs of a minimum."""
+    def program(self, states: tuple[str, ...]) -> tuple[Program, Entries | None]:
+        """With the state elements in the order of `states`, and the costs of a minimum.
+
+        Products in the cost that cannot be convex, as one factor has no square, come apart. They may be prices.
+        """
         width, height = len(self.columns.names), len(self.rows.names)
         # Places number the columns and then the incoming states. The last, which ABSENT indexes, is the constant.
         places = np.full(len(self.scope.variables) + 1, ABSENT)
@@ -62,9 +65,13 @@ class Draft:
         bounds = self.columns.lower, self.columns.upper, self.rows.lower, self.rows.upper
         lower, upper, row_lower, row_upper = map(Terms.total, bounds)
         features = _Features(len(self.scope.randoms), [matrix, costs, lower, upper, row_lower, row_upper])
-        squares = None
+        squares = products = None
         if costs.are_quadratic.any():
-            squares = self._squares(costs.where(costs.are_quadratic).merged(), places, states, features)
+            quadratic = costs.where(costs.are_quadratic).merged()
+            left, right = unpaired(quadratic.variables)
+            is_curved = np.isin([left, right], left[left == right]).all(axis=0)
+            squares = self._squares(self._products(quadratic.where(is_curved), places, features), states)
+            products = None if is_curved.all() else self._products(quadratic.where(~is_curved), places, features)
             costs = costs.where(~costs.are_quadratic)
 
         def cost(start: int, size: int) -> Affine:
@@ -79,7 +86,7 @@ class Draft:
             return Entries(rows, columns, features.affine(terms.moved(elements), len(positions)))
 
         column_of = {name: column for column, name in enumerate(self.columns.names)}
-        return Program(
+        program = Program(
             variables=tuple(self.columns.names),
             constraints=tuple(self.rows.names),
             incoming=states,
@@ -100,13 +107,16 @@ class Draft:
             integers=tuple(self.integers),
             squares=squares,
         )
+        return program, products
 
-    def _squares(self, terms: Terms, places: Ints, states: tuple[str, ...], features: _Features) -> Squares | None:
+    def _products(self, terms: Terms, places: Ints, features: _Features) -> Entries:
         width = len(self.columns.names)
         products, elements = np.unique(-terms.variables, return_inverse=True)  # in order of declaration
         ends = places[np.array(unpaired(-products))]
         left, right = np.sort(np.where(ends < width, ends, ~(ends - width)), axis=0)
-        given = Entries(left, right, features.affine(terms.moved(elements), len(products)))
+        return Entries(left, right, features.affine(terms.moved(elements), len(products)))
+
+    def _squares(self, given: Entries, states: tuple[str, ...]) -> Squares | None:
         try:
             return sum_of_squares(given, self.columns.names, [f"{state}.incoming" for state in states], self.sign)
         except InputError as error:

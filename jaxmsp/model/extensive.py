@@ -20,6 +20,7 @@ from jaxmsp.errors import InputError
 from jaxmsp.model.problem import Node, Problem, Sense
 from jaxmsp.model.program import Floats, Ints
 from jaxmsp.model.quadratic import separable
+from jaxmsp.model.signals import Signals, Unfolded
 
 LARGEST_FORM = 30_000_000  # rows, columns and matrix entries together; HiGHS needs several GB for that many
 
@@ -77,9 +78,11 @@ def extensive_form(problem: Problem, risk: ArrayLike | None = None) -> Extensive
     branching's value is (1 - weight) times the mean plus weight times the mean of the worst `tail` of the mass, all
     times the total mass. A tail of 0 is the worst case.
     """
+    signals = Signals(problem) if problem.is_saddle else None
+    problem = signals.seen if signals else problem
     check_extensive_size(problem, _outcome_counts(problem))
     weights, tails = _risk_pairs(problem, risk).T
-    tree = _Tree(problem)
+    tree = _Tree(problem, signals)
     vertices = _Vertices(*map(np.concatenate, zip(*tree.vertices)))
     if weights.any():
         cost, constant = _nested_objective(tree, vertices, weights[vertices.nodes], tails[vertices.nodes]), 0.0
@@ -154,6 +157,7 @@ class _Arrivals(NamedTuple):
     weights: Floats  # of the edge from the parent
     probabilities: Floats  # of the parent
     states: Ints  # (arrivals, states), the columns of the incoming state
+    known: Floats  # the full states of `Signals`, if the model has any
 
 
 class _Vertices(NamedTuple):
@@ -167,7 +171,8 @@ class _Vertices(NamedTuple):
 class _Tree:
     """The constraints and the stage cost of every vertex."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, signals: Signals | None) -> None:
+        self._signals = signals
         self.rows, self.columns = _Axis(), _Axis()
         self.entries, self.costs = _Triplets(), _Triplets()  # `costs` has a row for each vertex
         self.integers: list[Ints] = []
@@ -178,7 +183,7 @@ class _Tree:
         order, root, certain = _in_order(problem), np.zeros(1, np.int64), np.ones(1)
         self.vertices = [_Vertices(root + len(problem.nodes), root - 1, certain, certain, np.zeros(1))]
         states = self.columns.add(problem.nodes[order[0]].program.incoming, root, problem.initial, problem.initial)
-        self._leave(problem.first, root, certain, states)
+        self._leave(problem.first, root, certain, states, signals.initial[None] if signals else np.empty((1, 0)))
         for number in order:
             self._visit(number, problem.nodes[number])
 
@@ -186,7 +191,7 @@ class _Tree:
         """Add a vertex for each arrival at `node` and each of its outcomes."""
         program, (outcomes, chances) = separable(node.program), node.noise.outcomes()
         arrivals = _Arrivals(*map(np.concatenate, zip(*self._arrivals.pop(number))))
-        arrival, outcome = np.divmod(np.arange(len(arrivals.parents) * len(chances)), len(chances))
+        arrival, outcome, masses, known, price_costs = self._unfold(number, arrivals, chances)
         vertices = self.count + np.arange(len(arrival))
         self.count += len(vertices)
         features, incoming = program.features(outcomes)[outcome], arrivals.states[arrival]
@@ -202,6 +207,10 @@ class _Tree:
         ):
             self.entries.add(rows[:, matrix.rows], targets[:, matrix.columns], matrix.values.at(features))
             self.costs.add(vertices[:, None], targets, cost.at(features))
+        if prices := program.prices:
+            self.costs.add(
+                vertices[:, None], np.hstack([columns, incoming[:, ::-1]])[:, prices.terms.columns], price_costs
+            )
         if squares := program.squares:
             names = [f"{program.variables[column]}#squared" for column in squares.places]
             paid, weights = self.columns.add(names, vertices, 0.0, np.inf), squares.weights.at(features)
@@ -209,16 +218,24 @@ class _Tree:
             self.roots.append(columns[:, squares.places][weights > 0])
             self.squares.append(paid[weights > 0])
 
-        masses = arrivals.weights[arrival] * chances[outcome]
         probabilities = arrivals.probabilities[arrival] * masses
         nodes, constants = np.full(len(vertices), number), program.constant.at(features)[:, 0]
         self.vertices.append(_Vertices(nodes, arrivals.parents[arrival], masses, probabilities, constants))
-        self._leave(node.successors, vertices, probabilities, columns[:, program.outgoing])
+        self._leave(node.successors, vertices, probabilities, columns[:, program.outgoing], known)
 
-    def _leave(self, successors: Mapping[int, float], vertices: Ints, probabilities: Floats, states: Ints) -> None:
+    def _unfold(self, number: int, arrivals: _Arrivals, chances: Floats) -> Unfolded:
+        if self._signals:
+            return self._signals.unfold(number, arrivals.known, arrivals.weights)
+        arrival, outcome = np.divmod(np.arange(len(arrivals.parents) * len(chances)), len(chances))
+        nothing = np.empty((len(arrival), 0))
+        return Unfolded(arrival, outcome, arrivals.weights[arrival] * chances[outcome], nothing, nothing)
+
+    def _leave(
+        self, successors: Mapping[int, float], vertices: Ints, probabilities: Floats, states: Ints, known: Floats
+    ) -> None:
         for successor in _possible(successors):
             weights = np.full(len(vertices), successors[successor])
-            self._arrivals[successor].append(_Arrivals(vertices, weights, probabilities, states))
+            self._arrivals[successor].append(_Arrivals(vertices, weights, probabilities, states, known))
 
 
 def _nested_objective(tree: _Tree, vertices: _Vertices, weights: Floats, tails: Floats) -> Floats:

@@ -21,12 +21,19 @@ class Graph:
     Args:
         edges: For each node's label, the weight of each successor. What they lack to a sum of 1 is a discount.
         first: The label of the first node, or the weights of several.
+        hidden: Lists of labels. The nodes of each list cannot be told apart, so the policy decides by its belief.
 
     Raises:
         InputError: An edge leads to an unknown node, or the weights that leave a node are negative or sum to over 1.
+            A hidden node is unknown, or is listed twice.
     """
 
-    def __init__(self, edges: Mapping[Any, Mapping[Any, float]], first: Hashable | Mapping[Any, float]) -> None:
+    def __init__(
+        self,
+        edges: Mapping[Any, Mapping[Any, float]],
+        first: Hashable | Mapping[Any, float],
+        hidden: Iterable[Iterable[Any]] = (),
+    ) -> None:
         if not isinstance(edges, Mapping):
             raise InputError(f"A graph's edges are a dict from each node to its successors, not {edges!r:.80}.")
         names: dict[str, Hashable] = {}
@@ -35,6 +42,7 @@ class Graph:
                 raise InputError(f"The nodes {names[str(label)]!r} and {label!r} have the same name. Rename one.")
         self.edges = {label: _weights(f"node {label}", successors, edges) for label, successors in edges.items()}
         self.first = _weights("the root", {first: 1.0} if isinstance(first, Hashable) else first, edges)
+        self.hidden = _hidden_lists(hidden, edges)
 
 
 class LinearGraph(Graph):
@@ -109,6 +117,24 @@ def _weights(source: str, successors: Any, nodes: Mapping[Any, Any]) -> dict[Any
             "If they are rounded probabilities, divide them by their sum."
         )
     return {label: float(weight) for label, weight in successors.items()}
+
+
+def _hidden_lists(hidden: Any, nodes: Mapping[Any, Any]) -> list[list[Any]]:
+    """Those of more than one node."""
+    lists = list(hidden) if isinstance(hidden, Iterable) else [hidden]
+    found: list[list[Any]] = []
+    seen = set()
+    for labels in lists:
+        if isinstance(labels, str | set | frozenset) or not isinstance(labels, Iterable):
+            raise InputError(f"hidden must be a list of lists of nodes, such as [['wet', 'dry']], not {hidden!r:.80}.")
+        found.append(list(labels))
+        for label in found[-1]:
+            if not isinstance(label, Hashable) or label not in nodes:
+                raise InputError(f"The hidden node {label!r} is not in the graph. hidden is a list of lists of nodes.")
+            if label in seen:
+                raise InputError(f"The hidden node {label!r} is listed twice.")
+            seen.add(label)
+    return [labels for labels in found if len(labels) > 1]
 
 
 def _check_discount(discount: float) -> None:

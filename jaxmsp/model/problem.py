@@ -48,6 +48,7 @@ class Problem:
     caveats: tuple[str, ...] = ()  # what a reader of its results must know
     sample_numbers: tuple[int, ...] = ()  # what each node's sample is drawn by, if not by the node's own number
     timeline: Timeline | None = field(default=None, repr=False)  # of a model that was cut along time
+    hidden: tuple[tuple[int, ...], ...] = ()  # lists of the nodes that cannot be told apart
 
     def __post_init__(self) -> None:
         if not any(weight > 0 for weight in self.first.values()):
@@ -76,6 +77,22 @@ class Problem:
     def is_quadratic(self) -> bool:
         """Whether the cost of some node has a quadratic term."""
         return any(node.program.squares is not None for node in self.nodes)
+
+    @cached_property
+    def saddle_features(self) -> str:
+        """What makes the cost-to-go concave in some direction, in words; empty if it is convex."""
+        program = self.nodes[0].program
+        has_prices = program.prices is not None or (program.charges is not None and not self.hidden)
+        return " and ".join(["prices that multiply variables"] * has_prices + ["hidden nodes"] * bool(self.hidden))
+
+    @property
+    def is_saddle(self) -> bool:
+        return bool(self.saddle_features)
+
+    def require_convex(self, what: str, way_out: str = "") -> None:
+        """Raises InputError if the model has prices or hidden nodes."""
+        if self.is_saddle:
+            raise InputError(f"{what} does not take a model with {self.saddle_features}. {way_out}".rstrip())
 
     @cached_property
     def numbers(self) -> dict[object, int]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -62,6 +63,39 @@ class Squares:
 
 
 @dataclass(frozen=True, eq=False)
+class Prices:
+    """Values that no decision changes, and their products with other places in the cost.
+
+    The *known values* are the number 1, then those at `places`: the incoming price states, and columns.
+    """
+
+    states: Ints  # the price states: those that some node's prices follow
+    places: Ints
+    equations: Entries  # each adds a multiple of the known value at its column to the one at its row, in this order
+    outgoing: Ints  # the known value of each outgoing price state
+    terms: Entries  # the cost of the known value at the row, times the place at the column
+
+    def known(self, features: Floats, states: Floats, constant: float = 1.0) -> Floats:
+        """The known values of each lane, from its price states. They are linear in those and the `constant`."""
+        known, equations = np.zeros((1 + len(self.places), len(states))), self.equations
+        known[0], known[1 : 1 + len(self.states)] = constant, states.T
+        for row, column, factors in zip(equations.rows, equations.columns, equations.values.at(features).T):
+            known[row] += factors * known[column]
+        return known.T
+
+    def costs(self, features: Floats, known: Floats) -> Floats:
+        """What one unit at the place of each term costs, as (lanes, terms)."""
+        return self.terms.values.at(features) * known[:, self.terms.rows]
+
+
+class Charges(NamedTuple):
+    """Places to whose costs each lane adds numbers of its own, which are no function of the outcome alone."""
+
+    places: Ints
+    usual: Floats  # from which the units are chosen
+
+
+@dataclass(frozen=True, eq=False)
 class Program:
     """Given the incoming state x and an outcome, choose y to solve
 
@@ -90,6 +124,8 @@ class Program:
     shapes: Mapping[str, tuple[int, ...]] = field(default_factory=dict)  # the names that stand for arrays
     integers: tuple[int, ...] = ()  # the columns that take whole values only, in order
     squares: Squares | None = None  # None if the cost is linear
+    prices: Prices | None = None  # the rest of the cost, at every node of a model in which any has a price
+    charges: Charges | None = None  # what stands for the prices once they are worked out before each solve
 
     def features(self, outcomes: Floats) -> Floats:
         """What the data are affine in: each outcome's values, then its `products`."""

@@ -49,6 +49,8 @@ class Samples:
         for number in np.flatnonzero(problem.depths >= 0).tolist():
             node = nodes[number]
             if count := self._needed(node.noise, node.name):
+                if any(number in numbers for numbers in problem.hidden):
+                    raise InputError(f"A sample would give the hidden node {node.name} away. Leave out --samples.")
                 identity = problem.sample_numbers[number] if problem.sample_numbers else number
                 values = self._draw(node.noise, count, np.random.default_rng([seed, 1, identity]))
                 nodes[number], sampled = replace(node, noise=Noise.of(values, np.full(count, 1 / count))), True

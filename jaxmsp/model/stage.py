@@ -137,7 +137,7 @@ class Stage:
             t: The number of the stage, from 0. For a chain it is the node's label.
 
         Returns:
-            The value as an expression. That of a `PeriodicAR` has the shape (sites,), and cannot multiply a variable.
+            The value as an expression. That of a `PeriodicAR` has the shape (sites,).
 
         Raises:
             InputError: A name is taken, or `t` is no stage of the process.
@@ -212,7 +212,8 @@ class Stage:
 
         Args:
             expression: A scalar expression or a number. The quadratic terms of a stage must be convex together, or
-                concave in a model that maximises.
+                concave in a model that maximises. Apart from those, a price may multiply a variable: any state or
+                variable that no decision changes.
 
         Raises:
             InputError: It is an array, belongs to another stage, or holds a number that is not finite.

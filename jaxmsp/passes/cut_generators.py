@@ -29,7 +29,7 @@ class CutGenerator:
 
     def add_cuts(self, passes: Passes, trial: TrialPoints, sample: Sample = every_branch) -> bool:
         """Cut at the trial points. Did any cost-to-go change?"""
-        branches = passes.cases.branches(trial.nodes)
+        branches = passes.branches(trial)
         step = passes.backward(trial, branches, sample(branches))
         return passes.keep(trial, branches, step.minorants, step.cuts)
 

@@ -13,10 +13,10 @@ def with_detours(passes: Passes, cases: Ints, states: Floats, lanes: Lanes) -> l
     """Where these lanes lead. If all have failed, the first goes on from the point that misses its rows the least.
 
     A cut holds wherever it is made, so that point need not be one that a policy can reach. A cycle comes back to its
-    stages anyway, and an integer state must be whole, so neither has detours.
+    stages anyway, an integer state must be whole, and that point has no signal, so such models have no detours.
     """
     problem = passes.stages.problem
-    if lanes.onward or problem.cycles or problem.has_integers:
+    if lanes.onward or problem.cycles or problem.has_integers or problem.is_saddle:
         return lanes.onward
     for lane in np.flatnonzero(passes.cases.degrees[passes.cases.nodes[cases]] > 0)[:1].tolist():
         node = int(passes.cases.nodes[cases[lane]])

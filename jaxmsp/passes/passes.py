@@ -80,6 +80,8 @@ class Lanes(NamedTuple):
 class Passes:
     """One worker's view of a problem: its stages with their cuts, its risk measures, and what earlier steps left."""
 
+    has_floors = False  # whether its cuts come with all the floors that they need, and hold no others
+
     def __init__(self, cases: Cases, risk: Sequence[RiskMeasure], future_bound: float | None = None) -> None:
         self.cases, self.stages, self.risk, self._future_bound = cases, cases.stages, list(risk), future_bound
         self._averse = np.array([not isinstance(measure, Expectation) for measure in risk])
@@ -120,21 +122,29 @@ class Passes:
         self.has_met_infeasibility |= not lanes.feasible.all()
         return lanes
 
+    def branches(self, trial: TrialPoints) -> Branches:
+        """All that can follow the trial points."""
+        return self.cases.branches(trial.nodes)
+
+    def draw(self, trial: TrialPoints, levels: Floats) -> tuple[Floats, Ints]:
+        """The total weight of each trial point's branches, and the case that follows if a uniform draw has this level."""
+        return self.cases.choices.mass[trial.nodes], self.cases.choices.at(trial.nodes, levels)
+
     def expand(self, trial: TrialPoints) -> tuple[Branches, Lanes]:
         """Bound every case that can follow the trial points."""
-        branches = self.cases.branches(trial.nodes)
+        branches = self.branches(trial)
         return branches, self._bound_branches(trial, branches)
 
     def decide_after(self, trial: TrialPoints) -> tuple[Branches, Lanes]:
         """Decide in every case that can follow the trial points."""
-        branches = self.cases.branches(trial.nodes)
+        branches = self.branches(trial)
         lanes = self.decide(branches.cases, trial.states[branches.parents])
         self._check_last_costs(trial, branches, lanes)
         return branches, lanes
 
     def solve_root(self, box: tuple[Floats, Floats] | None = None) -> tuple[Branches, Lanes, dict[str, float] | None]:
         """Expand the root, with the first stage's decision if it is not random. An infeasible lane ends the run."""
-        branches, decision = self.cases.branches(self.root.nodes), None
+        branches, decision = self.branches(self.root), None
         states, parts = self.root.states[branches.parents], []
         for solver, own in self.stages.by_solver(self.cases.nodes[branches.cases]):
             batch = self.cases.batch(solver, branches.cases[own], states[own])

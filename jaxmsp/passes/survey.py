@@ -117,10 +117,11 @@ class Survey:
 
     def _expand(self, states: _States, swarm: Swarm) -> tuple[_Step, _States]:
         """Decide in all branches of these states. Also return the states that follow."""
-        passes, solved, count = self._passes, [], 0
+        passes, leaving, solved, count = self._passes, [], [], 0
         arrivals: dict[int, list[tuple[Ints, Ints, Floats]]] = defaultdict(list)  # by stage solver
         for trial in states.parts:
-            _, lanes = passes.decide_after(trial) if passes.decides_as_policy else passes.expand(trial)
+            branches, lanes = passes.decide_after(trial) if passes.decides_as_policy else passes.expand(trial)
+            leaving.append(branches)
             solved.append((lanes.feasible, lanes.cost, lanes.cost_to_go))
             for own, onward in lanes.onward:
                 arrivals[passes.stages.solver_of[onward.nodes[0]]].append((count + own, *onward))
@@ -137,7 +138,7 @@ class Survey:
         believed[leads[leads >= 0]] = costs_to_go[leads >= 0]
 
         trial, values = states.nodes, np.where(feasible, costs + costs_to_go, 0.0)
-        branches = passes.cases.branches(trial.nodes)
+        branches = _joined(leaving)
         weights = passes.weights(trial, branches, values)
         residuals = branches.totals(weights * values) - passes.penalties(trial, branches, values) - states.believed
         step = _Step(swarm, states, branches, np.where(feasible, costs, np.inf), values, weights, residuals, leads)
@@ -173,6 +174,12 @@ class Survey:
         totals = np.array([swarm.totals(swarm.weight * own[swarm.state]) for swarm, own in zip(swarms, amounts)])
         totals[len(totals) // 2 :] *= repeats
         return totals.sum(axis=0)
+
+
+def _joined(parts: list[Branches]) -> Branches:
+    degrees = np.concatenate([np.diff(part.starts) for part in parts])
+    cases, weights = np.concatenate([part.cases for part in parts]), np.concatenate([part.weights for part in parts])
+    return Branches(np.repeat(np.arange(len(degrees)), degrees), cases, weights, np.append(0, np.cumsum(degrees)))
 
 
 def longest_walk(problem: Problem) -> int:

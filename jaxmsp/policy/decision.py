@@ -12,7 +12,7 @@ import numpy as np
 from jaxmsp.errors import InputError, JaxmspWarning, NoOptimumError, listing
 from jaxmsp.model.problem import Node, Problem
 from jaxmsp.model.program import Floats
-from jaxmsp.policy import fitted, readings
+from jaxmsp.policy import beliefs, fitted, readings
 from jaxmsp.policy.following import move, warn_if_untrained
 from jaxmsp.policy.hull_rule import HullRule
 from jaxmsp.policy.naming import Catalogue, Named
@@ -32,11 +32,18 @@ class Decision(Named):
 
 
 def decide(
-    problem: Problem, stages: Stages, number: int, state: Given, random: Given, hulls: HullRule | None
+    problem: Problem,
+    stages: Stages,
+    number: int,
+    state: Given,
+    random: Given,
+    hulls: HullRule | None,
+    belief: Any = None,
 ) -> Decision:
-    node, cost_to_go = problem.nodes[number], stages.costs_to_go[number]
-    program = node.program
+    program, cost_to_go = stages.problem.nodes[number].program, stages.costs_to_go[number]
     states, outcomes, batched = requests(problem, number, state, random)
+    states = beliefs.full_states(stages, number, states, belief, is_first=number in problem.first and state is None)
+    outcomes, batched = np.broadcast_to(outcomes, (len(states), outcomes.shape[1])), batched or beliefs.is_batch(belief)
     made = move(stages, np.full(len(states), number), states, outcomes, details=True, hulls=hulls)
     if not made.solved.feasible.all():
         entry, infeasible = made.first_infeasible(problem)
@@ -47,7 +54,7 @@ def decide(
         _warn_if_held(stages, number)
 
     lanes = made.lanes if batched else made.lanes[0]
-    values, duals = Catalogue.of([program], readings.value_names), Catalogue.of([program], readings.dual_names)
+    values, duals = Catalogue.of([program], readings.shown_names), Catalogue.of([program], readings.dual_names)
     decision = Decision(
         values, _picked(values, readings.value_names(program), readings.values(made))[lanes], readings.VALUE
     )
@@ -65,7 +72,7 @@ def requests(problem: Problem, number: int, state: Given, random: Given) -> tupl
     initial = problem.initial if number in problem.first and state is None else np.nan
     states, many_states = completed(node, program.incoming, state, "incoming state", initial)
     random = _with_noise(node, states if many_states else states[0], random)
-    outcomes, many_outcomes = completed(node, program.randoms, random, "random value", certain_values(node.noise))
+    outcomes, many_outcomes = completed(node, program.randoms, random, "random value", _certain(problem, number))
     count = len(states) if many_states else len(outcomes)
     if many_outcomes and len(outcomes) != count:
         raise InputError(f"The batch has {count} states, but {len(outcomes)} outcomes.")
@@ -79,6 +86,8 @@ def starting_at(problem: Problem, stages: Stages, start: object, state: Given) -
     """The problem whose paths start at this node and incoming state. None stands for the model's own."""
     if start is None and state is None:
         return problem
+    if start is not None and problem.hidden:
+        problem.require_convex("start=", "A path that starts later has no belief. Give a model that starts there.")
     first = problem.first if start is None else {problem.number(start): 1.0}
     number = next(iter(first))
     node = problem.nodes[number]
@@ -90,6 +99,13 @@ def starting_at(problem: Problem, stages: Stages, start: object, state: Given) -
         for number in first:
             _warn_if_held(stages, number)
     return replace(problem, first=first, initial=states[0])
+
+
+def _certain(problem: Problem, number: int) -> Floats:
+    """The random values that are the same in every outcome of the node, and of those that look like it."""
+    alike = next((numbers for numbers in problem.hidden if number in numbers), [number])
+    values = np.array([certain_values(problem.nodes[member].noise) for member in alike])
+    return np.where((values == values[0]).all(axis=0), values[0], np.nan)
 
 
 def _with_noise(node: Node, states: Floats, random: Given) -> Given:

@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxmsp.errors import InputError
 from jaxmsp.figures import BLUE, GREY, ORANGE, panels
+from jaxmsp.model.hidden import BELIEF
 from jaxmsp.model.problem import Problem
 from jaxmsp.model.program import Floats
 from jaxmsp.model.spelling import printable, unknown
@@ -152,6 +153,8 @@ def plot_cost_to_go(policy: Policy, node: object, state: Mapping[str, Any]) -> F
     grids = np.meshgrid(*(np.linspace(low, high, GRID) for low, high in ranges.values()))
     points = np.tile(point, (grids[0].size, 1))
     points[:, [program.states.index(along) for along in ranges]] = np.column_stack([grid.ravel() for grid in grids])
+    if problem.hidden:
+        problem.require_convex("plot_cost_to_go", "Give policy.cost_to_go a belief.")
     heights = problem.sign * values_and_slopes(policy._stages, number, points)[0]
     heights[np.isinf(heights)] = np.nan
 
@@ -172,7 +175,7 @@ def check_fans(problem: Problem, names: Sequence[str]) -> None:
     """Refuse, before anything is simulated, values and constraints that have too many elements for one picture."""
     along_time = set(names) & (problem.timeline.arrays if problem.timeline else set())
     by_stage = [name for name in names if name not in along_time]
-    values, duals = catalogues(problem, by_stage)
+    values, duals = catalogues(problem, [name for name in by_stage if name != BELIEF or not problem.hidden])
     only_constraints = [name for name in by_stage if name not in values]
     _check_panels(len(along_time) + len(values.columns) + len(duals.only(only_constraints).columns))
 

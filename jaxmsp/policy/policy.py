@@ -25,6 +25,7 @@ from jaxmsp.policy.hull_rule import HullRule
 from jaxmsp.policy.paths import listed, sampled
 from jaxmsp.policy.simulation import Simulation
 from jaxmsp.stages.context import Context
+from jaxmsp.stages.saddle.stages import open_stages
 from jaxmsp.stages.stages import Stages, open_context
 
 FilePath = str | PathLike[str]
@@ -67,7 +68,11 @@ class Policy:
         return None if self._upper is None else HullRule(self._stages, self._upper)
 
     def decide(
-        self, node: object, state: Mapping[str, Any] | None = None, random: Mapping[str, Any] | None = None
+        self,
+        node: object,
+        state: Mapping[str, Any] | None = None,
+        random: Mapping[str, Any] | None = None,
+        belief: Any = None,
     ) -> decision.Decision:
         """The decision at a node. One more leading axis on the values makes a batch of decisions.
 
@@ -76,6 +81,8 @@ class Policy:
             state: The incoming states by name. A first node needs none.
             random: The random values by name. One that is certain need not be given. A fitted process takes its
                 own value.
+            belief: At a hidden node, the probability of each node of its list once the outcome is known, as a
+                simulation reports it or by label. The model's first decision needs none.
 
         Returns:
             Each variable, outgoing state and random value by name, with `cost`, `cost_to_go` and `duals`.
@@ -85,14 +92,15 @@ class Policy:
             NoOptimumError: No decision is feasible. The message names the conflicting constraints.
         """
         number = fitted.node_to_decide_at(self._problem, node, random)
-        return decision.decide(self._problem, self._stages, number, state, random, self._hulls)
+        return decision.decide(self._problem, self._stages, number, state, random, self._hulls, belief)
 
-    def cost_to_go(self, node: object, state: Mapping[str, Any]) -> valuation.CostToGo:
+    def cost_to_go(self, node: object, state: Mapping[str, Any], belief: Any = None) -> valuation.CostToGo:
         """The cuts' cost-to-go after a node, and its slopes. One more leading axis on the states makes a batch.
 
         Args:
             node: The node's label or name.
             state: Its outgoing states by name.
+            belief: At a hidden node, the probability of each node of its list, as for `decide`.
 
         Returns:
             The `value`, and the `slopes` by state. Minus a reservoir's slope is the value of its water.
@@ -100,7 +108,7 @@ class Policy:
         Raises:
             InputError: The node has no cuts, or a state is unknown, missing or has the wrong shape.
         """
-        return valuation.cost_to_go(self._stages, self._problem.number(node), state)
+        return valuation.cost_to_go(self._stages, self._problem.number(node), state, belief)
 
     def estimate(
         self, paths: int, seed: int = 0, *, start: object = None, state: Mapping[str, Any] | None = None
@@ -200,7 +208,7 @@ class Policy:
         """
         problem = problem_of(model)
         context, saved = _context(backend), saving.read(path, problem)
-        return Policy(saved.problem, Stages(saved.problem, context, saved.costs_to_go), saved.origin, saved.upper)
+        return Policy(saved.problem, open_stages(saved.problem, context, saved.costs_to_go), saved.origin, saved.upper)
 
     def write_cuts(self, path: FilePath, *, from_one: bool = False) -> None:
         """Write the cuts as SDDP.jl's `read_cuts_from_file` takes them. A warning names what the file cannot hold.
@@ -212,6 +220,7 @@ class Policy:
         Raises:
             InputError: It cannot be written.
         """
+        self._problem.require_convex("A file of SDDP.jl's cuts", "Use save.")
         sddp_jl.write_cuts(path, self._stages, from_one)
         if self._upper is not None:
             message = (
@@ -235,6 +244,7 @@ class Policy:
             InputError: The file is damaged, or its nodes or states are not the model's.
         """
         problem = problem_of(model)
+        problem.require_convex("A file of SDDP.jl's cuts")
         return Policy(problem, sddp_jl.stages_of_cuts(path, problem, _context(backend)))
 
     def write_stage(
@@ -256,6 +266,7 @@ class Policy:
             InputError: A name is unknown, a value is missing, the node has no cuts, or the file cannot be written.
         """
         number = fitted.node_to_decide_at(self._problem, node, random)
+        self._problem.require_convex("write_stage")
         states, outcomes, batched = decision.requests(self._problem, number, state, random)
         if batched:
             raise InputError("A file holds one stage. Give each state and random value without a leading axis.")
@@ -277,6 +288,7 @@ class Policy:
 
     def _ending(self, node: object, sign: float) -> Ending:
         """For `Stage.end_value`. The policy knows its own sense, so that of the other model does not matter."""
+        self._problem.require_convex("An end value", "Join the two models into one graph.")
         return endings.ending_after(self._stages, self._problem.number(node))
 
     def _replay(self, started: Problem, given: series.Series, keep: list[str] | None) -> Simulation:
@@ -296,7 +308,9 @@ class Policy:
     def _applied_to(self, model: Model) -> Policy:
         problem = problem_of(model)
         saved = self._stored().for_deciding(problem, f'The policy does not fit the model "{problem.name}"')
-        return Policy(saved.problem, Stages(saved.problem, self._stages.context, saved.costs_to_go), upper=saved.upper)
+        return Policy(
+            saved.problem, open_stages(saved.problem, self._stages.context, saved.costs_to_go), upper=saved.upper
+        )
 
 
 def series_of(problem: Problem, source: Any, stages: int | None) -> series.Series:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from jaxmsp.model.program import Floats, Program
+from jaxmsp.model.signals import INTERNAL
 from jaxmsp.policy.following import Move
 from jaxmsp.stages.stages import Stages
 
@@ -16,6 +17,11 @@ def value_names(program: Program) -> tuple[str, ...]:
     """The names of the columns of `values`. Where one repeats, the last holds: a file's state may be called like
     another of its variables."""
     return program.states + program.variables + program.randoms
+
+
+def shown_names(program: Program) -> tuple[str, ...]:
+    """Those of `value_names` that mean something to a user."""
+    return tuple(name for name in value_names(program) if not name.startswith(INTERNAL))
 
 
 def dual_names(program: Program) -> tuple[str, ...]:

@@ -30,8 +30,8 @@ def simulate(
     hulls: HullRule | None,
 ) -> Simulation:
     """`keep` names the values and constraints to record; None is all of them."""
-    value_names, dual_names = catalogues(problem, keep)
-    programs = [node.program for node in problem.nodes]
+    value_names, dual_names = catalogues(stages.problem, keep)
+    programs = [node.program for node in stages.problem.nodes]
     nodes, costs, discounts = _Layers(paths, fill=ENDED), _Layers(paths), _Layers(paths)
     values = StageTables(paths, value_names, map(readings.value_names, programs))
     duals = StageTables(paths, dual_names, (program.constraints for program in programs))
@@ -62,7 +62,7 @@ def simulate(
 
 def catalogues(problem: Problem, keep: Collection[str] | None) -> tuple[Catalogue, Catalogue]:
     programs = [node.program for node in problem.nodes]
-    values, duals = Catalogue.of(programs, readings.value_names), Catalogue.of(programs, readings.dual_names)
+    values, duals = Catalogue.of(programs, readings.shown_names), Catalogue.of(programs, readings.dual_names)
     for name in keep or ():
         if name not in values and name not in duals:
             raise InputError(unknown(name, "value or constraint", values.names + duals.names))

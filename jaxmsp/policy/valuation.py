@@ -10,9 +10,12 @@ import numpy as np
 from jaxmsp.cost_to_go.cuts import Cuts, highest_of
 from jaxmsp.errors import InputError
 from jaxmsp.model.program import Floats
+from jaxmsp.policy import beliefs
 from jaxmsp.policy.decision import Given, completed
 from jaxmsp.policy.following import is_untrained
 from jaxmsp.policy.naming import Catalogue, Named
+from jaxmsp.stages.saddle.stages import SaddleStages
+from jaxmsp.stages.saddle.values import saddle_values
 from jaxmsp.stages.stages import Stages
 from jaxmsp_kernels.core.tolerances import SOLVER_TOLERANCE
 
@@ -25,11 +28,12 @@ class CostToGo:
     slopes: Named  # by state; NaN where the value is infinite
 
 
-def cost_to_go(stages: Stages, number: int, state: Given) -> CostToGo:
-    node, sign = stages.problem.nodes[number], stages.problem.sign
+def cost_to_go(stages: Stages, number: int, state: Given, belief: Any = None) -> CostToGo:
+    problem = stages.signals.given if isinstance(stages, SaddleStages) else stages.problem
+    node, sign = problem.nodes[number], problem.sign
     points, batched = completed(node, node.program.states, state, "outgoing state", np.nan)
-    values, slopes = values_and_slopes(stages, number, points)
-    rows: Any = slice(None) if batched else 0
+    values, slopes = values_and_slopes(stages, number, points, belief)
+    rows: Any = slice(None) if batched or beliefs.is_batch(belief) else 0
     names = Catalogue(node.program.states, node.program.shapes)
     return CostToGo(sign * values[rows] + 0.0, Named(names, sign * slopes[rows] + 0.0, "state"))
 
@@ -40,10 +44,12 @@ def check_has_cuts(stages: Stages, number: int) -> None:
         raise InputError(f"The policy has no cuts at node {name}, so it has no cost-to-go there.")
 
 
-def values_and_slopes(stages: Stages, number: int, points: Floats) -> tuple[Floats, Floats]:
+def values_and_slopes(stages: Stages, number: int, points: Floats, belief: Any = None) -> tuple[Floats, Floats]:
     """For a minimum, at outgoing states (points, states)."""
     check_has_cuts(stages, number)
-    cuts = stages.costs_to_go[number]
+    cuts, points = stages.costs_to_go[number], beliefs.full_states(stages, number, points, belief, is_first=False)
+    if isinstance(stages, SaddleStages):
+        return saddle_values(stages, number, points)
     extended = np.c_[np.ones(len(points)), points]
     tangents = _tangents(cuts, extended)
     values, slopes = (tangents * extended).sum(axis=1), tangents[:, 1:]

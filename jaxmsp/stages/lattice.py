@@ -33,7 +33,7 @@ def lattice_levels(stages: Stages) -> list[StageSolver]:
     problem, solvers, context = stages.problem, stages.solvers, stages.context
     if context.placement.in_place or context.verifier or problem.cycles or len(solvers) < 2:
         return []
-    if problem.has_integers or problem.is_quadratic or not problem.nodes[0].program.states:
+    if problem.has_integers or problem.is_quadratic or problem.is_saddle or not problem.nodes[0].program.states:
         return []
     for depth, solver in enumerate(solvers):
         numbers = np.flatnonzero(stages.solver_of == depth)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cache, partial
 
@@ -122,12 +122,9 @@ def cost_to_go_lower_bounds(problem: Problem, wanted: Sequence[int]) -> Floats:
 
 def least_costs(problem: Problem, numbers: Sequence[int]) -> Floats:
     """For each of these nodes, a constant below its stage cost in every outcome and at every state that can enter."""
-    reach, costs = Reach(problem), np.empty(len(numbers))
-    narrowed = cache(lambda: reach.narrowed(partial(_solved_box, reach)))
-    for entry, number in enumerate(numbers):
-        costs[entry] = _least_cost_after(reach, number, reach.declared)
-        if costs[entry] == -np.inf:
-            costs[entry] = _least_cost_after(reach, number, narrowed())
+    costs = np.empty(len(numbers))
+    for entry, (number, cost) in enumerate(zip(numbers, derived_least_costs(problem, numbers))):
+        costs[entry] = cost
         if costs[entry] == -np.inf:
             raise InputError(
                 f"No bound on the cost-to-go can be derived: the cost of node {problem.nodes[number].name} has no "
@@ -135,6 +132,15 @@ def least_costs(problem: Problem, numbers: Sequence[int]) -> Floats:
                 "or give a bound with --future-bound."
             )
     return costs
+
+
+def derived_least_costs(problem: Problem, numbers: Sequence[int]) -> Iterator[float]:
+    """The same, with -inf where there is none."""
+    reach = Reach(problem)
+    narrowed = cache(lambda: reach.narrowed(partial(_solved_box, reach)))
+    for number in numbers:
+        cost = _least_cost_after(reach, number, reach.declared)
+        yield cost if cost > -np.inf else _least_cost_after(reach, number, narrowed())
 
 
 def is_always_infeasible(problem: Problem, number: int, outcome: Floats) -> bool:

@@ -75,6 +75,7 @@ class Stages:
         self.costs_to_go = first_cuts(problem) if costs_to_go is None else costs_to_go
         check_expansions(problem, self.costs_to_go)
         self.solvers: list[StageSolver] = []
+        self._levels: list[list[int]] = []  # the nodes of each
         self.solver_of, self.member_of = np.empty((2, len(problem.nodes)), int)
 
         depths = np.where(problem.depths < 0, len(problem.nodes), problem.depths)
@@ -97,10 +98,15 @@ class Stages:
                     [problem.nodes[number] for number in level],
                     [self.costs_to_go[number] for number in level],
                 )
-                kind = IntegerStageSolver if nodes[0].program.integers else StageSolver
+                kind = self._solver_kind(nodes[0])
+                self._levels.append(level)
                 self.solvers.append(
                     kind(family.at_level(nodes[0].program), nodes, costs_to_go, context, memory, workload, steep)
                 )
+
+    def _solver_kind(self, node: Node) -> type[StageSolver]:
+        self.problem.require_convex("This tool")  # so that none can overlook a price, or see a hidden node
+        return IntegerStageSolver if node.program.integers else StageSolver
 
     def _families(self, grouped: list[list[list[int]]], given: Problem) -> list[Family]:
         """A family for each group of levels.
@@ -170,9 +176,7 @@ class Stages:
         """The same families with other cuts, and with solvers that have no warm starts yet."""
         twin = copy(self)
         twin.costs_to_go, twin.context = costs_to_go, context
-        owned: list[list[Cuts]] = [[] for _ in self.solvers]
-        for number in np.argsort(self.member_of, kind="stable").tolist():
-            owned[self.solver_of[number]].append(costs_to_go[number])
+        owned = [[costs_to_go[number] for number in level] for level in self._levels]
         workloads = deepcopy([solver.workload for solver in self.solvers])  # a family's solvers still share one
         twin.solvers = [solver.twin(own, context, load) for solver, own, load in zip(self.solvers, owned, workloads)]
         return twin

@@ -80,7 +80,7 @@ class Family:
                 base, (positions, _, _) = flat[program]
                 self._bases[program] = flat[level[0]][0]
                 varies |= base != self._bases[program]
-                varies[positions] = True
+                varies[positions] = varies[self._charged(program)] = True
         for side in ("lower", "upper"):  # a box may confine the outgoing state
             varies[self.sections[side]][self.outgoing] = True
         self.source = np.where(varies, np.cumsum(varies) - 1, -1)
@@ -138,6 +138,8 @@ class Family:
         for program, outcomes in self._typical.items():
             data = np.tile(self._bases[program], (len(outcomes), 1))
             data[:, varying] = self._unscaled(program, outcomes)
+            if program.charges:
+                np.add.at(data.T, self._charged(program), program.charges.usual[:, None])
             yield data
 
     @cached_property
@@ -196,6 +198,11 @@ class Family:
         low, high = (np.ix_(lanes, self.source[self.sections[side]][self.outgoing]) for side in ("lower", "upper"))
         values[low], values[high] = (np.clip(side / scale, values[low], values[high]) for side in (lower, upper))
 
+    def charge(self, values: Floats, lanes: Ints, program: Program, costs: Floats) -> None:
+        """Add to the costs of the program's `charges`, in the `values` of the given lanes."""
+        positions = self._charged(program)
+        np.add.at(values, np.ix_(lanes, self.source[positions]), costs * self._all_factors[positions])
+
     def scaled_cuts(self, rows: Floats) -> Floats:
         """Rows of `Cuts` in the units of the scaled LP."""
         states = self.outgoing.stop - self.outgoing.start
@@ -225,6 +232,12 @@ class Family:
             name: HostMatrix.of(*pattern, self.base[self.sections[name]], self.source[self.sections[name]])
             for name, pattern in self.patterns.items()
         }
+
+    def _charged(self, program: Program) -> Ints:
+        """The position in the flat data of the cost of each of the program's charges."""
+        places = program.charges.places if program.charges else np.empty(0, np.int64)
+        columns = self.sections["cost"].start + self._columns[np.maximum(places, 0)] if len(places) else places
+        return np.where(places >= 0, columns, self.sections["incoming_cost"].start + ~places)
 
     def _scaled_base(self, program: Program) -> Floats:
         base = self._bases[program] * self._all_factors
@@ -308,10 +321,15 @@ class Family:
         np.minimum.at(expected, states[telling], 1 / (row[state_rows] * size["technology"])[telling])
         self.expected_size = _finite_size(expected)  # of the incoming state, by the rows that it enters
         state_costs = size["incoming_cost"] * np.where(self.incoming_size > 0, self.incoming_size, 1)
-        self.own_cost_unit = cost_unit(np.concatenate([(size["cost"] + curved * column) * column, state_costs]))
+        # A charged column that nothing else gives a size is a slope of the cost-to-go: its own cost gives it one.
+        is_slope = np.isin(np.arange(len(column)), np.concatenate(list(map(self._charged, self._typical))))
+        is_slope &= (bounds == 0) & (curved == 0) & ~np.isin(np.arange(len(column)), columns)
+        column_costs = (size["cost"] + curved * column) * column
+        self.own_cost_unit = cost_unit(np.concatenate([column_costs[~is_slope], state_costs]))
         cost = unit or self.own_cost_unit or 1.0
         self.scaling = Scaling(row, column, cost)
         column[self.outgoing.stop :] = cost
+        column[is_slope] = cost / np.exp2(np.frexp(size["cost"][is_slope])[1])
         vectors = column / cost, 1 / column, 1 / column, row, row
         factors = [*vectors, row[rows] * column[columns], row[state_rows]]
         if self.is_quadratic:

@@ -65,7 +65,8 @@ def opened(resume: FilePath | Result | Policy, problem: Problem) -> Earlier:
 
 def contents_of(task: Task, trained: Problem) -> Contents:
     floors = np.full(len(trained.nodes), np.nan)
-    if looping := [number for cycle in trained.cycles for number in cycle.tolist()]:
+    looping = [number for cycle in trained.cycles for number in cycle.tolist()]
+    if looping and not trained.is_saddle:
         floors[looping] = task.lower_bounds(trained, looping)
     return Contents.of(task.given, trained, task.risk, task.future_bound, floors)
 
@@ -80,7 +81,10 @@ def hand_over(earlier: Earlier, task: Task, method: Method, trainer: Trainer) ->
     trained = task.finite if trainer.sampled else task.given
     with refusing_damage(source):
         before = trained if origin.initial is None else _starting_at(trained, origin.initial)
-    if before is None or origin.data() != fingerprint.of_data(before, task.risk, task.future_bound):
+    has_other_data = before is None or origin.data() != fingerprint.of_data(before, task.risk, task.future_bound)
+    if has_other_data or before is not trained:  # the floors of saddle cuts hold where the states could go then
+        trained.require_convex(f"{source}: resuming with other data, samples or initial states", "Train afresh.")
+    if before is None or has_other_data:
         _hand_to_a_later_run(earlier, origin, task, trained, trainer)
         return origin.iterations
     if before is not trained and not origin.proven:

@@ -164,6 +164,7 @@ class Method(ABC):
     gives_policy: ClassVar[bool] = True
     has_bound: ClassVar[bool] = True  # whether the objective is a bound, as that of valid cuts is
     needs_convexity: ClassVar[bool] = True  # whether it rests on a convex cost-to-go, which integers do not give
+    takes_saddles: ClassVar[bool] = False  # whether it takes prices that multiply variables, and hidden nodes
 
     @abstractmethod
     def start(self, task: Task) -> Trainer: ...

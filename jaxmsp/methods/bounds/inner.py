@@ -46,6 +46,7 @@ def inner_bound(policy: Policy, *, risk: Risk | None = None, lipschitz: float | 
             or a cut contradicts `lipschitz`.
     """
     stages, problem = policy._stages, policy._problem
+    problem.require_convex("upper_bound", "See result.gap_estimate.")
     if stages.problem is not problem:
         raise InputError('This policy was trained on a sample, so its states prove nothing. Train with samples="all".')
     for node, depth in zip(problem.nodes, problem.depths):

@@ -16,6 +16,7 @@ from jaxmsp.methods.cutting_plane.l_shaped import TrustRegion
 from jaxmsp.methods.cutting_plane.laps import Laps
 from jaxmsp.methods.cutting_plane.nested_benders import NestedBenders
 from jaxmsp.methods.cutting_plane.on_device import DeviceDriver
+from jaxmsp.methods.cutting_plane.saddle import open_saddle_passes, saddle_schedule
 from jaxmsp.methods.cutting_plane.scheduling import default_schedule, prefers_multi_cuts
 from jaxmsp.methods.cutting_plane.teams import Teams
 from jaxmsp.methods.cutting_plane.trainer import CuttingPlanes, open_passes
@@ -26,6 +27,7 @@ from jaxmsp.passes.forward import ForwardStep, Trace, follow
 from jaxmsp.passes.horizon import Horizon
 from jaxmsp.passes.integers.cuts import KINDS, IntegerCuts
 from jaxmsp.passes.passes import Passes, TrialPoints
+from jaxmsp.passes.saddle import SaddleCuts
 from jaxmsp.passes.whole_tree import pass_size
 from jaxmsp.policy.estimate import Estimate
 from jaxmsp.training.result import Progress
@@ -46,6 +48,7 @@ class SampledMethod(Method):
     """A member of the class makes two choices: the paths of its forward pass, and the branches that it solves."""
 
     needs_convexity: ClassVar[bool] = False
+    takes_saddles: ClassVar[bool] = True
     learns_from_whole_tree: ClassVar[bool] = False  # whether evaluating a small tree also adds cuts
     is_guided: ClassVar[bool] = False  # whether its passes also go where the gap is, under any rule
     cuts: str = "auto"  # "single", or "multi" for one cut for each outcome
@@ -83,6 +86,8 @@ class SampledMethod(Method):
         return schedule.budget(len(passes.stages.costs_to_go[step.trial.nodes[0]].points), branches, rng)
 
     def start(self, task: Task) -> CuttingPlanes:
+        if task.given.is_saddle:
+            return self._start_with_saddle_cuts(task)
         problem, multi = task.finite, prefers_multi_cuts(task) if self.cuts == "auto" else self.cuts == "multi"
         cuts = MultiCuts() if multi else CutGenerator()
         passes = open_passes(task, cuts)
@@ -100,6 +105,12 @@ class SampledMethod(Method):
         if schedule.algorithm == "sampled":
             return SampledPasses(task, passes, cuts, schedule, self)
         return (TrustRegion if schedule.algorithm == "trust region" else NestedBenders)(task, passes, cuts, schedule)
+
+    def _start_with_saddle_cuts(self, task: Task) -> CuttingPlanes:
+        if self.cuts == "multi" or self.regularise:
+            task.given.require_convex("--cuts multi" if self.cuts == "multi" else "regularise=True", "Leave it out.")
+        passes = open_saddle_passes(task)
+        return SampledPasses(task, passes, SaddleCuts(), saddle_schedule(self.schedule(passes)), self)
 
 
 class SampledPasses(CuttingPlanes):

@@ -50,17 +50,21 @@ class CuttingPlanes(Trainer):
     exhausted = False  # whether a backward pass over the whole tree has changed nothing
 
     def __init__(self, task: Task, passes: Passes, cuts: CutGenerator, schedule: Schedule | None = None) -> None:
-        self.task, self.problem, self.rng, self.schedule = task, task.finite, task.rng(), schedule
+        self.task, self.problem, self.rng, self.schedule = task, passes.stages.problem, task.rng(), schedule
         self.passes, self.stages, self.cuts = passes, passes.stages, cuts
-        self.sampled = self.problem is not task.given
+        self.sampled = task.finite is not task.given
         self.rounding = COST_RESOLUTION * self.stages.cost_unit
         self.unbounded = UnboundedStates(self.passes, self._derive_lower_bounds)
         self.watch = GapWatch(task, passes, cuts)
-        self._has_derived_all = False
+        self._has_derived_all = passes.has_floors
+        if not passes.has_floors:
+            self._add_first_lower_bounds()
+
+    def _add_first_lower_bounds(self) -> None:
         self._add_lower_bounds(interval_lower_bounds(self.problem))
         looping = [number for cycle in self.problem.cycles for number in cycle.tolist()]
         if looping:
-            for number, lower_bound in zip(looping, task.lower_bounds(self.problem, looping)):
+            for number, lower_bound in zip(looping, self.task.lower_bounds(self.problem, looping)):
                 self.stages.costs_to_go[number].add_lower_bound(lower_bound)
 
     def _add_lower_bounds(self, lower_bounds: Floats) -> None:

@@ -23,6 +23,7 @@ class Extensive(Method):
     name: ClassVar[str] = "extensive"
     gives_policy: ClassVar[bool] = False
     needs_convexity: ClassVar[bool] = False
+    takes_saddles: ClassVar[bool] = True
 
     def start(self, task: Task) -> Trainer:
         return _OneSolve(task)

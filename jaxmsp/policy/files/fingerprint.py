@@ -19,6 +19,7 @@ from jaxmsp.cost_to_go.risk import CVaR, Expectation, Mixture, RiskMeasure, Wors
 from jaxmsp.model.noise import Block, Continuous, Noise, Table
 from jaxmsp.model.problem import Problem
 from jaxmsp.model.program import Affine, Entries, Floats, Ints, Program
+from jaxmsp.model.signals import Signals
 from jaxmsp_kernels.core.tolerances import OUTERMOST_PROBE
 
 NOISY_BITS = 16  # of a float's 52: machines disagree on the last bits of exp or a quantile; this leaves 11 digits
@@ -33,8 +34,17 @@ def of_structure(problem: Problem) -> str:
     def outline(program: Program) -> str:
         return digest(program.incoming, program.states, sorted(program.variables), len(program.constraints))
 
-    nodes = [(node.name, outline(node.program)) for node in problem.nodes]
+    nodes = [(node.name, outline(node.program), *more) for node, more in zip(problem.nodes, of_signals(problem))]
     return digest(problem.sense, nodes, [[number for number, _ in edges] for edges in edges_of(problem)])
+
+
+def of_signals(problem: Problem) -> list[tuple]:
+    """What the saddle cuts of each node are in: the price states, the widest hidden list, and the node's own list."""
+    if not problem.is_saddle:
+        return [()] * len(problem.nodes)
+    signals = Signals(problem)
+    lists = [[problem.nodes[number].name for number in numbers] for numbers in signals.lists[:-1]]
+    return [(signals.price_states.tolist(), signals.widest, names) for names in lists]
 
 
 def with_structure(problem: Problem, structure: str) -> Problem | None:
@@ -82,6 +92,8 @@ def of_program(program: Program) -> str:
     matrices = _matrix(program.recourse), _matrix(program.technology)
     if program.squares:
         vectors.append(_matrix(program.squares.terms))
+    if program.prices:
+        vectors += [of_numbers(program.prices.places), _matrix(program.prices.terms)]
     continuous = digest(vectors, matrices, program.outgoing.tolist(), program.products)
     return digest(continuous, program.integers) if program.integers else continuous
 
