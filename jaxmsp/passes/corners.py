@@ -30,7 +30,9 @@ class Corners:
     def if_they_pay(passes: Passes) -> Corners | None:
         """None unless the model is of the right kind, and the proof no slower than sampling."""
         problem = passes.stages.problem
-        if problem.cycles or problem.has_integers or any(c.parts or c.states > 1 for c in passes.stages.costs_to_go):
+        if problem.cycles or problem.has_integers or problem.is_saddle:
+            return None
+        if any(c.parts or c.states > 1 for c in passes.stages.costs_to_go):
             return None
         sweeps = Sweeps(passes)
         is_narrow = all(len(layer) * FEWEST_CORNERS <= LAYER_CORNERS for layer in sweeps.layers)

@@ -66,7 +66,7 @@ def follow(
             costs[path] = np.nan
             continue
         draws = rng.random(len(path))
-        mass, taken = cases.choices.mass[trial.nodes], cases.choices.at(trial.nodes, draws)
+        mass, taken = passes.draw(trial, draws)
         if guided:
             taken = np.where(path < scouts, guided.at(trial.nodes, draws), taken)
         if trial.nodes[0] != cases.root:

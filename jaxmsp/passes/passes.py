@@ -127,7 +127,7 @@ class Passes:
         return self.cases.branches(trial.nodes)
 
     def draw(self, trial: TrialPoints, levels: Floats) -> tuple[Floats, Ints]:
-        """The total weight of each trial point's branches, and the case that follows if a uniform draw has this level."""
+        """The total weight of each trial point's branches, and the case that a uniform draw at its level picks."""
         return self.cases.choices.mass[trial.nodes], self.cases.choices.at(trial.nodes, levels)
 
     def expand(self, trial: TrialPoints) -> tuple[Branches, Lanes]:

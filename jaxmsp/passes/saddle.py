@@ -15,6 +15,7 @@ from jaxmsp.passes.cut_generators import CutGenerator, Sample, every_branch
 from jaxmsp.passes.passes import Passes, TrialPoints
 from jaxmsp.stages.cases import Cases
 from jaxmsp.stages.saddle.outposts import add_floors
+from jaxmsp.stages.saddle.solver import SaddleSolver
 from jaxmsp.stages.saddle.stages import SaddleStages
 from jaxmsp_kernels.passes.steps import IN_FULL, Backward, Branches, Budget, Minorants, NewCuts
 
@@ -64,6 +65,20 @@ class SaddlePasses(Passes):
                 )
             self._chances[node] = np.hstack(found)
         return self._chances[node]
+
+    def with_outposts(self, trial: TrialPoints) -> TrialPoints:
+        """The trial points, then the outposts of their nodes at one of their decided states.
+
+        A cut at prices that no path can reach might not hold, so a scout's are held in their range.
+        """
+        nodes, states = [trial.nodes], [trial.states.copy()]
+        for node, entries in trial.by_node().items():
+            solver, outposts = self.stages.solver(node), self.outposts[node]
+            assert isinstance(solver, SaddleSolver)
+            states[0][entries] = solver.within_range(self.stages.member_of[node], trial.states[entries])
+            nodes.append(np.full(len(outposts), node))
+            states.append(np.where(np.isnan(outposts), trial.states[entries[0]], outposts))
+        return TrialPoints(np.concatenate(nodes), np.concatenate(states))
 
     def backward(self, trial: TrialPoints, branches: Branches, budget: Budget) -> Backward:
         """Every lane is solved, since a stored dual bounds only those that have the same costs."""
@@ -118,11 +133,7 @@ class SaddleCuts(CutGenerator):
 
     def add_cuts(self, passes: Passes, trial: TrialPoints, sample: Sample = every_branch) -> bool:
         assert isinstance(passes, SaddlePasses)
-        count, signals = len(trial.nodes), passes.signals
-        for node, entries in trial.by_node().items():
-            outposts = passes.outposts[node]
-            states = np.where(np.isnan(outposts), trial.states[entries[0]], outposts)
-            trial = TrialPoints(np.append(trial.nodes, [node] * len(states)), np.vstack([trial.states, states]))
+        count, signals, trial = len(trial.nodes), passes.signals, passes.with_outposts(trial)
         branches = passes.branches(trial)
         step = passes.backward(trial, branches, IN_FULL)
         changed = passes.keep(

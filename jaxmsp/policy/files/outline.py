@@ -12,6 +12,7 @@ import numpy as np
 from jaxmsp.cost_to_go.risk import RiskMeasure
 from jaxmsp.model.problem import Problem
 from jaxmsp.model.program import Bools, Floats, Ints, Program
+from jaxmsp.model.signals import Signals
 from jaxmsp.policy.files import fingerprint
 
 ABSENT = -1  # the place of a node that the policy does not have
@@ -29,12 +30,17 @@ class Outline(NamedTuple):
 
     @staticmethod
     def of(problem: Problem) -> Outline:
-        @cache
-        def row(program: Program) -> tuple[int, ...]:
-            names = _short(program.incoming, program.states), _short(sorted(program.variables))
-            return *names, len(program.constraints), len(program.states)
+        added = len(Signals(problem).names) if problem.is_saddle else 0
+        signals = [fingerprint.digest(*signal) if signal else "" for signal in fingerprint.of_signals(problem)]
 
-        states, variables, constraints, widths = np.array([row(node.program) for node in problem.nodes]).T
+        @cache
+        def row(program: Program, signal: str) -> tuple[int, ...]:
+            names = _short(program.incoming, program.states, *filter(None, [signal])), _short(sorted(program.variables))
+            return *names, len(program.constraints), len(program.states) + added
+
+        states, variables, constraints, widths = np.array(
+            [row(node.program, signal) for node, signal in zip(problem.nodes, signals)]
+        ).T
         is_last = np.array([problem.is_last(number) for number in range(len(problem.nodes))])
         return Outline(_column(node.name for node in problem.nodes), states, variables, constraints, widths, is_last)
 

@@ -59,7 +59,7 @@ class SaddleSolver(StageSolver):
             outcomes = batch.values[own, count : count + len(node.program.randoms)]
             likelihoods = batch.values[own, -signals.widest :]
             after[own], costs = signals.advance(node.leader, batch.states[own], outcomes, likelihoods)
-            signal[own] = signals.of(self._within_range(member, after[own]))
+            signal[own] = signals.of(self.within_range(member, after[own]))
             self.family.charge(values, own, node.program, np.hstack([costs, signal[own]]))
 
         solved = solve(batch._replace(values=values))
@@ -68,7 +68,8 @@ class SaddleSolver(StageSolver):
         paid = (signal * solved.outgoing[:, signals.slopes]).sum(axis=1)
         return solved._replace(cost=solved.cost - paid, cost_to_go=solved.cost_to_go + paid)
 
-    def _within_range(self, member: int, states: Floats) -> Floats:
+    def within_range(self, member: int, states: Floats) -> Floats:
+        """These outgoing states, with their price states held in the `price_range` of the member's cuts."""
         cuts = self.costs_to_go[member]
         if self._ranges.get(member, (None,))[0] != cuts.epoch:
             self._ranges[member] = cuts.epoch, *price_range(self._signals, cuts)
