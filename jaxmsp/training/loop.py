@@ -115,6 +115,8 @@ class Training:
         if stop == INTERRUPTED:
             return 0
         unproven = stop.status == "converged" and (trainer.sampled or not np.isfinite(trainer.upper))
+        if trainer.schedule and not (trainer.schedule.evaluates_tree or self.task.given.cycles):
+            unproven = stop.status in ("converged", "optimal")  # such a proof gives a limit on the cost, not the cost
         unvalued = not (evaluated or self._method.has_bound)
         return self.task.simulate or (DEFAULT_PATHS if (unproven or unvalued) and trainer.simulates_by_default else 0)
 

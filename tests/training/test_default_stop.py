@@ -15,7 +15,7 @@ def test_one_bounded_state_is_proven(measure):
     case = Droughts.drawn(1, measure, sign=-1 if measure == "cvar" else 1)
     gap = 1e-4 if measure in RANKING else 0.01  # a curved cost-to-go has no end of corners
     result = case.solve(gap=gap, backend="simplex")
-    assert (result.status, result.gap_estimate) == ("optimal", None)
+    assert (result.status, result.gap_estimate) == ("optimal", None) and result.estimate.paths == 2000
     assert result.objective == pytest.approx(case.optimum(), rel=gap)
     assert case.true_gap(result) <= result.upper_bound - result.lower_bound + 1e-7 * abs(result.objective)
 
