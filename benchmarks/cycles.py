@@ -6,7 +6,6 @@ A *round* is one backward trip through the twelve months. A lap is one round, an
 from __future__ import annotations
 
 import argparse
-import time
 from dataclasses import replace
 
 import numpy as np
@@ -46,11 +45,13 @@ def dynamic_program(years: int = 300) -> float:
 
 
 def lake() -> None:
-    optimum, start = dynamic_program(), time.perf_counter()
+    optimum = dynamic_program()
     result = msp.solve(weekly_lake(), stop_at_bound=1.01 * optimum)
+    last = result.history[-1]
     print(
-        f"The lake: {result.objective / optimum - 1:.2%} from the dynamic program after {result.iterations} laps, "
-        f"{sum(result.lp_solves.values()):,} LPs ({result.fallbacks} fallbacks) and {time.perf_counter() - start:.1f} s"
+        f"The lake: {result.objective / optimum - 1:.2%} from the dynamic program after {last.iteration} laps, "
+        f"{last.lp_solves:,} LPs and {last.seconds:.1f} s, with {result.fallbacks} fallbacks. "
+        f"With the closing estimate of the gap, {result.seconds['total']:.1f} s."
     )
 
 
