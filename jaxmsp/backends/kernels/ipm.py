@@ -6,10 +6,15 @@ from typing import Any
 
 from jaxmsp.backends.kernels import templates
 from jaxmsp.backends.kernels.backend import KernelBackend, window_for
+from jaxmsp.backends.kernels.systems import Pattern
+from jaxmsp.runtime.placement import power_above
+from jaxmsp_kernels.core.cuts import BLOCK
 from jaxmsp_kernels.core.lanes import Template
 from jaxmsp_kernels.core.plan import Plan
 from jaxmsp_kernels.ipm import batch
 from jaxmsp_kernels.linalg.cholesky import LARGEST_BY_HAND
+from jaxmsp_kernels.linalg.elimination import TILE
+from jaxmsp_kernels.linalg.saddle import DenseSystem
 
 MOST_ENTRIES, SMALL_ENTRIES = 512, 64  # stored solutions; searching more would cost a small lane more than it saves
 
@@ -20,16 +25,22 @@ class InteriorPoint(KernelBackend):
         return max(self.family.shape.rows, self.family.shape.links) <= LARGEST_BY_HAND
 
     def layout(self) -> tuple[Template, Any]:
+        family = self.family
         if self._is_small:
-            return templates.dense_template(self.family), None
-        return templates.sparse_template(self.family, ordered=True), None
+            return templates.dense_template(family), DenseSystem()
+        system = Pattern.of(family).system(templates.data_at(templates.places_of(family, "recourse")), self.lock_step)
+        if self.lock_step:
+            return templates.sparse_template(family, True), system
+        return templates.packed_template(family, False), system
 
     def plan(self, cuts: int, lanes: int) -> Plan:
-        one_function = self._is_small and not self.lock_step
-        return Plan(batch.solve, self.family.shape, window=window_for(cuts), one_function=one_function)
+        window = window_for(cuts) if self._is_small else BLOCK * power_above(-(-cuts // BLOCK), 4)
+        return Plan(batch.solve, self.family.shape, window=window, one_function=not self.lock_step)
 
     def lane_numbers(self) -> int:
-        return 6 * (self.family.shape.rows + self.family.shape.links) ** 2
+        if self._is_small:
+            return 6 * (self.family.shape.rows + self.family.shape.links) ** 2
+        return 4 * TILE**2 * Pattern.of(self.family).tiles
 
     def empty_memory(self, plan: Plan, budget: int) -> Any:
         most = SMALL_ENTRIES if self._is_small else MOST_ENTRIES

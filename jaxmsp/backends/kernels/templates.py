@@ -11,7 +11,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmsp.backends.kernels.ordering import elimination
 from jaxmsp.model.program import Ints
 from jaxmsp.subproblem.family import VECTORS, Family
 from jaxmsp_kernels.core.lanes import Template, Tree, Varying
@@ -53,9 +52,8 @@ def sparse_template(family: Family, ordered: bool) -> Template:
         return Sparse(data_at(places_of(family, name)), *indices, shape, *extras)
 
     shape, rows, columns = family.patterns["recourse"]
-    order = elimination(shape, rows, columns, family.shape.links) if ordered else None
     gathers = () if ordered else (Gathers.of(rows, columns, shape[0]), Gathers.of(columns, rows, shape[1]))
-    return _template(family, matrix("recourse", order, gathers), matrix("technology"))
+    return _template(family, matrix("recourse", gathers), matrix("technology"))
 
 
 def packed_template(family: Family, lock_step: bool) -> Template:

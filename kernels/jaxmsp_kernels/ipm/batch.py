@@ -11,7 +11,7 @@ from jaxmsp_kernels.core.answers import Answer, Shape, Verdict
 from jaxmsp_kernels.core.batching import Seat, in_turn, in_waves
 from jaxmsp_kernels.core.certificates import certify
 from jaxmsp_kernels.core.cuts import window
-from jaxmsp_kernels.core.lanes import Request, Shared
+from jaxmsp_kernels.core.lanes import Request, Shared, at_values
 from jaxmsp_kernels.core.plan import Plan
 from jaxmsp_kernels.ipm import lane as ipm
 from jaxmsp_kernels.ipm.lane import Solution
@@ -52,12 +52,13 @@ def solve(plan: Plan, shared: Shared, memory: Memory, batch: Array, answers: Arr
         nearest = argmax(jnp.where(is_own, -distances, -jnp.inf))
         stored = jax.tree.map(lambda part: pick(part, nearest), memory.entries.solution)
 
+        system = at_values(shared.form, request.values)
         sharpness = 1.0 if lane.curvature is None else ipm.QUADRATIC_SHARPNESS
 
         def attempt(last: tuple[Array, Solution, Array]) -> tuple[Array, Solution, Array]:
             """A warm start may jam, and then the lane starts once more from the centre."""
             attempts_left = last[2]
-            found = ipm.solve(lane, cuts, shared.accuracy, plan.single, sharpness, stored, attempts_left > 1)
+            found = ipm.solve(lane, cuts, shared.accuracy, plan.single, sharpness, stored, attempts_left > 1, system=system)
             proof = certify(lane, found.candidate, shared.accuracy)
             answer = Answer.of(lane, found.candidate, proof).packed().at[1].add(last[0][1])
             return answer, found.solution, jnp.where(proof.solved, 0, attempts_left - 1)

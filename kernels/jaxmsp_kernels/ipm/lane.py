@@ -13,11 +13,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmsp_kernels.core.certificates import Accuracy
-from jaxmsp_kernels.core.cuts import on_columns
 from jaxmsp_kernels.core.lanes import Candidate, Lane, either, with_dtype
-from jaxmsp_kernels.linalg.cholesky import Factor
-from jaxmsp_kernels.linalg.elimination import SparseFactor
-from jaxmsp_kernels.linalg.matrices import Dense, Matrix, Sparse
+from jaxmsp_kernels.core.tolerances import DUAL_TOLERANCE, ROW_SHARE
+from jaxmsp_kernels.linalg.argmax import largest
+from jaxmsp_kernels.linalg.indexing import add_from
+from jaxmsp_kernels.linalg.matrices import Dense
+from jaxmsp_kernels.linalg.saddle import DenseSystem, System, Weights
 
 MOST_ITERATIONS = 120
 PATIENCE = 15  # iterations without a better iterate, after which rounding errors have taken over
@@ -40,7 +41,8 @@ class Program(NamedTuple):
 
     cost: Array  # (variables,)
     curvature: Array | None  # (variables,)
-    matrix: Matrix
+    matrix: Any
+    system: System
     normals: Array  # (links, cuts)
     sides: Array  # (inequalities,)
     real: Array  # (inequalities,): 1 or 0
@@ -66,8 +68,7 @@ class Program(NamedTuple):
 
     def inequalities_transposed(self, weights: Array) -> Array:
         below, above, cuts = self.split(weights)
-        pull = on_columns(Dense(self.normals).times(cuts), self.columns)
-        return below - above + jnp.pad(pull, (0, len(self.cost) - self.columns))
+        return add_from(below - above, self.columns - len(self.normals), Dense(self.normals).times(cuts))
 
     def split(self, weights: Array) -> tuple[Array, Array, Array]:
         size = len(self.cost)
@@ -113,13 +114,14 @@ def solve(
     stored: Solution | None = None,
     warm: Any = True,
     stiffness: float = 1.0,
+    system: System = DenseSystem(),
 ) -> Found:
     """Minimise the lane's cost under `cuts` (links + 1, cuts), from near a `stored` solution if `warm`.
 
     With `single`, the first iterations are in float32. The gap counts `sharpness` times in the error.
     """
     sizes = jnp.abs(cuts[:-1]).max(axis=0)
-    program, point = _program(lane, cuts / jnp.where(sizes > 0, sizes, 1)[None, :], stiffness)
+    program, point = _program(lane, cuts / jnp.where(sizes > 0, sizes, 1)[None, :], stiffness, system)
     if stored is not None:
         point = either(warm, _near(program, stored, point), point)
     rough_iterations = jnp.int32(0)
@@ -135,7 +137,7 @@ def solve(
     return Found(candidate, multipliers, error, Solution(point.v, point.duals, point.multipliers[: 2 * len(point.v)]))
 
 
-def _program(lane: Lane, cuts: Array, stiffness: float) -> tuple[Program, Point]:
+def _program(lane: Lane, cuts: Array, stiffness: float, system: System) -> tuple[Program, Point]:
     """The lane as the method sees it, and a start that is well centred and on the scale of the data."""
     rows = len(lane.row_lower)
     lower, upper = jnp.concatenate([lane.lower, lane.row_lower]), jnp.concatenate([lane.upper, lane.row_upper])
@@ -145,7 +147,7 @@ def _program(lane: Lane, cuts: Array, stiffness: float) -> tuple[Program, Point]
     cost = jnp.pad(lane.cost, (0, rows))
     curved = None if lane.curvature is None else jnp.pad(lane.curvature, (0, rows))
     factors = (jnp.asarray(part, cost.dtype) for part in (real, free, stiffness))
-    program = Program(cost, curved, lane.matrix, cuts[:-1], sides, *factors)
+    program = Program(cost, curved, lane.matrix, system, cuts[:-1], sides, *factors)
 
     inset = jnp.minimum((upper - lower) / 2, 1)
     v = jnp.clip(0, lower + inset, upper - inset)
@@ -217,77 +219,68 @@ def _error(
     primal = jnp.abs(residuals.equations) / (1 + jnp.abs(point.v[program.columns :]))
     bounds = jnp.abs(residuals.inequalities) / (1 + jnp.abs(program.sides))
     dual = jnp.abs(residuals.dual) / (1 + 1e-4 * jnp.abs(program.cost))
-    return jnp.stack([sharpness * gap / (unit + jnp.abs(value)), primal.max(), bounds.max(), dual.max()]).max()
+    return jnp.stack([sharpness * gap / (unit + jnp.abs(value)), largest(primal), largest(bounds), largest(dual)]).max()
 
 
 def _advance(program: Program, point: Point, residuals: Residuals) -> Point:
     """One predictor and corrector step."""
     direction = _newton(program, point, residuals)
     products = point.slacks * point.multipliers
-    predictor = direction(products, 0)
+    predictor, pushes = direction(products, jax.tree.map(jnp.zeros_like, (point, point.v)))
     predicted = _moved(program, point, predictor, 1.0)
     centring = ((predicted.slacks * predicted.multipliers).sum() / products.sum()) ** 3
     target = jnp.clip(centring, 1e-6, 1) * products.sum() / program.real.sum()
-    corrector = direction(products + predictor.slacks * predictor.multipliers - target * program.real, REFINEMENTS)
+    products += predictor.slacks * predictor.multipliers - target * program.real
+    corrector, _ = lax.fori_loop(0, 1 + REFINEMENTS, lambda _, guess: direction(products, guess), (predictor, pushes))
     return _moved(program, point, corrector, TO_BOUNDARY)
 
 
 def _moved(program: Program, point: Point, direction: Point, share: float) -> Point:
     """The point after that `share` of the way to the boundary, or after a full step if that is shorter."""
-    primal = 1 / jnp.maximum((-direction.slacks / point.slacks).max() / share, 1)
-    dual = 1 / jnp.maximum((-direction.multipliers / (point.multipliers + 1 - program.real)).max() / share, 1)
+    primal = 1 / jnp.maximum(largest(-direction.slacks / point.slacks) / share, 1)
+    dual = 1 / jnp.maximum(largest(-direction.multipliers / (point.multipliers + 1 - program.real)) / share, 1)
     if program.curvature is not None:  # then the dual residual depends on both steps
         primal = dual = jnp.minimum(primal, dual)
     steps = primal, dual, primal, dual
     return Point(*(part + step * change for part, step, change in zip(point, steps, direction)))
 
 
-def _newton(program: Program, point: Point, residuals: Residuals) -> Callable[[Array, int], Point]:
-    """Factor the Newton system. The function returned gives the direction that removes the given products."""
-    regularisation, softness = REGULARISATION[point.v.dtype.name]
-    columns, links = program.columns, len(program.normals)
-    link = slice(columns - links, columns)
-    is_cut = jnp.arange(len(point.slacks)) >= 2 * len(point.v)
-    give = softness / program.stiffness / (1 + point.multipliers)  # a feasibility cut may need a huge multiplier
-    give = jnp.where(is_cut, give, 0)
-    softened = point.slacks + give * point.multipliers
-    weights = point.multipliers / softened
-    below, above, on_cuts = program.split(weights)
-    diagonal = below + above + program.curved(1.0) + regularisation
+Direction = tuple[Point, Array]  # with the push of its duals on the variables
 
-    free_normals = program.free[link, None] * program.normals
-    block = Factor.of(Dense(free_normals).gram(on_cuts) + jnp.diag(diagonal[link]))
-    index = jnp.arange(len(diagonal))
-    compliance = jnp.where((index >= link.start) & (index < columns), 0, program.free / diagonal)
-    through_links = block.half_solve(program.free[link, None] * program.matrix.columns_from(link.start).T)
-    factor = _normal_factor(
-        program.matrix, compliance[:columns], through_links, compliance[columns:] + regularisation / 100
+
+def _newton(program: Program, point: Point, residuals: Residuals) -> Callable[[Array, Direction], Direction]:
+    """Factor the Newton system. The function returned gives the direction that removes the given products.
+
+    It solves for what a guess leaves of the residuals, which undoes the guess's rounding errors.
+    """
+    regularisation, softness = REGULARISATION[point.v.dtype.name]
+    columns, first_cut = program.columns, 2 * len(point.v)
+    on_cuts = point.multipliers[first_cut:]
+    give = softness / program.stiffness / (1 + on_cuts)  # a feasibility cut may need a huge multiplier
+    yields = 1 / add_from(point.slacks, first_cut, give * on_cuts)
+    weights = point.multipliers * yields
+    below, above, of_cuts = program.split(weights)
+    diagonal = below + above + program.curved(1.0) + regularisation
+    free_normals = program.free[columns - len(program.normals) : columns, None] * program.normals
+    of_rows = program.free[columns:] / diagonal[columns:]
+    block = Dense(free_normals).gram(of_cuts)
+    saddle = program.system.factored(
+        program.matrix, Weights(program.free[:columns], diagonal[:columns], block, of_rows + regularisation / 100)
     )
 
-    def yielding(force: Array) -> Array:
-        return lax.dynamic_update_slice(compliance * force, block.solve((program.free * force)[link]), (link.start,))
-
-    def direction(products: Array, refinements: int) -> Point:
-        """Each round solves for what the step so far leaves of the residuals, which undoes rounding errors."""
-
-        def refine(_: Array, step: Point) -> Point:
-            pushes = program.equations_transposed(step.duals) + program.inequalities_transposed(step.multipliers)
-            v = yielding(pushes - residuals.dual - program.curved(step.v))
-            duals = factor.solve(-residuals.equations - program.equations(step.v + v))
-            v += yielding(program.equations_transposed(duals))
-            slacks = program.real * program.inequalities(v)
-            return jax.tree.map(jnp.add, step, Point(v, duals, slacks, -weights * slacks))
-
-        multipliers = -products / softened - weights * residuals.inequalities
-        first = Point(jnp.zeros_like(point.v), jnp.zeros_like(point.duals), residuals.inequalities, multipliers)
-        step = lax.fori_loop(0, 1 + refinements, refine, first)
-        return step._replace(slacks=step.slacks + give * step.multipliers)
+    def direction(products: Array, guess: Direction) -> Direction:
+        (v, duals, _, _), pushes = guess
+        pull = -products * yields - weights * residuals.inequalities
+        force = pushes + program.inequalities_transposed(pull - weights * program.inequalities(v))
+        force -= residuals.dual + program.curved(v)
+        activities = v[columns:] + of_rows * force[columns:]
+        found = program.system.solve(
+            program.matrix, saddle, force[:columns], activities - residuals.equations, v[:columns]
+        )
+        v = jnp.concatenate([found.point, activities - of_rows * found.duals])
+        moves = program.inequalities(v)
+        multipliers = pull - weights * moves
+        slacks = add_from(residuals.inequalities + program.real * moves, first_cut, give * multipliers[first_cut:])
+        return Point(v, duals + found.duals, slacks, multipliers), pushes + jnp.append(found.pushes, -found.duals)
 
     return direction
-
-
-def _normal_factor(matrix: Matrix, weights: Array, through_links: Array, diagonal: Array) -> Factor | SparseFactor:
-    if isinstance(matrix, Sparse):
-        return SparseFactor.of(matrix, weights, through_links, diagonal)
-    linked = Dense(through_links.T).gram(jnp.ones(len(through_links), weights.dtype))
-    return Factor.of(matrix.gram(weights) + linked + jnp.diag(diagonal))

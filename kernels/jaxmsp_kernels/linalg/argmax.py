@@ -26,5 +26,12 @@ def argmax(values: Array) -> Array:
     return position(ordered_keys(values).max(axis=-1), values.shape[-1])
 
 
+def largest(values: Array) -> Array:
+    """The largest entry of a vector, or 0 if that is more."""
+    kind = jnp.int64 if values.dtype == jnp.float64 else jnp.int32
+    bits = lax.bitcast_convert_type(jnp.abs(jnp.where(values < 0, 0, values)), kind)  # a NaN stays, and wins
+    return lax.bitcast_convert_type(bits.max(), values.dtype)
+
+
 def _position_mask(size: int) -> int:
     return (1 << (size - 1).bit_length()) - 1

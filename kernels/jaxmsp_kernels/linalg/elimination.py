@@ -1,72 +1,165 @@
-"""Sparse normal equations: rows are eliminated in a few rounds, which leaves a small dense core.
+"""A sparse symmetric matrix, factored as L S L' with a sign S for each unknown, at a cost that follows the tiles of L.
 
-The rows of a round share no entry, so one array operation eliminates them all. All lanes share the order and the
-pattern. The entries of a lower triangle stand in one vector: each round's pivots and what is below them, then the core.
+The matrix is quasi-definite, so every order of elimination works (Vanderbei, 1995), and one order serves all lanes.
+The unknowns stand in groups of `TILE` with one sign, and L is a list of dense tiles, each stored as [column, row]. The
+groups of a *round* do not depend on each other. A CPU takes a round's tiles one by one, in registers. In lock step one
+array operation takes them all, for all lanes.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxmsp_kernels.linalg.cholesky import Factor
-from jaxmsp_kernels.linalg.indexing import add_at, take
-from jaxmsp_kernels.linalg.matrices import Dense, Sparse
+from jaxmsp_kernels.linalg.indexing import pick, place, take
 
-SHIFT = 8  # rounding errors, added to the diagonal to keep pivots positive; many more would stall the last iterations
+TILE = 4  # larger tiles hold too many zeros, and smaller ones spend their time on indices
 
 
-class Round(NamedTuple):
-    rows: Array  # (pivots,)
-    owners: Array  # (entries,): the pivot that each entry stands below
-    below: Array  # (entries,): its row
-    updates: Array  # (3, updates): two entries below one pivot, and the place in the triangle that they change
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Tasks:
+    """One kind of operation on tiles, as a table that is sorted by round."""
+
+    table: Any  # a record of vectors, with an entry for each task
+    starts: Any  # (rounds + 1,)
+    width: int | None = field(metadata={"static": True})  # in lock step, the most tasks of a round
+
+    def add(self, round_: Array, array: Array, change: Callable[[Any], tuple[Array, Array]]) -> Array:
+        """`array` after the round's tasks. `change(task)` says at which index each one adds, and what."""
+        start, stop = pick(self.starts, round_), pick(self.starts, round_ + 1)
+        if self.width is None:
+
+            def add_one(task: Array, array: Array) -> Array:
+                index, value = change(jax.tree.map(lambda part: pick(part, task), self.table))
+                own = lax.dynamic_index_in_dim(array, index, allow_negative_indices=False)  # its axis keeps it in place
+                return place(array, index, own + value[None])
+
+            return lax.fori_loop(start, stop, add_one, array)
+        tasks = start + jnp.arange(self.width, dtype=start.dtype)
+        indices, values = jax.vmap(change)(jax.tree.map(lambda part: take(part, tasks), self.table))
+        return array.at[jnp.where(tasks < stop, indices, len(array))].add(values, mode="drop")
 
 
-class Elimination(NamedTuple):
-    rounds: tuple[Round, ...]
-    core: Array  # (core rows,), with all rows that hold a link
-    diagonal: Array  # (rows,): places in the triangle
-    pairs: Array  # (3, pairs): two entries of the matrix that share a column, and the place of their product
+class Move(NamedTuple):
+    """An entry of one vector, and the place in another to which it is added."""
+
+    source: Any
+    target: Any
 
 
-class SparseFactor(NamedTuple):
-    """M = LDL' for the rounds, and a dense factor of what they leave."""
+def moved(moves: Tasks, source: Array, target: Array) -> Array:
+    """`target` after one round of moves. A scatter could not stand in a CPU's single function."""
+    return moves.add(jnp.int32(0), target, lambda move: (move.target, pick(source, move.source)))
 
-    plan: Elimination
-    pivots: list[Array]
-    multipliers: list[Array]
-    core: Factor
 
-    @staticmethod
-    def of(matrix: Sparse, weights: Array, through_links: Array, diagonal: Array) -> "SparseFactor":
-        """Factor W diag(weights) W' + through_links' through_links + diag(diagonal)."""
-        plan: Elimination = matrix.elimination
-        size, (left, right, places) = len(plan.core), plan.pairs
-        terms = take(matrix.values * take(weights, matrix.columns), left) * take(matrix.values, right)
-        length = sum(len(round_.rows) + len(round_.below) for round_ in plan.rounds) + size**2
-        triangle = add_at(jnp.zeros(length, terms.dtype), places, terms)
-        shift = SHIFT * float(jnp.finfo(terms.dtype).eps) * (diagonal + take(triangle, plan.diagonal))
-        triangle = add_at(triangle, plan.diagonal, diagonal + shift)
+class Pivot(NamedTuple):
+    """A tile on the diagonal. Its number is that of its group."""
 
-        pivots, multipliers, end = [], [], 0
-        for rows, owners, _, (left, right, places) in plan.rounds:
-            start, middle, end = end, end + len(rows), end + len(rows) + len(owners)
-            pivots.append(jnp.maximum(triangle[start:middle], take(shift, rows)))
-            multipliers.append(triangle[middle:end] / take(pivots[-1], owners))
-            products = take(multipliers[-1], left) * take(triangle[middle:end], right)
-            triangle = add_at(triangle, places, -products)
-        lower, linked = triangle[end:].reshape(size, size), Dense(take(through_links.T, plan.core))
-        core = lower + jnp.tril(lower, -1).T + linked.gram(jnp.ones(len(through_links), lower.dtype))
-        return SparseFactor(plan, pivots, multipliers, Factor.of(core))
+    group: Any
+    sign: Any
 
-    def solve(self, vector: Array) -> Array:
-        """M^-1 times a vector."""
-        rounds = list(zip(self.plan.rounds, self.pivots, self.multipliers))
-        for (rows, owners, below, _), _, multipliers in rounds:
-            vector = add_at(vector, below, -multipliers * take(take(vector, rows), owners))
-        solution = add_at(jnp.zeros_like(vector), self.plan.core, self.core.solve(take(vector, self.plan.core)))
-        for (rows, owners, below, _), pivots, multipliers in reversed(rounds):
-            own = add_at(take(vector, rows) / pivots, owners, -multipliers * take(solution, below))
-            solution = add_at(solution, rows, own)
-        return solution
+
+class Below(NamedTuple):
+    """A tile below a pivot."""
+
+    tile: Any
+    row: Any
+    column: Any
+    sign: Any
+
+
+class Product(NamedTuple):
+    """Two tiles below one pivot, and the tile that loses their product."""
+
+    target: Any
+    upper: Any
+    lower: Any
+    sign: Any
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Elimination:
+    pivots: Tasks
+    below: Tasks
+    products: Tasks
+    tiles: int = field(metadata={"static": True})
+
+    def factor(self, entries: Array, diagonal: Array, floors: Array) -> Array:
+        """The tiles of L, with the inverse of each one on the diagonal.
+
+        `entries` (tiles, TILE, TILE) lie below the matrix's `diagonal` (groups, TILE). No pivot is smaller than its floor.
+        """
+
+        def eliminate(round_: Array, carried: tuple[Array, Array]) -> tuple[Array, Array]:
+            rest, tiles = carried
+
+            def invert(pivot: Pivot) -> tuple[Array, Array]:
+                own = pick(rest, pivot.group) + jnp.diag(pick(diagonal, pivot.group))
+                return pivot.group, _inverse_factor(pivot.sign * own, pick(floors, pivot.group))
+
+            inverses = self.pivots.add(round_, tiles[0], invert)
+
+            def scale(below: Below) -> tuple[Array, Array]:
+                return below.tile, below.sign * _product(pick(inverses, below.column), pick(rest, below.tile))
+
+            lower = self.below.add(round_, tiles[1], scale)
+
+            def update(product: Product) -> tuple[Array, Array]:
+                return product.target, -product.sign * _product(pick(lower, product.upper), pick(lower, product.lower))
+
+            return self.products.add(round_, rest, update), (inverses, lower)
+
+        blank = jnp.zeros((len(diagonal), TILE, TILE), entries.dtype), jnp.zeros_like(entries)
+        return self._for_rounds(eliminate, (entries, blank))[1]
+
+    def solve(self, tiles: Array, vector: Array) -> Array:
+        """The inverse of the factored matrix times `vector` (groups, TILE)."""
+        inverses, lower = tiles
+
+        def forward(round_: Array, carried: tuple[Array, Array]) -> tuple[Array, Array]:
+            rest, done = carried
+            done = self.pivots.add(round_, done, lambda p: (p.group, _times(pick(inverses, p.group), pick(rest, p.group))))
+            return self.below.add(round_, rest, lambda b: (b.row, -_times(pick(lower, b.tile), pick(done, b.column)))), done
+
+        def backward(turn: Array, carried: tuple[Array, Array]) -> tuple[Array, Array]:
+            (rest, done), round_ = carried, len(self.pivots.starts) - 2 - turn
+            rest = self.below.add(round_, rest, lambda b: (b.column, -b.sign * _transposed_times(pick(lower, b.tile), pick(done, b.row))))
+            return rest, self.pivots.add(round_, done, lambda p: (p.group, p.sign * _transposed_times(pick(inverses, p.group), pick(rest, p.group))))
+
+        half = self._for_rounds(forward, (vector, jnp.zeros_like(vector)))[1]
+        return self._for_rounds(backward, (half, jnp.zeros_like(vector)))[1]
+
+    def _for_rounds(self, step: Callable[[Array, Any], Any], first: Any) -> Any:
+        return lax.fori_loop(jnp.int32(0), jnp.int32(len(self.pivots.starts) - 1), step, first)
+
+
+def _product(first: Array, second: Array) -> Array:
+    """first' second. The sum is written out so that it stays in the loop that reads the tiles."""
+    return sum(first[k, :, None] * second[k, None, :] for k in range(TILE))
+
+
+def _times(tile: Array, vector: Array) -> Array:
+    """tile' vector."""
+    return sum(tile[k] * vector[k] for k in range(TILE))
+
+
+def _transposed_times(tile: Array, vector: Array) -> Array:
+    return sum(tile[:, k] * vector[k] for k in range(TILE))
+
+
+def _inverse_factor(tile: Array, floors: Array) -> Array:
+    """The inverse of L, for the tile LL'. A pivot that rounding has made negative counts by its size."""
+    rest = {(j, i): tile[j, i] for j in range(TILE) for i in range(j, TILE)}
+    inverse = {(j, i): jnp.asarray(i == j, tile.dtype) for j in range(TILE) for i in range(TILE)}
+    for k in range(TILE):
+        scale = lax.rsqrt(jnp.maximum(jnp.abs(rest[k, k]), floors[k]))
+        column = {i: scale * rest[k, i] for i in range(k + 1, TILE)}
+        inverse |= {(j, k): scale * inverse[j, k] for j in range(k + 1)}
+        inverse |= {(j, i): inverse[j, i] - column[i] * inverse[j, k] for j in range(k + 1) for i in column}
+        rest |= {(j, i): rest[j, i] - column[j] * column[i] for j in column for i in column if i >= j}
+    return jnp.stack(list(inverse.values())).reshape(TILE, TILE)

@@ -49,7 +49,6 @@ class Sparse:
     rows: Array
     columns: Array
     shape: tuple[int, int] = field(metadata={"static": True})
-    elimination: Any = None  # of its normal equations; only the interior-point kernel needs it
     gathers: tuple[Gathers, ...] = ()  # by row and by column; only PDHG needs them
 
     def times(self, vector: Array) -> Array:
@@ -61,9 +60,8 @@ class Sparse:
     def magnitudes(self) -> "Sparse":
         return replace(self, values=jnp.abs(self.values))
 
-    def columns_from(self, first: int) -> Array:
-        block = jnp.zeros((self.shape[0], self.shape[1] - first), self.values.dtype)
-        return block.at[self.rows, self.columns - first].add(self.values, mode="drop", wrap_negative_indices=False)
+    def squares(self) -> "Sparse":
+        return replace(self, values=jnp.square(self.values))
 
 
 Matrix = Dense | Sparse

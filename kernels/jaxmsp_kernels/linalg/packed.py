@@ -79,8 +79,8 @@ class Lines:
             return head
         return lax.fori_loop(pick(self.first_piece, line), pick(self.first_piece, line + 1), add, head)
 
-    def magnitudes(self) -> "Lines":
-        weights, piece_weights = jax.tree.map(jnp.abs, (self.weights, self.piece_weights))
+    def entrywise(self, function: Callable[[Array], Array]) -> "Lines":
+        weights, piece_weights = jax.tree.map(function, (self.weights, self.piece_weights))
         return replace(self, weights=weights, piece_weights=piece_weights)
 
 
@@ -113,7 +113,10 @@ class Packed:
         return self.by_column.times(vector)
 
     def magnitudes(self) -> "Packed":
-        return Packed(self.by_row.magnitudes(), self.by_column.magnitudes())
+        return Packed(self.by_row.entrywise(jnp.abs), self.by_column.entrywise(jnp.abs))
+
+    def squares(self) -> "Packed":
+        return Packed(self.by_row.entrywise(jnp.square), self.by_column.entrywise(jnp.square))
 
 
 def _pieces(sizes: np.ndarray, width: int) -> np.ndarray:
