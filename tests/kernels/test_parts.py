@@ -5,14 +5,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
 
-from jaxmsp.backends.kernels.ordering import elimination
+from jaxmsp.backends.kernels.systems import Pattern
 from jaxmsp_kernels.core.cuts import BLOCK, UNROLLED_LINKS, most_violated
 from jaxmsp_kernels.core.lanes import Request
 from jaxmsp_kernels.linalg.argmax import argmax
 from jaxmsp_kernels.linalg.cholesky import Factor
-from jaxmsp_kernels.linalg.elimination import SparseFactor
 from jaxmsp_kernels.linalg.gathers import Gathers
 from jaxmsp_kernels.linalg.matrices import Sparse
+from jaxmsp_kernels.linalg.saddle import Weights
 
 
 @pytest.fixture(autouse=True)
@@ -58,24 +58,34 @@ def test_a_singular_matrix_gives_a_solution_and_no_overflow(size):
     assert matrix @ np.asarray(found) == pytest.approx(root[:, 0], rel=1e-6)
 
 
-@pytest.mark.parametrize(("rows", "density", "rounds"), [(150, 0.008, 2), (50, 0.5, 0), (60, 0.0, 1)])
-def test_a_sparse_factor_solves_like_the_dense_equations(rows, density, rounds):
-    rng, links = np.random.default_rng(rows), 3
-    matrix = sparse.random_array((rows, 2 * rows), density=density, rng=rng, format="coo")
-    plan = elimination(matrix.shape, matrix.row, matrix.col, links)
-    weights, diagonal, vector = rng.random(2 * rows), rng.random(rows), rng.normal(size=rows)
-    dense = matrix.toarray()
-    through_links = rng.normal(size=(links, links)) @ dense[:, -links:].T
+@pytest.mark.parametrize("lock_step", [False, True])
+@pytest.mark.parametrize(("rows", "density"), [(150, 0.008), (50, 0.5), (60, 0.0)])
+def test_a_sparse_system_solves_like_the_dense_equations(rows, density, lock_step):
+    rng, links, columns = np.random.default_rng(rows), 6, 2 * rows
+    dense = sparse.random_array((rows, columns), density=density, rng=rng).toarray()
+    dense[:, 0] = density * rng.normal(size=rows)
+    matrix, free = sparse.coo_array(dense), rng.random(columns) < 0.8
+    root = free[-links:, None] * rng.normal(size=(links, links))
+    weights = Weights(free * 1.0, 0.1 + rng.random(columns), root @ root.T, rng.random(rows))
+    force, sides, start = (rng.normal(size=size) for size in (columns, rows, columns))
+    system = Pattern(matrix.shape, matrix.row, matrix.col, links).system(matrix.data, lock_step)
 
-    def solve(matrix):
-        return SparseFactor.of(matrix, *jax.device_put((weights, through_links, diagonal))).solve(
-            jax.device_put(vector)
-        )
+    def solve(system, matrix, weights):
+        return system.solve(matrix, system.factored(matrix, weights), force, sides, start)
 
-    found = jax.jit(solve)(Sparse(matrix.data, matrix.row, matrix.col, matrix.shape, plan))
-    normal = dense * weights @ dense.T + through_links.T @ through_links + np.diag(diagonal)
-    assert len(plan.rounds) >= rounds
-    assert np.asarray(found) == pytest.approx(np.linalg.solve(normal, vector), rel=1e-9)
+    found = jax.jit(solve)(system, Sparse(matrix.data, matrix.row, matrix.col, matrix.shape), weights)
+    step, duals = np.asarray(found.point) - start, np.asarray(found.duals)
+    stiffness = np.diag(weights.stiffness) + np.pad(weights.block, (columns - links, 0))
+    assert (stiffness @ step - dense.T @ duals)[free] == pytest.approx(force[free], abs=1e-9)
+    assert dense @ found.point + weights.softness * duals == pytest.approx(sides, abs=1e-9)
+    assert not step[~free].any()
+
+
+def test_dense_columns_and_dense_links_leave_the_factor_sparse():
+    size = 2000
+    chain = sparse.diags_array([np.ones(size), np.ones(size - 1)], offsets=[0, 1])
+    matrix = sparse.hstack([np.ones((size, 4)), chain, np.ones((size, 4))], format="coo")
+    assert Pattern(matrix.shape, matrix.row, matrix.col, 4).tiles < 2 * size  # a dense factor has 125,000
 
 
 def test_gathers_multiply_like_the_sparse_matrix():

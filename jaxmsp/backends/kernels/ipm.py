@@ -16,7 +16,7 @@ from jaxmsp_kernels.linalg.cholesky import LARGEST_BY_HAND
 from jaxmsp_kernels.linalg.elimination import TILE
 from jaxmsp_kernels.linalg.saddle import DenseSystem
 
-MOST_ENTRIES, SMALL_ENTRIES = 512, 64  # stored solutions; searching more would cost a small lane more than it saves
+ENTRIES = 64  # stored solutions; searching more would cost a lane more than it saves
 
 
 class InteriorPoint(KernelBackend):
@@ -43,5 +43,4 @@ class InteriorPoint(KernelBackend):
         return 4 * TILE**2 * Pattern.of(self.family).tiles
 
     def empty_memory(self, plan: Plan, budget: int) -> Any:
-        most = SMALL_ENTRIES if self._is_small else MOST_ENTRIES
-        return batch.empty_memory(plan.shape, min(max(budget // batch.entry_bytes(plan.shape), 1), most))
+        return batch.empty_memory(plan.shape, min(max(budget // batch.entry_bytes(plan.shape), 1), ENTRIES))

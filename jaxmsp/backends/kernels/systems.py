@@ -136,7 +136,8 @@ def _tasks(table: Any, sizes: Ints, lock_step: bool) -> Tasks:
 
 
 def _moves(targets: Ints, lock_step: bool) -> Tasks:
-    return _tasks(Move(np.arange(len(targets)), targets), np.array([len(targets)]), lock_step)
+    order = np.argsort(targets, kind="stable")  # so that the cache sees the writes coming
+    return _tasks(Move(order, targets[order]), np.array([len(targets)]), lock_step)
 
 
 def _pairs(owners: Ints, apart: int) -> Ints:

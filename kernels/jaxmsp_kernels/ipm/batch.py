@@ -14,9 +14,16 @@ from jaxmsp_kernels.core.cuts import window
 from jaxmsp_kernels.core.lanes import Request, Shared, at_values
 from jaxmsp_kernels.core.plan import Plan
 from jaxmsp_kernels.ipm import lane as ipm
-from jaxmsp_kernels.ipm.lane import Solution
+from jaxmsp_kernels.ipm.program import Solution
 from jaxmsp_kernels.linalg.argmax import argmax
 from jaxmsp_kernels.linalg.indexing import pick, place
+
+# An expanded square such as (y - target)^2 leaves its constant outside the lane, where it cancels most of the value.
+QUADRATIC_SHARPNESS = 1e3
+WIDEST_GAP = (
+    2e-6  # the last digits come fast, so a wider gap would save two iterations and lose a hundred times the accuracy
+)
+LEAST_SHARE, MOST_SHARE = 0.03, 0.3  # of the way to the centre, for a warm start; it grows with the lanes' distance
 
 
 class Entry(NamedTuple):
@@ -38,7 +45,7 @@ def entry_bytes(shape: Shape) -> int:
 
 def empty_memory(shape: Shape, entries: int) -> Memory:
     variables = shape.columns + shape.rows
-    parts: list[Any] = [np.zeros((entries, size)) for size in (variables, shape.rows, 2 * variables)]
+    parts: list[Any] = [np.zeros((entries, *size)) for size in ([variables], [shape.rows], [2, variables])]
     empty = Entry(Solution(*parts), np.zeros((entries, shape.rows)), np.full(entries, -1, np.int32))
     return Memory(empty, np.zeros(1, np.int32))
 
@@ -53,18 +60,23 @@ def solve(plan: Plan, shared: Shared, memory: Memory, batch: Array, answers: Arr
         stored = jax.tree.map(lambda part: pick(part, nearest), memory.entries.solution)
 
         system = at_values(shared.form, request.values)
-        sharpness = 1.0 if lane.curvature is None else ipm.QUADRATIC_SHARPNESS
+        settings = ipm.Settings(plan.single, 1.0 if lane.curvature is None else QUADRATIC_SHARPNESS)
+        accuracy = shared.accuracy._replace(gap=jnp.minimum(shared.accuracy.gap, WIDEST_GAP))
+        warm = is_own.any() & ~shared.deciding  # a decision must not depend on the lanes before it
+        share = jnp.where(warm, jnp.clip(MOST_SHARE * jnp.sqrt(pick(distances, nearest)), LEAST_SHARE, MOST_SHARE), 1)
 
         def attempt(last: tuple[Array, Solution, Array]) -> tuple[Array, Solution, Array]:
-            """A warm start may jam, and then the lane starts once more from the centre."""
+            """A start may jam, and then the lane starts once more from a wide centre."""
             attempts_left = last[2]
-            found = ipm.solve(lane, cuts, shared.accuracy, plan.single, sharpness, stored, attempts_left > 1, system=system)
+            start = ipm.Start(attempts_left == 1, stored, jnp.where(attempts_left == 1, 1, share))
+            found = ipm.solve(lane, cuts, system, accuracy, settings, start)
             proof = certify(lane, found.candidate, shared.accuracy)
-            answer = Answer.of(lane, found.candidate, proof).packed().at[1].add(last[0][1])
-            return answer, found.solution, jnp.where(proof.solved, 0, attempts_left - 1)
+            answer = Answer.of(
+                lane, found.candidate._replace(iterations=found.candidate.iterations + last[0][1]), proof
+            )
+            return answer.packed(), found.solution, jnp.where(proof.solved, 0, attempts_left - 1)
 
-        warm = is_own.any() & ~shared.deciding  # a decision must not depend on the lanes before it
-        first = jnp.zeros(plan.shape.answer_size), stored, 1 + warm.astype(jnp.int32)
+        first = jnp.zeros(plan.shape.answer_size), stored, jnp.int32(2)
         answer, solution, _ = lax.while_loop(lambda last: last[2] > 0, attempt, first)
         return answer, Entry(solution, lane.anchor, jnp.where(answer[0] == Verdict.SOLVED, request.tag, -1))
 

@@ -7,6 +7,7 @@ from jaxmsp_kernels.core.certificates import Accuracy
 from jaxmsp_kernels.core.lanes import Lane
 from jaxmsp_kernels.ipm import lane as ipm
 from jaxmsp_kernels.linalg.matrices import Dense
+from jaxmsp_kernels.linalg.saddle import DenseSystem
 
 # Many nearly parallel cuts meet at a proximal step, and the usual regularisation lets weight only creep between them.
 STIFFNESS = 1e3
@@ -21,7 +22,8 @@ def jaxmsp_proximal(
     """
     cost, lower, upper, row_lower, row_upper = vectors
     lane = Lane(cost, lower, upper, row_lower, row_upper, Dense(matrix), None, curvature)
-    candidate, multipliers, error, _ = ipm.solve(lane, cuts, accuracy, stiffness=STIFFNESS)
+    settings = ipm.Settings(stiffness=STIFFNESS)
+    candidate, multipliers, error, _ = ipm.solve(lane, cuts, DenseSystem(), accuracy, settings, ipm.Start())
     return candidate.point, candidate.duals, multipliers, error
 
 

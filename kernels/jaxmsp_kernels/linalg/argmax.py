@@ -27,7 +27,7 @@ def argmax(values: Array) -> Array:
 
 
 def largest(values: Array) -> Array:
-    """The largest entry of a vector, or 0 if that is more."""
+    """The largest entry, or 0 if that is more."""
     kind = jnp.int64 if values.dtype == jnp.float64 else jnp.int32
     bits = lax.bitcast_convert_type(jnp.abs(jnp.where(values < 0, 0, values)), kind)  # a NaN stays, and wins
     return lax.bitcast_convert_type(bits.max(), values.dtype)

@@ -123,13 +123,23 @@ class Elimination:
 
         def forward(round_: Array, carried: tuple[Array, Array]) -> tuple[Array, Array]:
             rest, done = carried
-            done = self.pivots.add(round_, done, lambda p: (p.group, _times(pick(inverses, p.group), pick(rest, p.group))))
-            return self.below.add(round_, rest, lambda b: (b.row, -_times(pick(lower, b.tile), pick(done, b.column)))), done
+            done = self.pivots.add(
+                round_, done, lambda p: (p.group, _times(pick(inverses, p.group), pick(rest, p.group)))
+            )
+            return self.below.add(
+                round_, rest, lambda b: (b.row, -_times(pick(lower, b.tile), pick(done, b.column)))
+            ), done
 
         def backward(turn: Array, carried: tuple[Array, Array]) -> tuple[Array, Array]:
             (rest, done), round_ = carried, len(self.pivots.starts) - 2 - turn
-            rest = self.below.add(round_, rest, lambda b: (b.column, -b.sign * _transposed_times(pick(lower, b.tile), pick(done, b.row))))
-            return rest, self.pivots.add(round_, done, lambda p: (p.group, p.sign * _transposed_times(pick(inverses, p.group), pick(rest, p.group))))
+            rest = self.below.add(
+                round_, rest, lambda b: (b.column, -b.sign * _transposed_times(pick(lower, b.tile), pick(done, b.row)))
+            )
+            return rest, self.pivots.add(
+                round_,
+                done,
+                lambda p: (p.group, p.sign * _transposed_times(pick(inverses, p.group), pick(rest, p.group))),
+            )
 
         half = self._for_rounds(forward, (vector, jnp.zeros_like(vector)))[1]
         return self._for_rounds(backward, (half, jnp.zeros_like(vector)))[1]
