@@ -40,7 +40,8 @@ class InteriorPoint(KernelBackend):
     def lane_numbers(self) -> int:
         if self._is_small:
             return 6 * (self.family.shape.rows + self.family.shape.links) ** 2
-        return 4 * TILE**2 * Pattern.of(self.family).tiles
+        pattern = Pattern.of(self.family)
+        return 4 * TILE**2 * pattern.tiles if pattern.can_be_factored else self.family.shape.rows**3
 
     def empty_memory(self, plan: Plan, budget: int) -> Any:
         return batch.empty_memory(plan.shape, min(max(budget // batch.entry_bytes(plan.shape), 1), ENTRIES))

@@ -71,7 +71,7 @@ def rows_of(fill: list[int]) -> list[Ints]:
 
 
 def _least_degree(graph: sparse.csr_array) -> Ints:
-    """SuperLU's multiple minimum degree. It comes only with a factorisation, so this asks for one that keeps nothing."""
+    """SuperLU's multiple minimum degree. It comes only with a factorisation, so this asks for an empty one."""
     dominant = (sparse.diags_array(4 * graph.sum(axis=0) + 1) - graph).tocsc()
     found = spilu(dominant, 1, 1, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
     return np.argsort(found.perm_c)

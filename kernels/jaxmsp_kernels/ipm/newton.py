@@ -31,10 +31,20 @@ class Direction(NamedTuple):
     fall: Inequalities  # what a full step takes from each product of a slack and its multiplier, over the slack
 
 
+class _Attempt(NamedTuple):
+    direction: Direction
+    shortness: Array  # the inverses of the longest primal and dual steps, or 0
+    target: Array  # of the products
+
+    @property
+    def steps(self) -> Array:
+        return 1 / jnp.maximum(self.shortness / TO_BOUNDARY, 1)
+
+
 def advance(program: Program, point: Point, residuals: Residuals, stiffness: float) -> Point:
     """The next iterate. `stiffness` divides the regularisation of the cuts' multipliers."""
     regularisation, softness = REGULARISATION[point.v.dtype.name]
-    slacks, multipliers = point.slacks, point.multipliers
+    slacks, multipliers, dtype = point.slacks, point.multipliers, point.v.dtype
     give = softness / stiffness / (1 + multipliers.cuts)  # a feasibility cut may need a huge multiplier
     yields = Inequalities(1 / slacks.bounds, 1 / (slacks.cuts + give * multipliers.cuts))
     weights, products = multipliers * yields, slacks * multipliers
@@ -47,9 +57,8 @@ def advance(program: Program, point: Point, residuals: Residuals, stiffness: flo
         return Inequalities(moves.bounds, moves.cuts + give * of_multipliers.cuts), of_multipliers
 
     def reach(direction: Direction) -> Array:
-        """The inverses of the longest primal and dual steps, or 0."""
         of_slacks, of_multipliers = changes(direction)
-        tiny = float(jnp.finfo(point.v.dtype).tiny)
+        tiny = float(jnp.finfo(dtype).tiny)
         both = jnp.stack([(of_slacks / slacks * -1).largest(), (of_multipliers / (multipliers + tiny) * -1).largest()])
         return both if program.curvature is None else jnp.full(2, both.max())  # the dual residual depends on both
 
@@ -57,30 +66,32 @@ def advance(program: Program, point: Point, residuals: Residuals, stiffness: flo
         of_slacks, of_multipliers = changes(direction)
         return (slacks + of_slacks * steps[0]) * (multipliers + of_multipliers * steps[1])
 
-    def mehrotra(turn: Array, last: tuple[Direction, Array, Array]) -> tuple[Direction, Array, Array]:
-        """The predictor, which is the corrector of no direction at all, and then its corrector."""
-        guess, shortness, _ = last
-        centring = (products_after(guess, 1 / jnp.maximum(shortness, 1)).sum() / products.sum()) ** 3
-        target = turn * jnp.clip(centring, 1e-6, 1) * products.sum() / count
-        of_slacks, of_multipliers = changes(guess)
-        fall = (products + of_slacks * of_multipliers * turn - target).where(program.real) * yields
-        direction = solve(guess._replace(fall=fall))
-        return direction, reach(direction), target
+    def mehrotra(last: _Attempt, turn: Array) -> tuple[Inequalities, Array]:
+        """The predictor is the corrector of no direction at all, with no target."""
+        centring = (products_after(last.direction, 1 / jnp.maximum(last.shortness, 1)).sum() / products.sum()) ** 3
+        target = turn * jnp.clip(centring, 1e-6, 1) * products.sum() / jnp.maximum(program.real.sum(), 1).astype(dtype)
+        of_slacks, of_multipliers = changes(last.direction)
+        return (products + of_slacks * of_multipliers * turn - target).where(program.real) * yields, target
 
-    count, zero = jnp.maximum(program.real.sum(), 1).astype(point.v.dtype), jnp.zeros((), point.v.dtype)
+    def gondzio(last: _Attempt, _: Array) -> tuple[Inequalities, Array]:
+        """Move the products that a longer step would leave far from their target."""
+        hoped = products_after(last.direction, jnp.minimum(1.5 / last.shortness + 0.2, 1))
+        least, most = last.target / NEIGHBOURHOOD, last.target * NEIGHBOURHOOD
+        excess = (hoped - hoped.at_least(least).at_most(most)).at_most(most)
+        return last.direction.fall + excess.where(program.real) * yields, last.target
+
+    def improve(turn: Array, last: _Attempt) -> _Attempt:
+        is_early = (turn < 2) & jnp.isfinite(last.target)  # a test of the lane's own costs a GPU no round trip
+        fall, target = lax.cond(is_early, mehrotra, gondzio, last, turn.astype(dtype))
+        direction = solve(last.direction._replace(fall=fall))
+        new = _Attempt(direction, reach(direction), target)
+        return either(is_early | (new.steps.sum() >= last.steps.sum()), new, last)
+
     nothing = jax.tree.map(jnp.zeros_like, Direction(point.v, point.duals, point.v[: program.columns], slacks))
-    first = nothing, jnp.ones(2, zero.dtype), zero
-    corrector, shortness, target = lax.fori_loop(
-        0, 2, lambda turn, last: mehrotra(zero + turn.astype(zero.dtype), last), first
+    best = lax.fori_loop(
+        jnp.int32(0), jnp.int32(3), improve, _Attempt(nothing, jnp.ones(2, dtype), jnp.zeros((), dtype))
     )
-
-    hoped = products_after(corrector, jnp.minimum(1.5 / shortness + 0.2, 1))
-    excess = (hoped - hoped.at_least(target / NEIGHBOURHOOD).at_most(target * NEIGHBOURHOOD)).at_most(
-        target * NEIGHBOURHOOD
-    )
-    centred = solve(corrector._replace(fall=corrector.fall + excess.where(program.real) * yields))
-    steps, longer = (1 / jnp.maximum(own / TO_BOUNDARY, 1) for own in (shortness, reach(centred)))
-    direction, (primal, dual) = either(longer.sum() >= steps.sum(), (centred, longer), (corrector, steps))
+    direction, (primal, dual) = best.direction, best.steps
     of_slacks, of_multipliers = changes(direction)
     return Point(
         point.v + primal * direction.v,

@@ -92,7 +92,7 @@ class Elimination:
     def factor(self, entries: Array, diagonal: Array, floors: Array) -> Array:
         """The tiles of L, with the inverse of each one on the diagonal.
 
-        `entries` (tiles, TILE, TILE) lie below the matrix's `diagonal` (groups, TILE). No pivot is smaller than its floor.
+        `entries` (tiles, TILE, TILE) lie below the matrix's `diagonal` (groups, TILE). No pivot is below its floor.
         """
 
         def eliminate(round_: Array, carried: tuple[Array, Array]) -> tuple[Array, Array]:
