@@ -54,6 +54,6 @@ FALLBACK = "highs"
 OFFERS = {
     "simplex": Offer("jaxmsp.backends.kernels.simplex:Simplex", finds_vertices=True, reuses_bases=True),
     "ipm": Offer("jaxmsp.backends.kernels.ipm:InteriorPoint", takes_quadratic=True),
-    "pdhg": Offer("jaxmsp.backends.kernels.pdhg:Pdhg", is_exact=False, takes_many_parts=False),
+    "pdhg": Offer("jaxmsp.backends.kernels.pdhg:open_backend", is_exact=False, takes_many_parts=False),
     FALLBACK: Offer("jaxmsp.backends.highs.backend:open_backend", finds_vertices=True, takes_quadratic=True),
 }

@@ -8,6 +8,7 @@ import highspy
 import numpy as np
 from scipy import sparse
 
+from jaxmsp.lp.bases import FAR, Bases
 from jaxmsp.lp.form import LP
 from jaxmsp.lp.highs import ERROR, Status, accepted, add_rows, new_highs, set_curvature
 from jaxmsp.lp.ties import Ties, preferred_point
@@ -17,7 +18,10 @@ from jaxmsp_kernels.core.tolerances import ROUNDING, SOLVER_INFINITY
 
 
 class WarmLanes:
-    """Each lane starts from the basis of the one before. After a JaxmspError the object is of no further use."""
+    """Each lane starts from the basis of the one before, or from a stored one if that is much nearer.
+
+    After a JaxmspError the object is of no further use.
+    """
 
     def __init__(self, lanes: Lane, links: int) -> None:
         """The first of the `lanes` is loaded, without cuts. Cuts bear on the last `links` columns."""
@@ -26,6 +30,8 @@ class WarmLanes:
         self._highs = new_highs(LP.of_lane(lanes))
         self._rows, self._first_link = lanes.row_lower.shape[1], lanes.cost.shape[1] - links
         self._cuts = np.empty((0, links + 1))
+        self._numbers, self._added = np.empty(0, int), 0  # of the cuts held, and of all so far
+        self._bases = Bases(self._rows) if self._rows > FAR and lanes.curvature is None else None
 
     def change_cuts(self, keep: Bools, new: Floats) -> None:
         """Keep some of the cuts, and add `new` ones after them."""
@@ -36,6 +42,8 @@ class WarmLanes:
             unlimited = np.full(len(new), np.inf)
             add_rows(self._highs, sparse.csr_array(new[:, :-1]), new[:, -1], unlimited, self._first_link)
         self._cuts = np.concatenate([self._cuts[keep], new])
+        self._numbers = np.append(self._numbers[keep], self._added + np.arange(len(new)))
+        self._added += len(new)
 
     def solve(self, lanes: Lane, ties: Ties | None = None) -> Candidate:
         """Lanes without an optimum get NaN. With `ties`, a linear lane gets the preferred one of its optima."""
@@ -44,7 +52,10 @@ class WarmLanes:
             accepted(ERROR, "the costs or the rows")
         count, changes, ours = len(lanes.cost), self._changes(lanes), False
         points, duals = np.full(lanes.cost.shape, np.nan), np.zeros((count, self._rows + len(self._cuts)))
+        pivots = np.ones(count)
         for lane in range(count):
+            if self._bases:
+                self._bases.move_to(highs, [part[lane] for part in lanes[:5]], self._numbers)
             for change, where, data in changes:
                 if change(len(where), where, *(part[lane] for part in data)) == ERROR:
                     accepted(ERROR, "the bounds or the rows")
@@ -54,6 +65,8 @@ class WarmLanes:
                 ours, status = highs.first_run()
             else:
                 status = highs.run_again()
+            if self._bases:  # asking would cost a small lane too much
+                pivots[lane] = highs.getInfoValue("simplex_iteration_count")[1]
             if status != ERROR and highs.getModelStatus() == Status.kOptimal:
                 solution = highs.getSolution()
                 points[lane], duals[lane] = solution.col_value, solution.row_dual
@@ -65,7 +78,7 @@ class WarmLanes:
                 highs.clearSolver()
         if ours:
             highs.resetGlobalScheduler(False)
-        return candidates(points, duals, self._cuts, np.ones(count))
+        return candidates(points, duals, self._cuts, pivots)
 
     def _changes(self, lanes: Lane) -> list[tuple[Any, Any, list[Floats]]]:
         """Each call that takes HiGHS from lane to lane: the method, the indices, and each lane's data."""

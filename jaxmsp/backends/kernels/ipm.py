@@ -30,7 +30,7 @@ class InteriorPoint(KernelBackend):
             return templates.dense_template(family), DenseSystem()
         system = Pattern.of(family).system(templates.data_at(templates.places_of(family, "recourse")), self.lock_step)
         if self.lock_step:
-            return templates.sparse_template(family, True), system
+            return templates.sparse_template(family, with_gathers=False), system
         return templates.packed_template(family, False), system
 
     def plan(self, cuts: int, lanes: int) -> Plan:

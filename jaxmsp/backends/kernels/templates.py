@@ -43,8 +43,8 @@ def dense_template(family: Family) -> Template:
     return _template(family, matrix("recourse"), matrix("technology"))
 
 
-def sparse_template(family: Family, ordered: bool) -> Template:
-    """With an order for eliminating the normal equations if `ordered`, else with gathers for many lanes at once."""
+def sparse_template(family: Family, with_gathers: bool) -> Template:
+    """In coordinate form, and `with_gathers` for products with many lanes at once."""
 
     def matrix(name: str, *extras: Any) -> Sparse:
         shape, rows, columns = family.patterns[name]
@@ -52,7 +52,7 @@ def sparse_template(family: Family, ordered: bool) -> Template:
         return Sparse(data_at(places_of(family, name)), *indices, shape, *extras)
 
     shape, rows, columns = family.patterns["recourse"]
-    gathers = () if ordered else (Gathers.of(rows, columns, shape[0]), Gathers.of(columns, rows, shape[1]))
+    gathers = (Gathers.of(rows, columns, shape[0]), Gathers.of(columns, rows, shape[1])) if with_gathers else ()
     return _template(family, matrix("recourse", gathers), matrix("technology"))
 
 

@@ -1,4 +1,4 @@
-"""A batch of lanes, each solved by the interior-point method from the nearest stored solution, and certified."""
+"""A batch of lanes, each solved along the central path from the nearest stored solution, and certified."""
 
 from typing import Any, NamedTuple
 
@@ -51,6 +51,12 @@ def empty_memory(shape: Shape, entries: int) -> Memory:
 
 
 def solve(plan: Plan, shared: Shared, memory: Memory, batch: Array, answers: Array) -> tuple[Array, Memory]:
+    return solve_by(ipm.iterate, plan, shared, memory, batch, answers)
+
+
+def solve_by(
+    method: ipm.Method, plan: Plan, shared: Shared, memory: Memory, batch: Array, answers: Array
+) -> tuple[Array, Memory]:
     def solve_lane(memory: Memory, row: Array) -> tuple[Array, Entry]:
         request = Request.unpack(row, plan.shape.incoming)
         lane, cuts = shared.template.lane(request.state, request.values), window(shared.cuts, request, plan.window)
@@ -69,7 +75,7 @@ def solve(plan: Plan, shared: Shared, memory: Memory, batch: Array, answers: Arr
             """A start may jam, and then the lane starts once more from a wide centre."""
             attempts_left = last[2]
             start = ipm.Start(attempts_left == 1, stored, jnp.where(attempts_left == 1, 1, share))
-            found = ipm.solve(lane, cuts, system, accuracy, settings, start)
+            found = ipm.solve(method, lane, cuts, system, accuracy, settings, start)
             proof = certify(lane, found.candidate, shared.accuracy)
             answer = Answer.of(
                 lane, found.candidate._replace(iterations=found.candidate.iterations + last[0][1]), proof

@@ -1,5 +1,6 @@
 """A primal-dual interior-point method for one lane. A diagonal quadratic term is allowed."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +10,7 @@ from jax import Array, lax
 from jaxmsp_kernels.core.certificates import Accuracy
 from jaxmsp_kernels.core.lanes import Candidate, Lane, either, with_dtype
 from jaxmsp_kernels.core.tolerances import DUAL_TOLERANCE, KIND_RATIO, NOISE, ROW_SHARE
-from jaxmsp_kernels.ipm.newton import advance
+from jaxmsp_kernels.ipm.newton import Newton, advance
 from jaxmsp_kernels.ipm.program import FAR, Inequalities, Point, Program, Residuals, Solution
 from jaxmsp_kernels.linalg.argmax import largest
 from jaxmsp_kernels.linalg.matrices import Dense
@@ -45,7 +46,13 @@ class Found(NamedTuple):
     solution: Solution
 
 
-def solve(lane: Lane, cuts: Array, system: System, accuracy: Accuracy, settings: Settings, start: Start) -> Found:
+# From a program and a start to the best iterate, its error, and the number of iterations.
+Method = Callable[[Program, Point, Accuracy, Settings], tuple[Point, Array, Array]]
+
+
+def solve(
+    method: Method, lane: Lane, cuts: Array, system: System, accuracy: Accuracy, settings: Settings, start: Start
+) -> Found:
     """Minimise the lane's cost under `cuts` (links + 1, cuts)."""
     sizes = jnp.abs(cuts[:-1]).max(axis=0)
     sizes = jnp.where(sizes > 0, sizes, 1)
@@ -56,10 +63,10 @@ def solve(lane: Lane, cuts: Array, system: System, accuracy: Accuracy, settings:
     rough_iterations = jnp.int32(0)
     if settings.single:
         loose = Accuracy(SINGLE_ERROR, 1.0, 1 / ROW_SHARE, SINGLE_ERROR / DUAL_TOLERANCE)
-        rough, _, rough_iterations = iterate(*with_dtype((program, point), jnp.float32), loose, Settings())
+        rough, _, rough_iterations = method(*with_dtype((program, point), jnp.float32), loose, Settings())
         moved = with_dtype(rough, jnp.float64)
         point = moved._replace(v=jnp.where(program.free > 0, moved.v, point.v))
-    point, error, iterations = iterate(program, point, accuracy, settings)
+    point, error, iterations = method(program, point, accuracy, settings)
 
     y, multipliers = point.v[: program.columns], point.multipliers.cuts / sizes
     shortfall = (cuts[-1] - y[program.links] @ cuts[:-1]).max()
@@ -77,19 +84,23 @@ class _Course(NamedTuple):
 
 def iterate(program: Program, start: Point, accuracy: Accuracy, settings: Settings) -> tuple[Point, Array, Array]:
     """The best iterate, its error, and the number of iterations."""
-    target, runaway = MARGIN * accuracy.gap, FAR * (1 + largest(jnp.abs(program.cost)))
+    target = MARGIN * accuracy.gap
 
     def going(course: _Course) -> Array:
         has_time = course.iteration < jnp.minimum(course.last_gain + PATIENCE, MOST_ITERATIONS)
-        return (course.error > target) & has_time & (largest(jnp.abs(course.point.duals)) < runaway)
+        return (course.error > target) & has_time & ~is_running_away(program, course.point)
 
     def step(course: _Course) -> _Course:
         point, residuals = course.point, program.residuals(course.point)
         sharpness = jnp.where(course.iteration < SHARP_ITERATIONS, settings.sharpness, 1.0)
-        error = _error(program, point, residuals, accuracy, sharpness)
+        error = error_of(program, point, residuals, accuracy, sharpness)
         better = error < course.error  # never for a NaN
         best, least = either(better, (point, error), (course.best, course.error))
-        point = lax.cond(error > target, lambda: advance(program, point, residuals, settings.stiffness), lambda: point)
+        point = lax.cond(
+            error > target,
+            lambda: advance(program, point, Newton(program, point, residuals, settings.stiffness)),
+            lambda: point,
+        )
         last_gain = jnp.where(better | (course.error > NEAR_THE_END), course.iteration, course.last_gain)
         return _Course(point, best, least, course.iteration + 1, last_gain)
 
@@ -99,7 +110,12 @@ def iterate(program: Program, start: Point, accuracy: Accuracy, settings: Settin
     return end.best, end.error, end.iteration
 
 
-def _error(program: Program, point: Point, residuals: Residuals, accuracy: Accuracy, sharpness: Array) -> Array:
+def is_running_away(program: Program, point: Point) -> Array:
+    """The duals of an infeasible lane grow without end, or are no numbers."""
+    return ~(largest(jnp.abs(point.duals)) < FAR * (1 + largest(jnp.abs(program.cost))))
+
+
+def error_of(program: Program, point: Point, residuals: Residuals, accuracy: Accuracy, sharpness: Array) -> Array:
     """The least gap at which the point should get its certificate."""
     prices = program.prices(residuals.reduced)
     charged = Inequalities(prices, point.multipliers.cuts).where(program.real)

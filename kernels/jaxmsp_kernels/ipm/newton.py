@@ -1,9 +1,6 @@
-"""One step of the interior-point method: Mehrotra's predictor and corrector, and one of Gondzio's correctors.
+"""The Newton system of the central path, and a step of the interior-point method: Mehrotra's predictor and corrector,
+and one of Gondzio's correctors."""
 
-All cuts fold into one block of the size of the links, so the linear system does not grow with them.
-"""
-
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -31,6 +28,56 @@ class Direction(NamedTuple):
     fall: Inequalities  # what a full step takes from each product of a slack and its multiplier, over the slack
 
 
+class Newton:
+    """The system at one point, factored. All cuts fold into one block of the size of the links, so it does not grow
+    with them."""
+
+    def __init__(self, program: Program, point: Point, residuals: Residuals, stiffness: float) -> None:
+        """`stiffness` divides the regularisation of the cuts' multipliers."""
+        self._program, self._residuals, columns = program, residuals, program.columns
+        regularisation, softness = REGULARISATION[point.v.dtype.name]
+        slacks, multipliers = point.slacks, point.multipliers
+        self._give = softness / stiffness / (1 + multipliers.cuts)  # a feasibility cut may need a huge multiplier
+        self.yields = Inequalities(1 / slacks.bounds, 1 / (slacks.cuts + self._give * multipliers.cuts))
+        self.weights = multipliers * self.yields
+        self.nothing = jax.tree.map(jnp.zeros_like, Direction(point.v, point.duals, point.v[:columns], slacks))
+
+        self._resistance = self.weights.bounds[0] + self.weights.bounds[1] + program.curved(1.0)
+        self._of_rows = program.free[columns:] / (self._resistance[columns:] + regularisation)
+        block = Dense(program.free[program.links, None] * program.normals).gram(self.weights.cuts)
+        weights = Weights(
+            program.free[:columns],
+            self._resistance[:columns] + regularisation,
+            block,
+            self._of_rows + regularisation / 100,
+        )
+        self._saddle: Any = program.system.factored(program.matrix, weights)
+        held = multipliers - self.weights * residuals.inequalities
+        self._unbalanced = held.bounds[0] - held.bounds[1] - residuals.reduced
+
+    def solve(self, guess: Direction) -> Direction:
+        """The direction with the `fall` of the guess. It solves for what the guess leaves of the residuals, which also
+        undoes the guess's rounding errors."""
+        program, columns, (v, duals, pushes, fall) = self._program, self._program.columns, guess
+        force = self._unbalanced - fall.bounds[0] + fall.bounds[1] - self._resistance * v
+        activities = v[columns:] + self._of_rows * (force[columns:] - duals)
+        on_columns = program.with_pull(force[:columns] + pushes, self.changes(guess)[1].cuts)
+        sides = activities - self._residuals.equations
+        found = program.system.solve(program.matrix, self._saddle, on_columns, sides, v[:columns])
+        v = jnp.concatenate([found.point, activities - self._of_rows * found.duals])
+        return Direction(v, duals + found.duals, pushes + found.pushes, fall)
+
+    def moves(self, direction: Direction) -> Inequalities:
+        """From each slack to that which the variables leave after a full step."""
+        return self._residuals.inequalities + self._program.inequalities(direction.v).where(self._program.real)
+
+    def changes(self, direction: Direction) -> tuple[Inequalities, Inequalities]:
+        """Of the slacks and of the multipliers."""
+        moves = self.moves(direction)
+        of_multipliers = self.weights * moves * -1 - direction.fall
+        return Inequalities(moves.bounds, moves.cuts + self._give * of_multipliers.cuts), of_multipliers
+
+
 class _Attempt(NamedTuple):
     direction: Direction
     shortness: Array  # the inverses of the longest primal and dual steps, or 0
@@ -41,90 +88,47 @@ class _Attempt(NamedTuple):
         return 1 / jnp.maximum(self.shortness / TO_BOUNDARY, 1)
 
 
-def advance(program: Program, point: Point, residuals: Residuals, stiffness: float) -> Point:
-    """The next iterate. `stiffness` divides the regularisation of the cuts' multipliers."""
-    regularisation, softness = REGULARISATION[point.v.dtype.name]
+def advance(program: Program, point: Point, newton: Newton) -> Point:
+    """The next iterate."""
     slacks, multipliers, dtype = point.slacks, point.multipliers, point.v.dtype
-    give = softness / stiffness / (1 + multipliers.cuts)  # a feasibility cut may need a huge multiplier
-    yields = Inequalities(1 / slacks.bounds, 1 / (slacks.cuts + give * multipliers.cuts))
-    weights, products = multipliers * yields, slacks * multipliers
-    solve = _newton(program, point, residuals, weights, regularisation)
+    products, count = slacks * multipliers, jnp.maximum(program.real.sum(), 1).astype(dtype)
 
-    def changes(direction: Direction) -> tuple[Inequalities, Inequalities]:
-        """Of the slacks and of the multipliers."""
-        moves = residuals.inequalities + program.inequalities(direction.v).where(program.real)
-        of_multipliers = weights * moves * -1 - direction.fall
-        return Inequalities(moves.bounds, moves.cuts + give * of_multipliers.cuts), of_multipliers
-
-    def reach(direction: Direction) -> Array:
-        of_slacks, of_multipliers = changes(direction)
-        tiny = float(jnp.finfo(dtype).tiny)
+    def shortness(direction: Direction) -> Array:
+        (of_slacks, of_multipliers), tiny = newton.changes(direction), float(jnp.finfo(dtype).tiny)
         both = jnp.stack([(of_slacks / slacks * -1).largest(), (of_multipliers / (multipliers + tiny) * -1).largest()])
         return both if program.curvature is None else jnp.full(2, both.max())  # the dual residual depends on both
 
     def products_after(direction: Direction, steps: Array) -> Inequalities:
-        of_slacks, of_multipliers = changes(direction)
+        of_slacks, of_multipliers = newton.changes(direction)
         return (slacks + of_slacks * steps[0]) * (multipliers + of_multipliers * steps[1])
 
     def mehrotra(last: _Attempt, turn: Array) -> tuple[Inequalities, Array]:
-        """The predictor is the corrector of no direction at all, with no target."""
+        """At turn 0 the predictor, which has no target and nothing to correct."""
         centring = (products_after(last.direction, 1 / jnp.maximum(last.shortness, 1)).sum() / products.sum()) ** 3
-        target = turn * jnp.clip(centring, 1e-6, 1) * products.sum() / jnp.maximum(program.real.sum(), 1).astype(dtype)
-        of_slacks, of_multipliers = changes(last.direction)
-        return (products + of_slacks * of_multipliers * turn - target).where(program.real) * yields, target
+        target = turn * jnp.clip(centring, 1e-6, 1) * products.sum() / count
+        of_slacks, of_multipliers = newton.changes(last.direction)
+        return (products + of_slacks * of_multipliers * turn - target).where(program.real) * newton.yields, target
 
     def gondzio(last: _Attempt, _: Array) -> tuple[Inequalities, Array]:
         """Move the products that a longer step would leave far from their target."""
         hoped = products_after(last.direction, jnp.minimum(1.5 / last.shortness + 0.2, 1))
         least, most = last.target / NEIGHBOURHOOD, last.target * NEIGHBOURHOOD
         excess = (hoped - hoped.at_least(least).at_most(most)).at_most(most)
-        return last.direction.fall + excess.where(program.real) * yields, last.target
+        return last.direction.fall + excess.where(program.real) * newton.yields, last.target
 
     def improve(turn: Array, last: _Attempt) -> _Attempt:
         is_early = (turn < 2) & jnp.isfinite(last.target)  # a test of the lane's own costs a GPU no round trip
         fall, target = lax.cond(is_early, mehrotra, gondzio, last, turn.astype(dtype))
-        direction = solve(last.direction._replace(fall=fall))
-        new = _Attempt(direction, reach(direction), target)
+        direction = newton.solve(last.direction._replace(fall=fall))
+        new = _Attempt(direction, shortness(direction), target)
         return either(is_early | (new.steps.sum() >= last.steps.sum()), new, last)
 
-    nothing = jax.tree.map(jnp.zeros_like, Direction(point.v, point.duals, point.v[: program.columns], slacks))
-    best = lax.fori_loop(
-        jnp.int32(0), jnp.int32(3), improve, _Attempt(nothing, jnp.ones(2, dtype), jnp.zeros((), dtype))
-    )
-    direction, (primal, dual) = best.direction, best.steps
-    of_slacks, of_multipliers = changes(direction)
+    first = _Attempt(newton.nothing, jnp.ones(2, dtype), jnp.zeros((), dtype))
+    best = lax.fori_loop(jnp.int32(0), jnp.int32(3), improve, first)
+    (of_slacks, of_multipliers), (primal, dual) = newton.changes(best.direction), best.steps
     return Point(
-        point.v + primal * direction.v,
-        point.duals + dual * direction.duals,
+        point.v + primal * best.direction.v,
+        point.duals + dual * best.direction.duals,
         slacks + of_slacks * primal,
         multipliers + of_multipliers * dual,
     )
-
-
-def _newton(
-    program: Program, point: Point, residuals: Residuals, weights: Inequalities, regularisation: float
-) -> Callable[[Direction], Direction]:
-    """Factor the Newton system. The function returned makes a direction fit its `fall`.
-
-    It solves for what that guess leaves of the residuals, which also undoes the guess's rounding errors.
-    """
-    columns, matrix, system = program.columns, program.matrix, program.system
-    resistance = weights.bounds[0] + weights.bounds[1] + program.curved(1.0)
-    of_rows = program.free[columns:] / (resistance[columns:] + regularisation)
-    block = Dense(program.free[program.links, None] * program.normals).gram(weights.cuts)
-    stiffness, softness = resistance[:columns] + regularisation, of_rows + regularisation / 100
-    saddle: Any = system.factored(matrix, Weights(program.free[:columns], stiffness, block, softness))
-    held = point.multipliers - weights * residuals.inequalities
-    unbalanced = held.bounds[0] - held.bounds[1] - residuals.reduced
-
-    def solve(guess: Direction) -> Direction:
-        v, duals, pushes, fall = guess
-        on_cuts = fall.cuts + weights.cuts * (residuals.inequalities.cuts + program.inequalities(v).cuts)
-        force = unbalanced - fall.bounds[0] + fall.bounds[1] - resistance * v
-        activities = v[columns:] + of_rows * (force[columns:] - duals)
-        on_columns = program.with_pull(force[:columns] + pushes, -on_cuts)
-        found = system.solve(matrix, saddle, on_columns, activities - residuals.equations, v[:columns])
-        v = jnp.concatenate([found.point, activities - of_rows * found.duals])
-        return Direction(v, duals + found.duals, pushes + found.pushes, fall)
-
-    return solve

@@ -23,7 +23,9 @@ def jaxmsp_proximal(
     cost, lower, upper, row_lower, row_upper = vectors
     lane = Lane(cost, lower, upper, row_lower, row_upper, Dense(matrix), None, curvature)
     settings = ipm.Settings(stiffness=STIFFNESS)
-    candidate, multipliers, error, _ = ipm.solve(lane, cuts, DenseSystem(), accuracy, settings, ipm.Start())
+    candidate, multipliers, error, _ = ipm.solve(
+        ipm.iterate, lane, cuts, DenseSystem(), accuracy, settings, ipm.Start()
+    )
     return candidate.point, candidate.duals, multipliers, error
 
 

@@ -1,4 +1,4 @@
-"""Restarted PDHG for a batch of lanes that share one sparse matrix.
+"""Restarted PDHG with diagonal steps, for a batch of lanes that share a sparse matrix that is too large to factor.
 
 A fixed number of lanes step together. After each round every one is tested by its own certificate, and a finished
 lane hands its place, its iterate and its working set of cuts to the next in the batch.
