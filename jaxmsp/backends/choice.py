@@ -5,23 +5,24 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from jaxmsp.backends.kernels.systems import Pattern
+from jaxmsp.backends.lane_costs import interior_point_wins, is_meshed
 from jaxmsp.backends.protocol import OFFERS
 from jaxmsp.errors import InputError
 
 if TYPE_CHECKING:
-    from jaxmsp_kernels.core.answers import Shape
+    from jaxmsp.subproblem.family import Family
 
 DEVICES, PRECISIONS = ("auto", "cpu", "gpu"), ("float64", "float32")
 
 # The limits of the `auto` rule. docs/performance.md gives the measurements behind them.
 SIMPLEX_BASIS = 512  # rows after presolve, plus the parts of the cost-to-go; the inverse must stay near the cache
+MESHED_SIMPLEX_BASIS = 256  # power flow makes the inverse dense, so that every pivot rewrites all of it
 GPU_SIMPLEX_BASIS = 256  # in lock step every pivot rewrites every lane's whole inverse
 WORTH_COMPILING = 15_000  # lanes of a tiny stage that HiGHS solves in about the time that compiling a kernel takes
 ENTRIES_FOR_A_LANE = 1000  # a stage counts once more for so many matrix entries
 PATHS_OF_A_SHORT_RUN = 60
 GPU_WIDE_BATCH = 1024  # outcomes of a node from which lock-step pivots lose to a fixed number of iterations
-GPU_IPM_ROWS = 600
-QUADRATIC_IPM_ROWS = 5000  # beyond that, the kernel's dense factor may not fit the memory
 GPU_NARROW_BATCH = 16  # with fewer outcomes than this, a large stage cannot fill a GPU
 
 
@@ -52,22 +53,26 @@ class Backend:
         if not 0 <= self.verify <= 1:
             raise InputError(f"--verify is a share of the LPs, from 0 to 1, not {self.verify}.")
 
-    def backend_for(self, basis: int, shape: Shape, outcomes: float, platform: str) -> str:
+    def backend_for(self, basis: int, family: Family, outcomes: float, platform: str) -> str:
         """A fixed rule, never a timing, so that a seed reproduces a run."""
         if self.name != "auto":
             return self.name
         if platform == "cpu":
+            if basis <= MESHED_SIMPLEX_BASIS or (basis <= SIMPLEX_BASIS and not is_meshed(family)):
+                return "simplex"
+            if interior_point_wins(family):
+                return "ipm"
             return "simplex" if basis <= SIMPLEX_BASIS else "highs"
         if basis <= GPU_SIMPLEX_BASIS:
             return "simplex" if outcomes < GPU_WIDE_BATCH else "ipm"
         if outcomes < GPU_NARROW_BATCH:
-            return "highs"
-        return "ipm" if shape.rows <= GPU_IPM_ROWS else "pdhg"
+            return "ipm" if interior_point_wins(family) else "highs"
+        return "ipm" if Pattern.of(family).can_be_factored else "pdhg"
 
-    def quadratic_backend_for(self, shape: Shape, node: str) -> str:
+    def quadratic_backend_for(self, family: Family, node: str) -> str:
         """The same for a node whose cost is quadratic."""
         if self.name == "auto":
-            return "ipm" if shape.rows <= QUADRATIC_IPM_ROWS else "highs"
+            return "ipm" if Pattern.of(family).can_be_factored else "highs"
         if not OFFERS[self.name].takes_quadratic:
             able = ", ".join(name for name, offer in OFFERS.items() if offer.takes_quadratic)
             raise InputError(

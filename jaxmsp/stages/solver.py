@@ -29,6 +29,7 @@ from jaxmsp_kernels.passes.steps import IN_FULL, Budget
 
 CHUNK_NUMBERS = 2_000_000  # of answers held at once
 SLOW_CHUNK = 512  # lanes that a backend without a pool of bases takes between two looks at the deadline
+SLOW_NUMBERS = 300_000  # and no more than have so many numbers in their answers
 FIRST_RADIUS = 10.0  # scaled: how far a state may go while its stage is unbounded
 WARM_START_BYTES = 2**30  # for all the levels of a model together
 
@@ -85,11 +86,9 @@ class StageSolver:
         self.is_steep = steep and not family.is_quadratic
         outcomes = sum(min(node.noise.count, 10**9) for node in nodes)
         self.basis_size = family.for_all_levels("basis size", lambda: basis_size(family))
-        self.best_backend = context.backend.backend_for(
-            self.basis_size, family.shape, outcomes, context.placement.platform
-        )
+        self.best_backend = context.backend.backend_for(self.basis_size, family, outcomes, context.placement.platform)
         if family.is_quadratic:
-            self.best_backend = context.backend.quadratic_backend_for(family.shape, nodes[0].name)
+            self.best_backend = context.backend.quadratic_backend_for(family, nodes[0].name)
         self.offer = OFFERS[self.best_backend]
         self.workload = workload if context.backend.name == "auto" else None
 
@@ -168,7 +167,7 @@ class StageSolver:
             self.workload.add(count)
         size = max(CHUNK_NUMBERS // self.family.shape.answer_size, 64)
         if not OFFERS[self.backend_name].reuses_bases and not self.context.placement.lock_step:
-            size = min(size, SLOW_CHUNK)
+            size = min(max(SLOW_NUMBERS // self.family.shape.answer_size, 16), SLOW_CHUNK)
         if count <= size:
             return self._solve(batch, answers)
         chunks = [self._solve(batch.only(slice(start, start + size)), answers) for start in range(0, count, size)]

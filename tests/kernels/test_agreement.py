@@ -5,6 +5,8 @@ import pytest
 
 import jaxmsp as msp
 from jaxmsp.analysis.bench import Specimen
+from jaxmsp.backends.kernels.pdhg import Diagonal
+from jaxmsp.backends.protocol import Resources
 from jaxmsp.examples import load
 from lanes import LANES, Stage, check
 from random_models import random_model
@@ -55,9 +57,11 @@ def test_the_interior_point_kernel_finishes_large_stages_without_an_interior(ins
         assert row.error < 1e-6
 
 
-def test_pdhg_cuts_are_valid_at_a_loose_accuracy():
+def test_pdhg_with_diagonal_steps_converges_and_its_cuts_are_valid_at_a_loose_accuracy():
     stage = Stage(random_model(0))
     solver, (states, outcomes) = stage.solver("pdhg"), stage.draw(LANES)
+    solver.backend = Diagonal(solver.level, Resources(solver.context.placement, False, 2**20))
+    check(stage, solver, share=0.95)
     solver.context.gap = 1e-2
     solved, true = stage.solve(solver, states, outcomes), stage.true_values(states, outcomes)
     assert (solved.bound <= true + 1e-8 * (1 + np.abs(true))).all()

@@ -9,7 +9,7 @@ import pytest
 import jaxmsp as msp
 from jaxmsp.backends.choice import Backend
 from jaxmsp.stages.solver import Batch
-from jaxmsp_kernels.core.answers import Shape
+from jaxmsp.stages.stages import Stages, open_context
 from jaxmsp_kernels.regions import settling_region
 from lanes import Stage
 from random_models import lake, random_model
@@ -78,18 +78,34 @@ def test_an_absent_gpu_is_an_error_that_names_the_extra():
         msp.solve(lake(), backend=msp.Backend(device="gpu"))
 
 
+def ring(rows, random_rows, meshed):
+    """A stage in which each row shares a column with the next. In a meshed one those columns have no bounds."""
+
+    def build(stage, t):
+        stock, made = stage.state("stock", initial=0, lower=0, upper=5), stage.variable("made", shape=rows, lower=0)
+        sent = stage.variable("sent", shape=rows, lower=-np.inf if meshed else 0)
+        demand = stage.random("demand", msp.Discrete([1, 3])) * (np.arange(rows) < random_rows)
+        stage.constraint(made + sent - 0.5 * sent[np.roll(np.arange(rows), 1)] >= 1 + demand)
+        stage.constraint(stock.outgoing == stock.incoming + made[0] - 1)
+        stage.cost(made.sum())
+
+    return msp.Model(msp.LinearGraph(2), build)
+
+
 @pytest.mark.parametrize(
-    ("rows", "outcomes", "platform", "solver"),
+    ("stage", "outcomes", "platform", "backend"),
     [
-        (9, 82, "cpu", "simplex"),
-        (500, 82, "cpu", "simplex"),
-        (5000, 82, "cpu", "highs"),
-        (9, 82, "gpu", "simplex"),
-        (9, 5000, "gpu", "ipm"),
-        (500, 200, "gpu", "ipm"),
-        (5000, 200, "gpu", "pdhg"),
-        (5000, 1, "gpu", "highs"),
+        ((9, 9, False), 82, "cpu", "simplex"),
+        ((450, 450, False), 82, "cpu", "simplex"),
+        ((450, 10, True), 82, "cpu", "ipm"),
+        ((700, 1, False), 82, "cpu", "highs"),
+        ((700, 700, False), 82, "cpu", "ipm"),
+        ((9, 9, False), 82, "gpu", "simplex"),
+        ((9, 9, False), 5000, "gpu", "ipm"),
+        ((700, 1, False), 200, "gpu", "ipm"),
+        ((700, 1, False), 1, "gpu", "highs"),
     ],
 )
-def test_the_auto_rule(rows, outcomes, platform, solver):
-    assert Backend().backend_for(rows, Shape(rows, 3 * rows, 5, 4), outcomes, platform) == solver
+def test_the_auto_rule(stage, outcomes, platform, backend):
+    solver = Stages(ring(*stage).problem, open_context(Backend("highs"), 1e-4)).solver(1)
+    assert Backend().backend_for(solver.basis_size, solver.family, outcomes, platform) == backend

@@ -13,6 +13,7 @@ from jaxmsp_kernels.core.certificates import certify
 from jaxmsp_kernels.core.cuts import window
 from jaxmsp_kernels.core.lanes import Request, Shared, at_values
 from jaxmsp_kernels.core.plan import Plan
+from jaxmsp_kernels.core.tolerances import WIDEST_LANE_GAP
 from jaxmsp_kernels.ipm import lane as ipm
 from jaxmsp_kernels.ipm.program import Solution
 from jaxmsp_kernels.linalg.argmax import argmax
@@ -20,9 +21,6 @@ from jaxmsp_kernels.linalg.indexing import pick, place
 
 # An expanded square such as (y - target)^2 leaves its constant outside the lane, where it cancels most of the value.
 QUADRATIC_SHARPNESS = 1e3
-WIDEST_GAP = (
-    2e-6  # the last digits come fast, so a wider gap would save two iterations and lose a hundred times the accuracy
-)
 LEAST_SHARE, MOST_SHARE = 0.03, 0.3  # of the way to the centre, for a warm start; it grows with the lanes' distance
 
 
@@ -67,7 +65,7 @@ def solve_by(
 
         system = at_values(shared.form, request.values)
         settings = ipm.Settings(plan.single, 1.0 if lane.curvature is None else QUADRATIC_SHARPNESS)
-        accuracy = shared.accuracy._replace(gap=jnp.minimum(shared.accuracy.gap, WIDEST_GAP))
+        accuracy = shared.accuracy._replace(gap=jnp.minimum(shared.accuracy.gap, WIDEST_LANE_GAP))
         warm = is_own.any() & ~shared.deciding  # a decision must not depend on the lanes before it
         share = jnp.where(warm, jnp.clip(MOST_SHARE * jnp.sqrt(pick(distances, nearest)), LEAST_SHARE, MOST_SHARE), 1)
 

@@ -9,9 +9,9 @@ from jax import Array, lax
 
 from jaxmsp_kernels.core.certificates import Accuracy
 from jaxmsp_kernels.core.lanes import Candidate, Lane, either, with_dtype
-from jaxmsp_kernels.core.tolerances import DUAL_TOLERANCE, KIND_RATIO, NOISE, ROW_SHARE
+from jaxmsp_kernels.core.tolerances import DUAL_TOLERANCE, KIND_RATIO, NOISE, ROW_SHARE, SOLVER_RANGE
 from jaxmsp_kernels.ipm.newton import Newton, advance
-from jaxmsp_kernels.ipm.program import FAR, Inequalities, Point, Program, Residuals, Solution
+from jaxmsp_kernels.ipm.program import Inequalities, Point, Program, Residuals, Solution
 from jaxmsp_kernels.linalg.argmax import largest
 from jaxmsp_kernels.linalg.matrices import Dense
 from jaxmsp_kernels.linalg.saddle import System
@@ -112,7 +112,7 @@ def iterate(program: Program, start: Point, accuracy: Accuracy, settings: Settin
 
 def is_running_away(program: Program, point: Point) -> Array:
     """The duals of an infeasible lane grow without end, or are no numbers."""
-    return ~(largest(jnp.abs(point.duals)) < FAR * (1 + largest(jnp.abs(program.cost))))
+    return ~(largest(jnp.abs(point.duals)) < SOLVER_RANGE * (1 + largest(jnp.abs(program.cost))))
 
 
 def error_of(program: Program, point: Point, residuals: Residuals, accuracy: Accuracy, sharpness: Array) -> Array:

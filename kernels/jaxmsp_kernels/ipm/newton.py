@@ -8,13 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmsp_kernels.core.lanes import either
+from jaxmsp_kernels.core.tolerances import DOUBLE_REGULARISATION, LEAST_CENTRING, SINGLE_REGULARISATION
 from jaxmsp_kernels.ipm.program import Inequalities, Point, Program, Residuals
 from jaxmsp_kernels.linalg.matrices import Dense
 from jaxmsp_kernels.linalg.saddle import Weights
 
-# Proximal terms on the variables and on the cuts' multipliers. They bound the condition of the Newton system, and
-# vanish with the steps.
-REGULARISATION = {"float64": (1e-9, 1e-6), "float32": (1e-5, 1e-3)}
 TO_BOUNDARY = 0.998
 NEIGHBOURHOOD = 10  # the factor by which a product may differ from its target before Gondzio's corrector moves it
 
@@ -30,12 +28,14 @@ class Direction(NamedTuple):
 
 class Newton:
     """The system at one point, factored. All cuts fold into one block of the size of the links, so it does not grow
-    with them."""
+    with them. Proximal terms on the variables and on the cuts' multipliers bound its condition, and vanish with
+    the steps.
+    """
 
     def __init__(self, program: Program, point: Point, residuals: Residuals, stiffness: float) -> None:
         """`stiffness` divides the regularisation of the cuts' multipliers."""
         self._program, self._residuals, columns = program, residuals, program.columns
-        regularisation, softness = REGULARISATION[point.v.dtype.name]
+        regularisation, softness = DOUBLE_REGULARISATION if point.v.dtype == jnp.float64 else SINGLE_REGULARISATION
         slacks, multipliers = point.slacks, point.multipliers
         self._give = softness / stiffness / (1 + multipliers.cuts)  # a feasibility cut may need a huge multiplier
         self.yields = Inequalities(1 / slacks.bounds, 1 / (slacks.cuts + self._give * multipliers.cuts))
@@ -105,7 +105,7 @@ def advance(program: Program, point: Point, newton: Newton) -> Point:
     def mehrotra(last: _Attempt, turn: Array) -> tuple[Inequalities, Array]:
         """At turn 0 the predictor, which has no target and nothing to correct."""
         centring = (products_after(last.direction, 1 / jnp.maximum(last.shortness, 1)).sum() / products.sum()) ** 3
-        target = turn * jnp.clip(centring, 1e-6, 1) * products.sum() / count
+        target = turn * jnp.clip(centring, LEAST_CENTRING, 1) * products.sum() / count
         of_slacks, of_multipliers = newton.changes(last.direction)
         return (products + of_slacks * of_multipliers * turn - target).where(program.real) * newton.yields, target
 

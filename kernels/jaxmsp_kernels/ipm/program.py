@@ -14,12 +14,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmsp_kernels.core.lanes import Lane
+from jaxmsp_kernels.core.tolerances import SOLVER_RANGE, TINY
 from jaxmsp_kernels.linalg.argmax import largest
 from jaxmsp_kernels.linalg.indexing import add_from
 from jaxmsp_kernels.linalg.matrices import Dense
 from jaxmsp_kernels.linalg.saddle import System
 
-FAR = 1e9  # a bound beyond this is left to the certificate: it would only spoil the start
 WIDEST_INSET = 100  # scaled: a variable starts in the middle of its range, unless that is much wider than its values
 
 
@@ -94,7 +94,8 @@ class Program(NamedTuple):
         """With `cuts` (links + 1, cuts) whose largest coefficients are 1."""
         lower, upper = jnp.concatenate([lane.lower, lane.row_lower]), jnp.concatenate([lane.upper, lane.row_upper])
         free, ends = upper > lower, jnp.stack([lower, -upper])
-        real = Inequalities(free[None, :] & (ends > -FAR), jnp.abs(cuts[:-1]).max(axis=0) > 0)
+        is_near = ends > -SOLVER_RANGE  # any other bound is left to the certificate: it would only spoil the start
+        real = Inequalities(free[None, :] & is_near, jnp.abs(cuts[:-1]).max(axis=0) > 0)
         inset = jnp.minimum((upper - lower) / 2, jnp.where(real.bounds[0] & real.bounds[1], WIDEST_INSET, 1))
         on_rows = jnp.zeros_like(lane.row_lower)
         return Program(
@@ -155,7 +156,7 @@ class Program(NamedTuple):
         v = jnp.where(self.free > 0, stored.v, centre.v)
         slacks = (self.inequalities(v) - self.sides).at_least(0).where(self.real, 1)
         nearness = self.real.cuts / (slacks.cuts + share) ** 2
-        on_cuts = nearness / jnp.maximum(nearness @ self.normals[-1], 1e-300)  # the total has a cost of 1
+        on_cuts = nearness / jnp.maximum(nearness @ self.normals[-1], TINY)  # the total has a cost of 1
         edge = Point(v, stored.duals, slacks, Inequalities(stored.on_bounds, on_cuts).where(self.real))
         return jax.tree.map(lambda at_edge, inside: at_edge + share * (inside - at_edge), edge, centre)
 

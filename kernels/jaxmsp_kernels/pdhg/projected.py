@@ -1,4 +1,4 @@
-"""PDHG whose preconditioner is exact, which makes it Douglas and Rachford's splitting (O'Connor and Vandenberghe, 2020).
+"""PDHG whose preconditioner is exact, which is Douglas and Rachford's splitting (O'Connor and Vandenberghe, 2020).
 
 A step projects onto the equations, with a factor that a whole round of steps shares, and then onto the inequalities.
 Both projections are in the *central metric*: multiplier over slack, at a point near the central path. The first such
