@@ -29,8 +29,7 @@ def extreme_numbers(file):
 
 
 def test_no_tolerance_stands_elsewhere():
-    files = [file for file in SOURCES if file.parent.name != "ipm"]  # its constants steer steps, and accept nothing
-    assert [place for file in files for place in extreme_numbers(file)] == []
+    assert [place for file in SOURCES for place in extreme_numbers(file)] == []
 
 
 def test_each_tolerance_is_defined_once_with_a_reason():

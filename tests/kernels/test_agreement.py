@@ -60,7 +60,7 @@ def test_the_interior_point_kernel_finishes_large_stages_without_an_interior(ins
 def test_pdhg_with_diagonal_steps_converges_and_its_cuts_are_valid_at_a_loose_accuracy():
     stage = Stage(random_model(0))
     solver, (states, outcomes) = stage.solver("pdhg"), stage.draw(LANES)
-    solver.backend = Diagonal(solver.level, Resources(solver.context.placement, False, 2**20))
+    solver.backend = Diagonal(solver.level, Resources(solver.context.placement, False, 2**20, solver.context.crew))
     check(stage, solver, share=0.95)
     solver.context.gap = 1e-2
     solved, true = stage.solve(solver, states, outcomes), stage.true_values(states, outcomes)

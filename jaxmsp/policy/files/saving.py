@@ -21,6 +21,7 @@ from jaxmsp.model.program import Ints
 from jaxmsp.policy.files import archive, fingerprint
 from jaxmsp.policy.files.archive import Arrays, FilePath, require
 from jaxmsp.policy.files.outline import ABSENT, Contents, Outline, first_difference
+from jaxmsp.policy.files.thinning import MOST_BYTES, thinned
 from jaxmsp.stages.stages import Stages
 
 MOST_PARTS = 10_000  # of a cost-to-go that is read; in memory each of its cuts has an entry for every part
@@ -181,6 +182,8 @@ def _packed(costs_to_go: Sequence[Cuts]) -> Arrays:
     """A table with a row for each distinct cost-to-go, and their arrays of each kind end to end."""
     numbers = {cost_to_go: number for number, cost_to_go in enumerate(dict.fromkeys(costs_to_go))}
     pieces = [cost_to_go.arrays() | {"box": np.array(cost_to_go.box or (), float)} for cost_to_go in numbers]
+    if sum(piece["cuts"].nbytes + piece["points"].nbytes for piece in pieces) > MOST_BYTES:
+        pieces = [thinned(piece) if cost_to_go.select else piece for cost_to_go, piece in zip(numbers, pieces)]
     table = [
         [cost_to_go.states, cost_to_go.parts, cost_to_go.select, *(len(piece[name]) for name in _COLUMNS[3:])]
         for cost_to_go, piece in zip(numbers, pieces)

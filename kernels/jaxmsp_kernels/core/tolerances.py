@@ -73,7 +73,6 @@ GUIDE_WEIGHT = 1e-6  # of a second objective: enough for a solver to see, and to
 DOUBLE_REGULARISATION = 1e-9, 1e-6  # primal and dual, of the interior point's linear systems in float64
 SINGLE_REGULARISATION = 1e-5, 1e-3  # and in float32
 LEAST_CENTRING = 1e-6  # of the mean product of slacks and duals: the lowest target of one step
-WIDEST_LANE_GAP = 2e-6  # along the central path the last digits come fast, so a wider gap would save little
 CUT_MISS = 1e-8  # scaled: a state that misses a feasibility cut by more would leave the next stage infeasible
 RAY_QUALITY = 1e-6  # of a dual direction's gain, and that of its size: within these it marks an infeasible lane
 WIDEST_WEIGHT = 1e5  # between PDHG's primal and dual steps; beyond it one of the two no longer moves
