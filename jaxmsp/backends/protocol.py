@@ -43,7 +43,6 @@ class Offer:
     finds_vertices: bool = False  # then it makes the policy's decisions itself
     is_exact: bool = True  # otherwise it solves only as accurately as the run's gap needs
     reuses_bases: bool = False  # then a lane costs microseconds, and one that needs no pivot counts as the pool's
-    takes_many_parts: bool = True  # whether a cut for each of hundreds of outcomes suits it
     takes_quadratic: bool = False  # whether it solves lanes that have a curvature
 
     def open(self, level: Level, resources: Resources) -> BatchSolver:
@@ -54,6 +53,6 @@ FALLBACK = "highs"
 OFFERS = {
     "simplex": Offer("jaxmsp.backends.kernels.simplex:Simplex", finds_vertices=True, reuses_bases=True),
     "ipm": Offer("jaxmsp.backends.kernels.ipm:InteriorPoint", takes_quadratic=True),
-    "pdhg": Offer("jaxmsp.backends.kernels.pdhg:open_backend", is_exact=False, takes_many_parts=False),
+    "pdhg": Offer("jaxmsp.backends.kernels.pdhg:open_backend", is_exact=False),
     FALLBACK: Offer("jaxmsp.backends.highs.backend:open_backend", finds_vertices=True, takes_quadratic=True),
 }

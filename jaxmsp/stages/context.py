@@ -32,7 +32,3 @@ class Context:
     def lp_solves(self) -> dict[str, int]:
         """The lanes so far, by what finished them."""
         return {name: self.counts[name] for name in ("pool", *OFFERS)}
-
-    @property
-    def takes_many_parts(self) -> bool:
-        return self.backend.name == "auto" or OFFERS[self.backend.name].takes_many_parts

@@ -49,7 +49,7 @@ def default_schedule(passes: Passes) -> Schedule:
 
 
 def prefers_multi_cuts(task: Task) -> bool:
-    if not task.context.takes_many_parts or task.finite.has_integers or not all(map(is_coherent, task.risk)):
+    if task.finite.has_integers or not all(map(is_coherent, task.risk)):
         return False
     return _is_wide(task.finite) and task.finite.branch_count(task.finite.first_nodes[0]) <= AUTOMATIC_PARTS
 
