@@ -43,7 +43,8 @@ class Newton:
         self.nothing = jax.tree.map(jnp.zeros_like, Direction(point.v, point.duals, point.v[:columns], slacks))
 
         self._resistance = self.weights.bounds[0] + self.weights.bounds[1] + program.curved(1.0)
-        self._of_rows = program.free[columns:] / (self._resistance[columns:] + regularisation)
+        drag = regularisation / (1 + point.v[columns:] ** 2)  # a huge activity must be able to come back in one step
+        self._of_rows = program.free[columns:] / (self._resistance[columns:] + drag)
         block = Dense(program.free[program.links, None] * program.normals).gram(self.weights.cuts)
         weights = Weights(
             program.free[:columns],
