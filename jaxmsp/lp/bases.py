@@ -3,7 +3,6 @@ the basis of the same outcome at another state."""
 
 from __future__ import annotations
 
-from collections import deque
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -26,22 +25,26 @@ class _Stored(NamedTuple):
 class Bases:
     def __init__(self, rows: int) -> None:
         """For lanes of so many rows beside their cuts."""
-        self._rows, self._stored = rows, deque[_Stored](maxlen=MOST_BASES)
+        self._rows, self._stored = rows, dict[bytes, _Stored]()  # the oldest first
         self._marks: Any = None  # of the lane that HiGHS holds
 
+    def store(self, highs: Any, cuts: Ints) -> None:
+        """Keep the basis of the lane that HiGHS holds."""
+        if self._marks is not None and (basis := highs.getBasis()).valid:
+            self._stored[self._marks.tobytes()] = _Stored(self._marks, basis, cuts)
+            if len(self._stored) > MOST_BASES:
+                del self._stored[next(iter(self._stored))]
+
     def move_to(self, highs: Any, data: Sequence[Floats], cuts: Ints) -> None:
-        """HiGHS still holds the last lane's basis. If the lane with these `data` is far from that one, store the basis,
-        and load a much nearer one if there is one."""
-        before, self._marks = self._marks, _marks(np.concatenate(data))
-        if before is None or (far := np.count_nonzero(before != self._marks)) < FAR:
-            return
-        if (basis := highs.getBasis()).valid:
-            self._stored.append(_Stored(before, basis, cuts))
-        distances = [np.count_nonzero(stored.marks != self._marks) for stored in self._stored]
-        if distances and NEARER * min(distances) <= far:
-            nearest = self._stored[place := distances.index(min(distances))]
-            del self._stored[place]  # the new lane's basis will take its place
-            highs.setBasis(self._under(nearest, cuts))  # if HiGHS refuses it, the last one stays
+        """If the lane with these `data` is far from the last, load a much nearer basis if there is one."""
+        marks = _marks(np.concatenate(data))
+        if self._marks is not None and (far := np.count_nonzero(marks != self._marks)) >= FAR:
+            self.store(highs, cuts)
+            distances = {key: np.count_nonzero(stored.marks != marks) for key, stored in self._stored.items()}
+            if distances and NEARER * min(distances.values()) <= far:
+                nearest = self._stored.pop(min(distances, key=distances.__getitem__))  # the new basis will replace it
+                highs.setBasis(self._under(nearest, cuts))  # if HiGHS refuses it, the last one stays
+        self._marks = marks
 
     def _under(self, stored: _Stored, cuts: Ints) -> Any:
         """The basis with new cuts slack. HiGHS mends one that has lost a tight cut."""

@@ -37,6 +37,8 @@ class WarmLanes:
         """Keep some of the cuts, and add `new` ones after them."""
         dropped = (self._rows + np.flatnonzero(~keep)).astype(np.int32)
         if len(dropped):
+            if self._bases:
+                self._bases.store(self._highs, self._numbers)  # losing a tight row would void it
             accepted(self._highs.deleteRows(len(dropped), dropped), "the removal of cuts")
         if len(new):
             unlimited = np.full(len(new), np.inf)

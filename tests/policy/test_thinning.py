@@ -18,7 +18,7 @@ def test_a_large_policy_is_saved_without_its_idle_cuts_and_decides_alike(tmp_pat
     model, rng = msp.Model(msp.LinearGraph(2), build), np.random.default_rng(0)
     policy = msp.solve(model, backend="highs").policy
     cuts = policy._stages.costs_to_go[0]
-    arrays = cuts.arrays()
+    arrays, cuts.select = cuts.arrays(), True
     count = MOST_BYTES // (16 * STATES) + 1
     affine, points = rng.normal(size=(count, 1 + STATES)), rng.random((count, STATES))
     highest = (affine[:, :1] + affine[:, 1:] @ points.T).argmax(axis=0)[:, None]
