@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Literal
 
 from jaxmsp.cost_to_go.risk import is_coherent
@@ -18,7 +19,7 @@ LARGE_STAGE = 40  # rows after presolve, from which a lane costs far more than t
 HUGE_STAGE = 512  # and from which it costs far more than a call
 ROWS_FOR_A_PIVOT, FEWEST_PIVOTS = 6, 30  # of a large stage's lane at first
 GPU_LANES, CPU_LANES, HUGE_LANES = 50_000, 1_500, 80  # a batch that hides the cost of the call
-MOST_PATHS, LARGE_STAGE_PATHS, MILP_PATHS = 128, 8, 4  # no batch makes a MILP cheaper
+FIRST_PATHS, MOST_PATHS, LARGE_STAGE_PATHS, MILP_PATHS = 3, 128, 8, 4  # no batch makes a MILP cheaper
 
 
 def default_schedule(passes: Passes) -> Schedule:
@@ -28,8 +29,8 @@ def default_schedule(passes: Passes) -> Schedule:
     is_large, is_multi = rows > LARGE_STAGE, any(cost_to_go.parts for cost_to_go in stages.costs_to_go)
     algorithm, on_device = _algorithm(passes), not is_small(problem) and not is_multi and fits_the_device(passes)
     teams = _teams(passes) if algorithm == "sampled" and not is_multi else 1
-    most_paths = _most_paths(passes, rows) * teams
-    first_paths = most_paths if problem.has_integers or stages.context.placement.lock_step else max(3, 2 * teams)
+    most_paths = _most_paths(passes, rows, teams)
+    first_paths = most_paths if problem.has_integers or stages.context.placement.lock_step else max(FIRST_PATHS, teams)
     return Schedule(
         algorithm=algorithm,
         cuts="multi" if is_multi else "single",
@@ -80,15 +81,20 @@ def _is_wide(problem: Problem) -> bool:
     return problem.is_two_stage and len(problem.nodes[problem.first_nodes[0]].program.states) >= MANY_STATES
 
 
-def _most_paths(passes: Passes, rows: int) -> int:
-    """A team's pass widens until a node's batch hides the cost of calling a kernel."""
+def _most_paths(passes: Passes, rows: int, teams: int) -> int:
+    """A team's pass widens until a node's batch hides the cost of calling a kernel.
+
+    On a large stage a lane costs more than a call, and paths that are followed at once teach less than the same
+    paths in turn. So there the teams share a pass that widens only slowly with their number.
+    """
     if passes.stages.problem.has_integers:
         return max(MILP_PATHS, passes.stages.context.crew.workers // 4)
     if passes.stages.context.placement.lock_step:
         devices = len(passes.stages.context.placement.devices)
         most, lanes = MOST_PATHS * devices, GPU_LANES * devices
     elif rows > LARGE_STAGE:
-        most, lanes = LARGE_STAGE_PATHS, HUGE_LANES if rows > HUGE_STAGE else CPU_LANES
+        most = math.ceil(LARGE_STAGE_PATHS * max(teams / 2, 1) ** 0.5 / teams)
+        lanes = HUGE_LANES if rows > HUGE_STAGE else CPU_LANES
     else:
         most, lanes = MOST_PATHS, CPU_LANES
-    return min(most, -(-lanes // int(passes.cases.degrees.max())))
+    return teams * min(most, -(-lanes // int(passes.cases.degrees.max())))
