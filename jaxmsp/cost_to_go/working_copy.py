@@ -43,7 +43,7 @@ class WorkingCopy(Cuts):
             new = new[self._numbers[new] < 0]
         self._numbers[new] = len(self.rows) + np.arange(len(new))
         self._append(original.rows.array[new], original.owners.array[new])
-        self._active, self._own = np.sort(self._numbers[active]), {}
+        self._active, self._own, self.origins = np.sort(self._numbers[active]), {}, {}
         self.bounded, self.points, self._seen = original.bounded, original.points, (original.epoch, original.version)
 
     def active(self) -> Ints:
@@ -55,12 +55,21 @@ class WorkingCopy(Cuts):
         if not rises.any():
             return
         self.offered.append(np.column_stack([heights, points, slopes])[rises])
-        rows = self._as_rows(points[rises], safe[rises], slopes[rises], np.zeros(rises.sum(), int))
-        numbers = len(self.rows) + np.arange(len(rows))
-        self._own.update(zip(map(np.ndarray.tobytes, rows), numbers.tolist()))
-        self._active = np.append(self._active, numbers)
-        self._append(rows, 0)
+        first = len(self.rows)
+        self._append(self._as_rows(points[rises], safe[rises], slopes[rises], np.zeros(rises.sum(), int)), 0)
+        self._own_rows_from(first)
 
     def exclude(self, point: Floats, violation: float, slope: Floats, origin: Any = None) -> None:
-        """The original's own step from this point will cut it off, and keep the reason."""
+        """The team's earlier steps need this cut at once, to carry it back to the first stage in one pass.
+
+        The original is offered only the point. Its own step from there will cut it off, and keep the reason.
+        """
         self.offered.append(np.concatenate([[-np.inf], point, slope])[None])
+        first = len(self.rows)
+        super().exclude(point, violation, slope, origin)
+        self._own_rows_from(first)
+
+    def _own_rows_from(self, first: int) -> None:
+        numbers = np.arange(first, len(self.rows))
+        self._own.update(zip(map(np.ndarray.tobytes, self.rows.array[first:]), numbers.tolist()))
+        self._active = np.append(self._active, numbers)

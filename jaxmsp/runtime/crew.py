@@ -31,7 +31,7 @@ class Crew:
     @staticmethod
     def of(workers: int | None) -> Crew:
         """By default there is one worker for each core of all hosts."""
-        return Crew(workers or hosts.total(cores()), cores(), hosts.count())
+        return Crew(workers or hosts.total("cores", cores()), cores(), hosts.count())
 
     def team(self, teams: int) -> Crew:
         """One of so many teams, each of which stays on one host."""

@@ -85,19 +85,19 @@ def gather_arrays(results: list[Arrays]) -> list[list[Arrays]]:
     return [read(io.BytesIO(reply)) for reply in _exchange(stream.getvalue().ljust(size))]
 
 
-def least(amount: int) -> int:
+def least(resource: str, amount: int) -> int:
     """What every process can afford of a resource."""
-    return amount if count() == 1 else min(_amounts(amount))
+    return amount if count() == 1 else min(_amounts(resource, amount))
 
 
-def total(amount: int) -> int:
-    return amount if count() == 1 else sum(_amounts(amount))
+def total(resource: str, amount: int) -> int:
+    return amount if count() == 1 else sum(_amounts(resource, amount))
 
 
 @cache
-def _amounts(amount: int) -> list[int]:
-    """Only the first call with an amount asks the others."""
-    return gather(amount)
+def _amounts(resource: str, amount: int) -> list[int]:
+    """Only the first call for a resource asks the others."""
+    return gather(amount, resource)
 
 
 def _exchange(message: bytes) -> list[bytes]:

@@ -22,14 +22,15 @@ class Placement:
     def __init__(self, devices: Sequence[Any], lock_step: bool | None = None) -> None:
         """`lock_step` solves many lanes at once, as on a GPU, even on a CPU."""
         self.devices, self.platform = tuple(devices), devices[0].platform
-        everywhere = hosts.total(len(devices))
+        everywhere = hosts.total(f"{self.platform} devices", len(devices))
         self.name = self.platform if everywhere == 1 else f"{self.platform} x{everywhere}"
         self.lock_step = self.platform != "cpu" if lock_step is None else lock_step
         self.mesh = Mesh(np.array(devices), (LANES,)) if len(devices) > 1 else None
         self.in_place = not self.lock_step and self.mesh is None
         self._copied: Any = NamedSharding(self.mesh, PartitionSpec()) if self.mesh else devices[0]
         self._split: Any = NamedSharding(self.mesh, PartitionSpec(LANES)) if self.mesh else self._copied
-        self.memory = hosts.least((devices[0].memory_stats() or {}).get("bytes_limit", 4 * CPU_MEMORY)) // 4
+        limit = (devices[0].memory_stats() or {}).get("bytes_limit", 4 * CPU_MEMORY)
+        self.memory = hosts.least(f"{self.platform} memory", limit) // 4
 
     def copy(self, tree: Any) -> Any:
         return self._put(tree, self._copied)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextvars import copy_context
 from functools import cache
 from typing import Any, TypeVar
 
@@ -33,14 +34,15 @@ def on_threads(work: Callable[[int], Done], jobs: Sequence[int], threads: int) -
 
     others = [in_background(take_jobs) for _ in range(min(threads, len(jobs)) - 1)]
     take_jobs()
-    wait(others)
+    wait([other for other in others if not other.cancel()])  # in a forked process the pool's threads never start
     if failures:
         raise failures[min(failures)]
     return [done[job] for job in jobs]
 
 
 def in_background(work: Callable[[], Done]) -> Future[Done]:
-    return _pool().submit(work)
+    """The work keeps the caller's context, such as `hosts.alone`, so it does not matter which thread does it."""
+    return _pool().submit(copy_context().run, work)
 
 
 def one_blas_thread() -> Any:

@@ -14,6 +14,7 @@ import pytest
 import jaxmsp as msp
 from jaxmsp import examples
 from jaxmsp.cli import main
+from jaxmsp.runtime.threads import cores
 
 PATIENCE = 180  # seconds; a loaded machine needs many of them to compile
 SHARDED = "example:production", "--backend", "simplex", "--gap", "1e-9"
@@ -25,9 +26,11 @@ def start():
     """Starts `jaxmsp solve`, and ends whatever is left of it after the test."""
     started = []
 
-    def start(*arguments, devices=1):
+    def start(*arguments, devices=1, cores=None):
         settings = {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": str(devices), "XDG_CACHE_HOME": os.getcwd()}
         heeding = "import signal; signal.signal(2, signal.default_int_handler); import sys, jaxmsp.cli as cli;"
+        if cores:
+            heeding = f"import os; os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:{cores}]); {heeding}"
         command = [sys.executable, "-c", f"{heeding} sys.exit(cli.main())", "solve", "--json", *map(str, arguments)]
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
         started.append(subprocess.Popen(command, env=os.environ | settings, **pipes))
@@ -46,10 +49,13 @@ def pair(start, monkeypatch):
         pytest.skip("JAX would exchange lanes on the address of this host's name, which is not a loopback address")
     monkeypatch.delenv("JAX_COORDINATOR_BIND_ADDRESS", raising=False)
 
-    def pair(*arguments, first=(), second=()):
+    def pair(*arguments, first=(), second=(), cores=(None, None)):
         with socket.create_server(("127.0.0.1", 0)) as free:
             cluster = "--coordinator", f"127.0.0.1:{free.getsockname()[1]}", "--processes", 2
-        return [start(*arguments, *cluster, "--process-id", i, *own) for i, own in enumerate((first, second))]
+        return [
+            start(*arguments, *cluster, "--process-id", i, *own, cores=cores[i])
+            for i, own in enumerate((first, second))
+        ]
 
     return pair
 
@@ -84,6 +90,15 @@ def test_two_processes_find_the_same_bound_and_only_the_first_reports(pair):
     assert (first[0], second[:2]) == (0, (0, "")), first[2] + second[2]
     check_sharded(first[1], "cpu x2")
     assert [path.name for path in Path().glob("*.policy")] == ["a.policy"]
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity") or cores() < 2, reason="it gives two cores to a process")
+def test_processes_with_unequal_cores_find_the_bits_of_one_process(pair):
+    first, second = map(ended, pair("example:hydrothermal", "--backend", "highs", "--iterations", 3, cores=(1, 2)))
+    assert (first[0], second[0]) == (0, 0), first[2] + second[2]
+    assert (first[1]["schedule"]["workers"], first[1]["schedule"]["teams"]) == (3, 2)
+    alone = msp.solve(examples.load("hydrothermal"), backend="highs", iterations=3, workers=3)
+    assert (first[1]["objective"], first[1]["lp_solves"]) == (alone.objective, alone.lp_solves)
 
 
 def test_the_clock_of_one_process_stops_both(pair):

@@ -103,8 +103,11 @@ class DeviceDriver:
         return Call(backward_pass, plan, (*given, self._branching), trials, lambda bases: Warm(bases, self._no_duals))
 
     def _keep(self, steps: list[ForwardStep], trials: Trials, learnt: Learnt) -> None:
-        """Offer the new cuts to their nodes, and take again each step in which a lane failed or lay at a kink."""
-        passes = self._passes
+        """Offer the new cuts to their nodes, and take again each step in which a lane failed or lay at a kink.
+
+        So is the step before one that gives a feasibility cut, since the scan solved its lanes without that cut.
+        """
+        passes, has_excluded = self._passes, False
         self.lattice.count(learnt.counts.sum(axis=0))
         for stage, step in reversed(list(enumerate(steps))):
             trial, rows = step.trial, self._rows[: len(step.taken)]
@@ -112,9 +115,14 @@ class DeviceDriver:
             for node, own in trial.by_node().items():
                 if len(own := own[heights[own] > -np.inf]):
                     passes.stages.costs_to_go[node].add(trial.states[own], heights[own], slopes[own])
-            if (again := ~(heights > -np.inf) | learnt.at_a_kink[rows, stage]).any():
+            if (again := ~(heights > -np.inf) | learnt.at_a_kink[rows, stage] | has_excluded).any():
                 sample = partial(_same_budget, trials.chosen[rows[again], stage], trials.pivots[0, stage])
+                before = self._feasibility_cuts(stage)
                 self._host.cuts.add_cuts(passes, trial.only(again), sample)
+                has_excluded = self._feasibility_cuts(stage) > before
+
+    def _feasibility_cuts(self, stage: int) -> int:
+        return sum(len(cost_to_go.origins) for cost_to_go in self.lattice.levels[stage].costs_to_go)
 
     def _branching_at(self, stage: int) -> tuple[CaseTable, Ints, np.ndarray, np.ndarray]:
         cases, stages, sharing = self._passes.cases, self._passes.stages, self._passes.sharing(stage)

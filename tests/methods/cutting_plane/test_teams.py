@@ -33,6 +33,27 @@ def test_the_bound_reaches_the_extensive_form_and_never_passes_it(model, risk, t
     assert 0.02 < result.verify.checked / result.lp_solves["highs"] < 0.1  # the teams' checks and lanes are counted
 
 
+@pytest.mark.parametrize(
+    ("method", "backend"),
+    [
+        (in_teams(2), "highs"),
+        (scheduled(device="apart", on_device=True, teams=1, most_paths=2, **LARGE_TREE)(), "simplex"),
+    ],
+    ids=["teams", "on the device"],
+)
+def test_one_pass_carries_a_feasibility_cut_back_to_the_first_stage(method, backend):
+    def build(stage, t):
+        stock, bought = stage.state("stock", initial=0, lower=0, upper=30), stage.variable("bought", lower=0, upper=3)
+        stage.constraint(stock.outgoing == stock.incoming + bought - stage.random("use", msp.Discrete([1, 2])))
+        stage.constraint(stock.outgoing >= (8 if t == 7 else 0))  # which takes one more unit in every stage
+        stage.cost((10 - t) * bought)
+
+    model = msp.Model(msp.LinearGraph(8), build)
+    result = msp.solve(model, method, backend=backend, iterations=3, workers=2)
+    assert result.history[-1].objective == pytest.approx(msp.solve(model, "extensive").objective)
+    assert np.isfinite(result.policy.simulate(20).totals).all()
+
+
 @pytest.mark.parametrize("backend", ["simplex", "highs"])
 def test_the_cores_change_no_bit(backend):
     def trained(cores):
