@@ -72,7 +72,9 @@ def race(model: msp.Model, options: argparse.Namespace) -> None:
             continue
         cost = simulation.estimate
         gap, width = cost.mean / result.lower_bound - 1, cost.half_width / result.lower_bound
-        print(f"{line}gap {gap:.2%} ± {width:.2%}", flush=True)
+        if own := getattr(result, "gap_estimate", None):  # an earlier release has none
+            line += f"own estimate {own.mean / result.lower_bound:.2%} ± {own.half_width / result.lower_bound:.2%}, "
+        print(f"{line}simulated gap {gap:.2%} ± {width:.2%}", flush=True)
         if gap <= GAP:
             return
 

@@ -77,7 +77,7 @@ class LevelSet:
         """
         slopes = self._in_variables(self._cuts.functions()[-RECENT_CUTS:])[:, 1:] + self._cost
         prices = np.sqrt((slopes**2).mean(axis=0))
-        money = float(prices @ np.abs(centre) or prices @ self._units) / max(np.count_nonzero(prices), 1)
+        money = float(prices @ np.abs(centre) or prices @ self._units) / (int(np.count_nonzero(prices)) or 1)
         sizes, is_priced = np.maximum(np.abs(centre), self._units), prices > NOISE * prices.max(initial=0)
         sizes[is_priced] = np.sqrt(money * np.maximum(prices * np.abs(centre), money))[is_priced] / prices[is_priced]
         return sizes
