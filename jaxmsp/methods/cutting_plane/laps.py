@@ -25,7 +25,7 @@ from jaxmsp.training.task import Task
 
 SLIGHT_DISCOUNT = 0.8  # of a lap; below it sampled paths are short, and their cuts soon reach their level
 SETTLED_LAPS = 4  # the fewest over which the bound must have stood still
-PROOF_LAPS, PROOF_LANES = 32, 1_000_000  # until either is spent, one state goes on for a proof of the gap asked for
+PROOF_LAPS, PROOF_LANES = 32, 4_000_000  # until either is spent, one state goes on for a proof of the gap asked for
 FUTILE_LAPS, FUTILE_BOXED_LAPS = 64, 1024  # after which a run ends if its bound creeps, with many more laps to go
 LONG_PATHS, LONGEST_PASS = 2, 10_000  # of the pass that looks for costs which begin late, and its most steps
 LONGEST_SIMULATION = 1000  # steps of a path, beyond which only a user's wish is worth the closing simulation
