@@ -87,6 +87,12 @@ def unchecked_optimum(lp: LP) -> Floats | None:
     return None if found is None else found[0]
 
 
+def unchecked_interior_optimum(lp: LP, check: Check = None) -> Floats | None:
+    """A point that is optimal by HiGHS's word, and need not be a vertex. On a large LP it comes far sooner than one."""
+    found = optimum(new_highs(lp, solver="ipm", run_crossover="off"), check)
+    return None if found is None else found[0]
+
+
 def unchecked_optima(lp: LP, rows: Ints, sides: Iterable[tuple[Floats, Floats]]) -> Iterator[tuple[Floats, Floats]]:
     """Likewise the point and the duals for each of the `sides` of these `rows`, until one has no optimum."""
     highs = new_highs(lp)

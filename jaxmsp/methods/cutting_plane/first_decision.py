@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxmsp.errors import InputError
 from jaxmsp.lp.form import LP
-from jaxmsp.lp.highs import new_highs, optimum
+from jaxmsp.lp.highs import unchecked_interior_optimum
 from jaxmsp.methods.cutting_plane.level_set import LevelSet
 from jaxmsp.model.capacities import capacities
 from jaxmsp.model.extensive import extensive_form
@@ -155,10 +155,10 @@ class FirstDecision:
             return None
         with self._stages.context.deadline.polled() as check:
             lp = LP(form.cost, form.lower, form.upper, form.matrix.tocsr(), form.row_lower, form.row_upper)
-            plan = optimum(new_highs(lp, solver="ipm", run_crossover="off"), check)
+            plan = unchecked_interior_optimum(lp, check)
         self._stages.context.counts["highs"] += 1
         assert form.first_stage is not None
-        return None if plan is None else plan[0][list(form.first_stage.values())]
+        return None if plan is None else plan[list(form.first_stage.values())]
 
     def _lift_feasibility_cuts(self) -> None:
         """A later node's cut in capacities alone holds at the first node. Passed back stage by stage, it would arrive
