@@ -19,6 +19,7 @@ nav:
       - Hand a result on: reports.md
       - Use integer variables: integers.md
       - Use quadratic costs: quadratic.md
+      - Use prices with memory, and hidden nodes: prices-and-beliefs.md
       - Learn two stages from samples: sequential.md
       - Learn many stages from samples: sequential-multistage.md
       - Start from PyPSA or linopy: pypsa.md
