@@ -2,7 +2,7 @@
 
 All data are whole numbers, and less rain is always worse. So under a measure that only ranks the outcomes, the
 cost-to-go is linear between whole levels, and that of several lakes is the sum of theirs. Under the other measures it
-is curved, and a finer grid gives it to about 1e-4.
+is curved, and a finer grid gives a value that is a little too high.
 """
 
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ import jaxmsp as msp
 
 RANKING = ("mean", "cvar", "worst", "mixture")
 CURVED = ("entropic", "chi squared", "wasserstein")
-FINE_STEPS = 8  # of the grid, in one unit of water
+FINE_STEPS = 16  # of the grid, in one unit of water
 
 
 @dataclass(frozen=True)
