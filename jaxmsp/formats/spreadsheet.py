@@ -17,9 +17,10 @@ from jaxmsp.formats.text import read_text
 
 SEPARATORS = (",", ";", "\t", "|")
 HEADER_LINES = 50  # among which the header is sought, below any title
-BLANKS = ("", "nan", "na", "n/a", "#n/a", "n.a.", "null", "none", "missing", "-", "--", "\u2013", "\u2014")
+_BLANK_SIGNS = ("-", "--", "---", "\u2013", "\u2014", ".", "..", "...", ":")
+BLANKS = ("", "nan", "na", "n/a", "#n/a", "n.a.", "null", "none", "missing", *_BLANK_SIGNS)
 
-_MINUS = "\u2212"  # the typographic one
+_PLAIN = str.maketrans("\u2212", "-", "$\u20ac\u00a3")  # the typographic minus, and signs of currencies
 _EITHER_WAY = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # 1.234 is near 1 in English, and above 1000 in German
 _NUMBERS = {  # by the decimal mark
     mark: re.compile(
@@ -66,7 +67,7 @@ class Sheet:
 
     def numbers(self, names: Sequence[str]) -> list[list[float]]:
         """For each row, the number under each name; NaN where the cell is blank or the file has no such column."""
-        cells = [(row.line, [row.cells.get(name, "").replace(_MINUS, "-") for name in names]) for row in self.rows]
+        cells = [(row.line, [row.cells.get(name, "").translate(_PLAIN).strip() for name in names]) for row in self.rows]
         mark = self._decimal_mark([(line, text) for line, texts in cells for text in texts])
         return [[self._number(text, mark, line, name) for text, name in zip(texts, names)] for line, texts in cells]
 
@@ -130,11 +131,14 @@ class Sheet:
             )
         for line, text in () if proofs else cells:
             if _EITHER_WAY.fullmatch(text) and ("," in text or self._separator in SEPARATORS[1:]):
-                raise InputError(
-                    f'{self.path}, line {line}: "{text}" could have decimals or thousands, and no other number tells. '
-                    f"Write {text}0 for decimals, or {re.sub('[.,]', '', text)} for thousands."
-                )
+                return self._unproven_mark(line, text)
         return next(iter(proofs), ".")
+
+    def _unproven_mark(self, line: int, text: str) -> str:
+        raise InputError(
+            f'{self.path}, line {line}: "{text}" could have decimals or thousands, and no other number tells. '
+            f"Write {text}0 for decimals, or {re.sub('[.,]', '', text)} for thousands."
+        )
 
     def _number(self, text: str, mark: str, line: int, name: str) -> float:
         if text.casefold() in BLANKS:

@@ -30,6 +30,8 @@ _CLOCK = re.compile(  # of a span such as "00:00 - 01:00", the start
     r"(?i)(?:^|[ t,]+)(?P<hour>\d{1,2})(?P<rest>:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[ap]m)?) ?(?:\(?[a-y]{3,4}\)?)? ?"
     r"(?P<offset>z|[+-](?:0\d|1[0-4])(?::?\d\d)?)?(?: [-\u2013] .*)?$"
 )
+_BARE_CLOCK = re.compile(r"(\d{8}|\d+[-/.]\d+[-/.]\d+)[ T](\d\d?)(\d\d)?")  # 20240331 1330, or 03/31/2024 13
+_BETWEEN_PARTS = re.compile(r"[-/., \u5e74\u6708\u65e5]+")  # the last three are year, month and day in East Asia
 _WEEKDAY = re.compile(r"(?i)^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\W+")
 _YEAR_PART = re.compile(r"(?i)(?P<year>\d{4})[-/ ]?(?P<kind>[qmw])(?P<number>\d\d?)")
 _PART_YEAR = re.compile(r"(?i)(?P<kind>[qmw])(?P<number>\d\d?)[-/ ](?P<year>\d{4})")
@@ -66,13 +68,26 @@ def are_compact_dates(cells: Sequence[Any]) -> bool:
     return None not in days.values() and _is_dense(list(filter(None, days.values())))
 
 
-def read_dates(cells: Sequence[Any], place: Place) -> list[datetime]:
-    """All cells are read in one order of day, month and year. If two fit, the one that leaves few gaps holds.
+def read_dates(cells: Sequence[Any], place: Place, are_ends: bool = False) -> list[datetime]:
+    """Times of day that mark the ends of their steps are moved to the starts. They do if a day ends at midnight."""
+    moments, runs_to_24 = _as_written(cells, place)
+    step = usual_step(moments)
+    if step is None or (step >= DAY and not runs_to_24):
+        return moments
+    clocks = [moment.replace(tzinfo=None) for moment in moments]
+    midnights = {row for row, clock in enumerate(clocks) if clock.time() == time()}
+    if midnights and step < DAY / 2 and all(row and clocks[row - 1] + step == clocks[row] + DAY for row in midnights):
+        return [moment + DAY * (row in midnights) - step for row, moment in enumerate(moments)]
+    return [moment - min(step, DAY) for moment in moments] if are_ends or runs_to_24 else moments
 
-    Times that run to 24:00, and never start at 0:00, mark the ends of their steps. They are moved to the starts.
+
+def _as_written(cells: Sequence[Any], place: Place) -> tuple[list[datetime], bool]:
+    """The moments, and whether midnight is always written as 24:00.
+
+    All cells are read in one order of day, month and year. If two fit, the one that leaves few gaps holds.
     """
     with suppress(ValueError):
-        return list(map(_in_standard_form, cells))
+        return list(map(_in_standard_form, cells)), False
     texts, clocks = zip(*map(_day_and_clock, cells))
     orders = dict.fromkeys(order for text in (texts[0], texts[-1]) for order in _orders(text))
     readings = {order: _days(texts, order) for order in orders}
@@ -88,9 +103,7 @@ def read_dates(cells: Sequence[Any], place: Place) -> list[datetime]:
             raise InputError(f'{place(row)}: "{cells[row]!s:.40}" has no time of day such as 13:30.')
         moments.append((days[text] + since_midnight[0]).replace(tzinfo=since_midnight[1]))
     hours = {clock[:5] for clock in clocks}
-    if "24:00" in hours and "00:00" not in hours and (step := usual_step(moments)):
-        return [moment - min(step, DAY) for moment in moments]
-    return moments
+    return moments, "24:00" in hours and "00:00" not in hours
 
 
 def has_clock(cell: Any) -> bool:
@@ -139,9 +152,11 @@ def _is_dense(moments: Sequence[datetime]) -> bool:
 def _day_and_clock(cell: Any) -> tuple[str, str]:
     """The day with single spaces between its parts and three letters for a month's name, and the time of day."""
     text = str(getattr(cell, "start_time", cell)).strip()  # a period of pandas stands for its start
+    if bare := _BARE_CLOCK.fullmatch(text):
+        text = f"{bare[1]} {bare[2]}:{bare[3] or '00'}"
     clock = _CLOCK.search(text)
-    parts = re.split(r"[-/., ]+", _WEEKDAY.sub("", text[: clock.start()] if clock else text).rstrip("."))
-    day = " ".join(part[:3] if part.isalpha() and month_number(part) else part for part in parts)
+    parts = _BETWEEN_PARTS.split(_WEEKDAY.sub("", text[: clock.start()] if clock else text))
+    day = " ".join(part[:3] if part.isalpha() and month_number(part) else part for part in parts).rstrip()
     return day, f"{clock['hour']:0>2}{clock['rest']}{clock['offset'] or ''}".upper() if clock else "00:00"
 
 

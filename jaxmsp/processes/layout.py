@@ -144,8 +144,10 @@ def _is_word(cell: str) -> bool:
 
 
 def _is_data(cells: list[str]) -> bool:
-    """Whether a line starts with a number or a date, or holds only numbers after a label."""
+    """Whether a line starts with a number or a date, holds a date and a number, or only numbers after a label."""
     filled = [cell for cell in cells[1:] if cell.casefold() not in BLANKS]
     if len(cells) > 1 and _DIGITS.fullmatch(cells[0]):
+        return True
+    if any(map(is_date, cells)) and any(_DIGITS.fullmatch(cell) and not is_date(cell) for cell in filled):
         return True
     return bool(filled) and all(_DIGITS.fullmatch(cell) for cell in filled)

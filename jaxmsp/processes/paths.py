@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import unicodedata
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -10,14 +11,18 @@ import numpy as np
 
 from jaxmsp.errors import InputError
 from jaxmsp.model.program import Floats
-from jaxmsp.processes.dates import has_clock, month_number, part_of_year, read_dates
+from jaxmsp.processes.dates import USUAL_YEARS, has_clock, month_number, part_of_year, read_dates
 from jaxmsp.processes.records import Record, checked_array, record_of
 from jaxmsp.processes.slots import date_column
 from jaxmsp.processes.tables import Table, as_table, quoted
-from jaxmsp.processes.titles import KEYS, TIMES, UNTITLED, Columns, bare, count_of, is_summary
+from jaxmsp.processes.titles import KEYS, TIMES, UNTITLED, Columns, bare, count_of, is_summary, months_among, numbered
 
 MOST_STAGES = 10_000_000
 WEIGHTS = ("probability", "prob", "weight")
+PATH_WORDS = tuple(word for word in KEYS["path"] if word != "id")  # ID1 and ID3 are prices within a day
+STAGE_WORDS = (*KEYS["stage"], "h", "he", "hour", "period", "week", "month")  # in titles such as "Hour 1"
+
+_PERCENTILE = re.compile(r"(?i)[pq] ?\d\d?|\d\d?(\.\d)? ?%")
 
 
 class Paths(NamedTuple):
@@ -39,6 +44,10 @@ def read_paths(data: Any, cycle: int | None, columns: Columns | None = None) -> 
     path_key, is_record = table.key("path"), bool(date_column(table) or table.key("year"))
     if is_record and path_key and not table.repeats(path_key) and "path" not in table.named:
         path_key = None  # it only numbers the rows
+    if not path_key and not is_record and not table.key("stage") and _are_titled_as(table.unnamed(), STAGE_WORDS):
+        path_key = next(filter(None, map(table.key, TIMES)), None)
+        if path_key:
+            table.warn(f'each "{path_key}" is read as a path, since the other columns are titled as stages')
     if stage_keys := _stage_keys(table, path_key, is_record):
         values, how = _by_stage(table, stage_keys, path_key)
     elif is_record and not path_key:
@@ -59,12 +68,40 @@ def _stage_keys(table: Table, path_key: str | None, is_record: bool) -> list[str
     if stage := table.key("stage"):
         return [stage]
     times = list(dict.fromkeys(filter(None, (date_column(table), *map(table.key, TIMES)))))
-    if not path_key:
-        return [] if is_record else times[:1]
-    if not table.repeats(path_key):
+    if not path_key and not is_record:
+        return times[:1] or _labels_of_stages(table)
+    if not (table.repeats(path_key) if path_key else _has_a_column_for_each_path(table)):
         return []
-    enough = (count for count in range(1, len(times)) if not table.repeats(path_key, *times[:count]))
+    enough = (count for count in range(1, len(times)) if not table.repeats(*filter(None, [path_key]), *times[:count]))
     return times[: next(enough, len(times))]
+
+
+def _are_titled_as(titles: Sequence[str], words: Sequence[str]) -> bool:
+    """Whether two or more are one of these words with a number."""
+    return sum(count.word in words for count in filter(None, map(numbered, titles))) > 1
+
+
+def _has_a_column_for_each_path(table: Table) -> bool:
+    """Beside dates, such columns are titled as paths, or by the years whose weather they follow."""
+    titles = table.named.get("values") or table.unnamed()
+    years = [title for title in titles if title.isdecimal() and int(title) in USUAL_YEARS]
+    if len(years) > 2 and count_of(years):
+        table.warn("the columns that are titled as years are read as paths")
+        return True
+    return _are_titled_as(titles, PATH_WORDS)
+
+
+def _labels_of_stages(table: Table) -> list[str]:
+    """The first column under any title, if it holds labels such as "Stage 1", months or times of day."""
+    for title in table.unnamed()[:2]:
+        labels = [str(cell) for cell in table.cells(title)]
+        if (count := count_of(labels)) and count.word in (*KEYS["stage"], "period"):
+            return [title]
+        if len(labels) > 2 and _holds_words(labels[::-1]) and _holds_words(labels):
+            if not _has_a_column_for_each_path(table):
+                table.warn(f'the column "{title}" is read as the stages, and each other one as a path')
+            return [title]
+    return []
 
 
 def _by_row(table: Table, path_key: str | None) -> tuple[Floats, str]:
@@ -143,6 +180,8 @@ def _value_titles(table: Table, *keys: str | None) -> list[str]:
                 'likelier ones, and leave the column out. If it is a value, name all those as "values" in columns.'
             )
     others = [title for title in titles if bare(title) in WEIGHTS or is_summary(title)]
+    if _are_titled_as(titles, PATH_WORDS):
+        others += filter(_PERCENTILE.fullmatch, titles)
     if not 0 < len(others) < len(titles):
         return titles
     table.warn(f"{quoted(others)} is taken for a summary or a weight, and not read")
@@ -196,16 +235,33 @@ def _by_stage(table: Table, stage_keys: list[str], path_key: str | None) -> tupl
 
 def _stages(table: Table, keys: list[str]) -> list[int]:
     """One column of numbers gives the stages itself. Dates, or several columns, give them by their order."""
-    if len(keys) == 1 and keys[0] != date_column(table) and not _is_worded(table.cells(keys[0])[0]):
-        stages = table.whole_numbers(keys[0], 0, MOST_STAGES)
-        if keys[0] == table.key("stage") or stages[0] in (min(stages), max(stages)):
-            return stages
-        raise InputError(
-            f'{table.place(0)}: "{keys[0]}" starts neither at its least nor its most. Add a column "stage".'
-        )
+    if len(keys) == 1 and keys[0] != date_column(table) and not _holds_words(table.cells(keys[0])):
+        return _numbered_stages(table, keys[0])
     times = list(zip(*(_sortable(table, key) for key in keys)))
     ranks = {time: rank for rank, time in enumerate(sorted(set(times)))}
     return [ranks[time] for time in times]
+
+
+def _numbered_stages(table: Table, key: str) -> list[int]:
+    """A column that is titled as a time may start again from 0 or 1, as months do, or step evenly, as years may."""
+    counts = [numbered(cell) if isinstance(cell, str) and cell[:1].isalpha() else None for cell in table.cells(key)]
+    stages = [count.first for count in counts if count] if all(counts) else table.whole_numbers(key, 0, MOST_STAGES)
+    order = list(dict.fromkeys(stages))
+    steps = np.diff(order)
+    if key == table.key("stage") or set(steps) <= {1} or set(steps) == {-1}:
+        return stages
+    starts_again = (steps != 1).sum() == 1 and min(order) <= 1 and order[-1] < order[0]
+    if starts_again or len(set(steps)) == 1:
+        ranks = {stage: rank for rank, stage in enumerate(order if starts_again else sorted(order))}
+        return [ranks[stage] for stage in stages]
+    if stages[0] not in (min(stages), max(stages)):
+        raise InputError(f'{table.place(0)}: "{key}" starts neither at its least nor its most. Add a column "stage".')
+    return stages
+
+
+def _holds_words(cells: Sequence[Any]) -> bool:
+    labels = list(dict.fromkeys(map(str, cells)))
+    return _is_worded(cells[0]) or (not labels[0].isdecimal() and bool(months_among(labels)))
 
 
 def _is_worded(cell: Any) -> bool:
@@ -218,7 +274,7 @@ def _sortable(table: Table, key: str) -> Sequence[Any]:
     if key == date_column(table):
         parts = list(map(part_of_year, cells))
         return parts if all(parts) else read_dates(cells, table.place)
-    if _is_worded(cells[0]) and not (key == table.key("month") and table.key("year")):
+    if _holds_words(cells) and not (key == table.key("month") and table.key("year")):
         order = {label: rank for rank, label in enumerate(dict.fromkeys(cells))}
         return [order[cell] for cell in cells]
     months = [month_number(str(cell)) for cell in cells]

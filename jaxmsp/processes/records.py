@@ -17,13 +17,24 @@ from jaxmsp.errors import InputError, JaxmspWarning
 from jaxmsp.formats.names import Names
 from jaxmsp.model.expression import as_numbers
 from jaxmsp.model.program import Floats
-from jaxmsp.processes.dates import USUAL_YEARS, month_number
-from jaxmsp.processes.slots import Slots, date_column, days_of, slots_of, years_ahead, years_of
+from jaxmsp.processes.dates import USUAL_YEARS
+from jaxmsp.processes.slots import (
+    Slots,
+    date_column,
+    days_of,
+    labelled_years,
+    slots_of,
+    without_spare_hour,
+    years_ahead,
+    years_of,
+)
 from jaxmsp.processes.tables import Table, as_table, quoted
-from jaxmsp.processes.titles import TIMES, UNTITLED, Columns, are_counted, count_of, is_summary, period_titles
+from jaxmsp.processes.titles import TIMES, UNTITLED, Columns, count_of, is_summary, months_among, period_titles
 
 SPARSEST = 100  # steps of the calendar for each row; beyond that a date is mistyped, and the array would be huge
+DAYS_OF_MONTHS = (31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31)
 STEPS_OF_A_DAY = (24, 48, 96)
+STEPS_OF_A_LONG_DAY = (25, 50, 100)  # with room for the hour that autumn repeats
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,9 +137,11 @@ def _of_rows(table: Table) -> tuple[Record, Slots]:
     if across := _periods_across(table):
         return across
     if where := slots_of(table) or _yearly(table):
+        if days := _days_across(table, where):
+            return days, where
         sites = table.value_titles(*where.keys)
         if len(sites) > 1 and "values" not in table.named:
-            sites = [title for title in sites if not _is_counter(table, title)] or sites
+            sites = _sites_among(table, sites, where)
         if None in where.steps and where.cycle == "year":
             table.note("a leap day or a 53rd week is not read")
         return _placed(table, where, table.numbers(sites), sites), where
@@ -139,6 +152,37 @@ def _of_rows(table: Table) -> tuple[Record, Slots]:
         f'columns "year" and "month", "week", "quarter" or "period", or a "year" and a column for each period. '
         f'Found {quoted(table.header)}. For other titles, give their roles, as in columns={{"year": "Jahr"}}.'
     )
+
+
+def _sites_among(table: Table, titles: list[str], where: Slots) -> list[str]:
+    """Without counters, empty columns and a total. What may be no site, and yet is read as one, gets a warning."""
+    sites = [title for title in titles if not _is_counter(table, title)] or titles
+    columns = dict(zip(sites, table.numbers(sites).T))
+    empty = [title for title in sites if np.isnan(columns[title]).all()]
+    if 0 < len(empty) < len(sites):
+        table.warn(f"there is no value under {quoted(empty)}, so that is not read")
+        sites = [title for title in sites if title not in empty]
+    if is_summary(sites[-1]):
+        sites = table.without_total(sites)
+    if constant := [title for title in sites if np.ptp(columns[title]) == 0 and columns[title].any()]:
+        table.warn(f'what never changes is read as a site too: {quoted(constant)}. Name the "values" in columns')
+    if where.periods == 365 and len(titles) in (*STEPS_OF_A_DAY, *STEPS_OF_A_LONG_DAY) and count_of(titles):
+        table.warn('the numbered columns are read as sites. If they divide a day, name them as "periods" in columns')
+    return sites
+
+
+def _days_across(table: Table, where: Slots) -> Record | None:
+    """The record of one site, if a row is a month and 31 numbered columns are its days. Short months show that."""
+    titles = table.named.get("periods") or period_titles([key for key in table.unnamed() if key not in where.keys])
+    if (where.periods, where.cycle, len(titles)) != (12, "year", 31) or "values" in table.named:
+        return None
+    months = _placed(table, where, table.numbers(titles), titles)
+    is_day = np.arange(31) < np.array(DAYS_OF_MONTHS)[:, None]
+    if not np.isnan(months.values[:, ~is_day.all(axis=1), 30]).all():
+        table.warn("the 31 numbered columns are read as sites, since short months have a value in the last")
+        return None
+    table.note("the numbered columns are the days of each month, and a leap day is not read")
+    return _of_one_site(table, months.values[:, is_day], months.first_year, 0)
 
 
 def _is_counter(table: Table, title: str) -> bool:
@@ -175,39 +219,35 @@ def _periods_across(table: Table) -> tuple[Record, Slots] | None:
         return None
     first, is_named = 0, "periods" in table.named
     if dated := date_column(table):
-        if not (is_named or len(titles) in STEPS_OF_A_DAY) or not (days := days_of(table, dated)):
+        is_day = len(titles) in (*STEPS_OF_A_DAY, *STEPS_OF_A_LONG_DAY) and not titles[0].isdecimal()
+        if not (is_named or is_day) or not (days := days_of(table, dated)):
             return None
-        if are_counted(titles) and not is_named and ":" not in titles[0]:
-            table.warn(
-                'the numbered columns are read as sites. If they divide a day, name them as "periods" in columns'
-            )
-            return None
-        rows = Slots(1, list(days), "day", (dated,))
+        rows, values = Slots(1, list(days), "day", (dated,)), table.numbers(titles)
+        if len(titles) in STEPS_OF_A_LONG_DAY and np.isnan(values[:, -1]).mean() > 0.5:
+            values = without_spare_hour(table, days, values)
     else:
+        if len(titles) == 31 and table.key("month"):
+            return None
         if not is_named and (table.repeats(year) or any(map(table.key, ("month", "week", "period")))):
             return None
         if not is_named and len(titles) != 12:
             titles = table.without_total(titles)
-        if sorted(map(_month_of, titles)) == list(range(12)):
-            titles, first = _in_order_of_months(titles)
-        ahead = years_ahead(table, year, first, len(titles))
-        rows = Slots(1, [label - ahead for label in years_of(table, year)], keys=(year,))
+        titles, first = _as_a_year_runs(titles)
+        ahead = years_ahead(table, table.cells(year), first, len(titles))
+        rows, values = Slots(1, [label - ahead for label in years_of(table, year)], keys=(year,)), table.numbers(titles)
     for title in table.unnamed():
         if title not in (*titles, *rows.keys, UNTITLED):
             tell = table.note if is_summary(title) or is_named else table.warn
             tell(f'the column "{title}" is no period, so it is not read')
-    by_row = _placed(table, rows, table.numbers(titles), titles)
+    by_row = _placed(table, rows, values, titles[: values.shape[1]])
     return _of_one_site(table, by_row.values[:, 0], by_row.first_year, first), rows
 
 
-def _month_of(title: str) -> int:
-    """From 0, by its name or its number; -1 for any other title."""
-    return (month_number(title) or (int(title) if title.isdecimal() else 0)) - 1
-
-
-def _in_order_of_months(titles: list[str]) -> tuple[list[str], int]:
-    """The titles as a year runs, and its first month from 0. Any order but a rotation is a calendar year's."""
-    months = list(map(_month_of, titles))
+def _as_a_year_runs(titles: list[str]) -> tuple[list[str], int]:
+    """The periods' titles in order, and the first period from 0. Months in any order but a rotation are sorted."""
+    months = list(months_among(titles).values())
+    if len(months) < len(titles):
+        return titles, 0
     if months == [(months[0] + later) % 12 for later in range(12)]:
         return titles, months[0]
     return [title for _, title in sorted(zip(months, titles))], 0
@@ -217,12 +257,14 @@ def _years_across(table: Table) -> tuple[Record, Slots] | None:
     """The record of one site, if a row is a period and the columns are years."""
     key = next(filter(None, map(table.key, ("month", "week", "quarter", "period"))), table.header[0])
     titles = [title for title in table.header if title not in (key, UNTITLED) and not is_summary(title)]
-    labels, years = [str(cell) for cell in table.cells(key)], count_of(titles)
-    if not years or years.word or years.first not in USUAL_YEARS or period_titles(labels) != labels:
+    labels, years = [str(cell) for cell in table.cells(key)], labelled_years(titles)
+    if not years or len(set(years)) < len(years) or period_titles(labels) != labels:
         return None
-    if len(labels) == 12 and _month_of(labels[0]) >= 0 and _in_order_of_months(labels) != (labels, 0):
-        return None
-    return _of_one_site(table, table.numbers(titles).T, years.first, 0), Slots(1, [], keys=(key,))
+    periods, first = _as_a_year_runs(labels)
+    values = np.full((max(years) + 1 - min(years), len(periods)), np.nan)
+    values[np.array(years) - min(years)] = table.numbers(titles)[list(map(labels.index, periods))].T
+    first_year = min(years) - years_ahead(table, titles, first, len(periods))
+    return _of_one_site(table, values, first_year, first), Slots(1, [], keys=(key,))
 
 
 def _of_one_site(table: Table, values: Floats, first_year: int, first_period: int) -> Record:
@@ -239,7 +281,10 @@ def _placed(table: Table, where: Slots, values: Floats, sites: Sequence[str]) ->
     for row, step in enumerate(where.steps):
         if step is not None and rows.setdefault(step, row) != row:
             earlier = table.place(rows[step]).rpartition(", ")[2]
-            raise InputError(f"{table.place(row)}: this is the same period as {earlier}. Give each period once.")
+            advice = "Give each period once."
+            if table.repeats(*where.keys):
+                advice = 'If a column tells such rows apart, give its role in columns, such as "site", "day" or "hour".'
+            raise InputError(f"{table.place(row)}: this is the same period as {earlier}. {advice}")
     if not rows:
         raise InputError(f"{table.source}: the record is empty.")
     first, last = min(rows), max(rows)

@@ -13,10 +13,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmsp.errors import InputError
+from jaxmsp.model.program import Floats
 from jaxmsp.processes import dates
 from jaxmsp.processes.dates import DAY, month_number
 from jaxmsp.processes.tables import Table
-from jaxmsp.processes.titles import WATER_YEARS, bare
+from jaxmsp.processes.titles import TIMES, WATER_YEARS, bare, marks_ends, months_among, numbered
 
 LAST_YEAR = 99_999  # generated records count their years from 1, and may be long
 MOST_PERIODS = 9_000  # the hours of a year
@@ -24,6 +25,8 @@ USUAL_PERIODS = {"quarter": 4, "month": 12, "week": 52}
 CHANGING_MONTHS = (3, 4, 9, 10, 11)  # in which clocks go forward or back, in the north or the south
 CHANGING_HOUR = 2  # the one that a short day lacks and a long day has twice, where a day's steps are only numbered
 
+_REPEATED_HOUR = "the second round of the hour in which the clocks go back is not read"
+_YEAR_WORDS = ("", "y", "fy", *TIMES["year"])
 _SPAN_OF_YEARS = re.compile(r"(\d{4}) ?[-/\u2013] ?(\d\d|\d{4})")
 _NUMBER_IN_LABEL = re.compile(r"(?i)[a-z]* ?(\d{1,4})(?:[ab*]| ?[-\u2013] ?\d\d?)?")  # Q1, H02, 2B, or 00 - 01
 
@@ -54,6 +57,8 @@ def slots_of(table: Table) -> Slots | None:
     if dated := date_column(table):
         return _by_dates(table, dated)
     year, month, day, hour = map(table.key, ("year", "month", "day", "hour"))
+    if year and day and not month:  # anywhere else, "mm" is rain
+        month = next((title for title in table.unnamed() if bare(title) == "mm" and table.repeats(year, day)), None)
     if year and month and day and table.repeats(year, month):
         return _by_days(table, _joined_dates(table, year, month, day), (year, month, day))
     if year:
@@ -68,8 +73,8 @@ def slots_of(table: Table) -> Slots | None:
 
 def years_of(table: Table, title: str) -> list[int]:
     """Of a span such as 1990/91, the year in which it ends."""
-    if _are_spans(table.cells(title)):
-        return [int(cell[:4]) + 1 for cell in table.cells(title)]
+    if years := labelled_years(table.cells(title)):
+        return years
     is_given = [cell != "" for cell in table.cells(title)]
     if is_given[0] and 2 * sum(is_given) <= len(is_given):  # each year is written once, beside its first period
         years = table.only(np.flatnonzero(is_given).tolist()).whole_numbers(title, 0, LAST_YEAR)
@@ -77,9 +82,20 @@ def years_of(table: Table, title: str) -> list[int]:
     return table.whole_numbers(title, 0, LAST_YEAR)
 
 
-def years_ahead(table: Table, title: str, first: int, periods: int) -> int:
+def labelled_years(labels: Sequence[object]) -> list[int] | None:
+    """From labels such as 1991, WY1991 or 1990/91."""
+    if _are_spans(labels):
+        return [int(str(label)[:4]) + 1 for label in labels]
+    counts = [numbered(str(label)) if str(label)[:1].isalnum() else None for label in labels]
+    years = [
+        count.first for count in counts if count and count.word in _YEAR_WORDS and count.first in dates.USUAL_YEARS
+    ]
+    return years if len(years) == len(labels) else None
+
+
+def years_ahead(table: Table, labels: Sequence[object], first: int, periods: int) -> int:
     """By how much the label of a year that starts in the period `first`, from 0, exceeds its first calendar year."""
-    is_span = _are_spans(table.cells(title))
+    is_span = _are_spans(labels)
     if not first:
         return int(is_span)
     ahead, table.assumes_years = int(is_span or 2 * first >= periods), not is_span
@@ -93,6 +109,23 @@ def days_of(table: Table, title: str) -> list[int] | None:
         return None
     moments = dates.read_dates(table.cells(title), table.place)
     return [moment.toordinal() - 1 for moment in moments] if dates.usual_step(moments) == DAY else None
+
+
+def without_spare_hour(table: Table, days: Sequence[int], values: Floats) -> Floats:
+    """Of rows with room for 25 hours. When the clocks change, a day's steps run an hour short or long."""
+    hour = values.shape[1] // 25
+    change, periods = CHANGING_HOUR * hour, 24 * hour
+    kept = values[:, :periods].copy()
+    for row, (day, steps) in enumerate(zip(days, values)):
+        is_given, may_change = ~np.isnan(steps), _may_change(date.fromordinal(day + 1))
+        if is_given[periods:].any() and not may_change:
+            raise InputError(f"{table.place(row)}: this day has 25 hours, but clocks do not go back on it.")
+        if is_given[periods:].any():
+            table.note(_REPEATED_HOUR)
+            kept[row] = np.delete(steps, range(change + hour, change + 2 * hour))
+        elif may_change and is_given[: periods - hour].all() and not is_given[periods - hour :].any():
+            kept[row] = np.insert(steps[: periods - hour], change, [np.nan] * hour)
+    return kept
 
 
 def _are_spans(cells: Sequence[object]) -> bool:
@@ -111,7 +144,7 @@ def _by_dates(table: Table, title: str) -> Slots:
             years.append(part[0])
             numbers.append(part[2] - 1)
         return Slots(periods, _steps(periods, years, numbers), keys=(title,))
-    return _by_days(table, dates.read_dates(cells, table.place), (title,))
+    return _by_days(table, dates.read_dates(cells, table.place, marks_ends(title)), (title,))
 
 
 def _by_days(table: Table, moments: Sequence[datetime], keys: tuple[str, ...]) -> Slots:
@@ -121,6 +154,8 @@ def _by_days(table: Table, moments: Sequence[datetime], keys: tuple[str, ...]) -
     if not finer or not table.repeats(*keys):
         return _by_spacing(table, moments)._replace(keys=keys)
     title, minute = finer[0], table.key("minute")
+    if title == table.key("hour") and (interval := table.key("period")) and table.repeats(*keys, title):
+        return _by_parts_of_hours(table, moments, title, interval)._replace(keys=(*keys, title, interval))
     if dates.has_clock(table.cells(title)[0]):
         clocks = table.cells(title)
     elif minute:
@@ -128,9 +163,22 @@ def _by_days(table: Table, moments: Sequence[datetime], keys: tuple[str, ...]) -
     else:
         return _by_parts_of_days(table, moments, title)._replace(keys=(*keys, title))
     joined = [f"{moment.date()} {clock}" for moment, clock in zip(moments, clocks)]
-    return _by_spacing(table, dates.read_dates(joined, table.place))._replace(
-        keys=(*keys, title, *filter(None, [minute]))
-    )
+    moments = dates.read_dates(joined, table.place, marks_ends(title))
+    return _by_spacing(table, moments)._replace(keys=(*keys, title, *filter(None, [minute])))
+
+
+def _by_parts_of_hours(table: Table, days: Sequence[datetime], hour: str, interval: str) -> Slots:
+    """Both the hours of a day and the intervals of an hour are numbered from 0 or 1."""
+    hours, parts = _period_numbers(table, hour, 0, 24), _period_numbers(table, interval, 0, MOST_PERIODS)
+    first_hour, first_part = min(*hours, 1), min(*parts, 1)
+    count = max(parts) + 1 - first_part
+    if count > len(set(parts)) or max(hours) - first_hour == 24:
+        raise InputError(f'{table.source}: "{hour}" and "{interval}" do not number the steps of a day from 0 or 1.')
+    if count >= 24:  # the intervals run through the day
+        return _by_parts_of_days(table, days, interval)
+    rows = zip(days, hours, parts)
+    steps = [(24 * (day.toordinal() - 1) + own - first_hour) * count + part - first_part for day, own, part in rows]
+    return _without_repeated_hour(table, 24 * count, steps)
 
 
 def _by_spacing(table: Table, moments: Sequence[datetime]) -> Slots:
@@ -165,6 +213,9 @@ def _by_parts_of_days(table: Table, days: Sequence[datetime], title: str) -> Slo
     numbers = _period_numbers(table, title, 0, MOST_PERIODS)
     if max(numbers) > 100 and not any(number % 100 for number in numbers):  # 0100 to 2400
         numbers = [number // 100 for number in numbers]
+    zeros, last = [row for row, number in enumerate(numbers) if not number], max(numbers)
+    if zeros and last > 1 and all(row and (days[row - 1], numbers[row - 1]) == (days[row], last) for row in zeros):
+        numbers = [number or last + 1 for number in numbers]  # the last step ends at 0 o'clock
     first, by_day = min(*numbers, 1), defaultdict(list)
     for row, moment in enumerate(days):
         by_day[moment.date()].append(row)
@@ -196,7 +247,7 @@ def _without_repeated_hour(table: Table, periods: int, steps: Sequence[int]) -> 
     for day, rows in again.items():
         hours = {steps[row] % periods * 24 // periods for row in rows}
         if len(rows) == periods // 24 and hours <= {0, 1, 2, 3} and _may_change(date.fromordinal(day + 1)):
-            table.note("the second round of the hour in which the clocks go back is not read")
+            table.note(_REPEATED_HOUR)
             for row in rows:
                 kept[row] = None
     return Slots(periods, kept, "day")
@@ -231,7 +282,7 @@ def _calendar_years(table: Table, title: str, numbers: Sequence[int], periods: i
     first = starts.pop() if wraps and len(starts) == 1 and periods > 2 else 0
     if not first and bare(title) in WATER_YEARS and "year" not in table.named:
         table.warn(f'the rows do not show in which period a "{title}" starts, so it is read as starting in the first')
-    ahead = years_ahead(table, title, first, periods)
+    ahead = years_ahead(table, table.cells(title), first, periods)
     return [year - ahead + (number < first) for year, number in rows]
 
 
@@ -242,7 +293,9 @@ def _steps(periods: int, years: Sequence[int], numbers: Sequence[int]) -> list[i
 def _period_numbers(table: Table, title: str, least: int, most: int) -> list[int]:
     """From names of months, labels such as Q1, or plain numbers."""
     labels = [str(cell) for cell in table.cells(title)]
-    numbers = {label: month_number(label) or _number_in(label) for label in set(labels)}
+    distinct = list(set(labels))
+    months = {label: month + 1 for label, month in months_among(distinct).items()}
+    numbers = {label: months.get(label) or month_number(label) or _number_in(label) for label in distinct}
     if all(least <= number <= most for number in numbers.values()):
         return [numbers[label] for label in labels]
     return table.whole_numbers(title, least, most)

@@ -19,8 +19,18 @@ from jaxmsp.formats.spreadsheet import BLANKS, HEADER_LINES, Row, Sheet, folded
 from jaxmsp.model.program import Floats
 from jaxmsp.model.spelling import printable, unknown
 from jaxmsp.processes import layout
-from jaxmsp.processes.dates import is_date
-from jaxmsp.processes.titles import KEYS, LABELS, TIMES, UNTITLED, Columns, bare, checked_columns
+from jaxmsp.processes.dates import has_clock, is_date
+from jaxmsp.processes.titles import (
+    KEYS,
+    LABELS,
+    TIMES,
+    UNTITLED,
+    Columns,
+    bare,
+    checked_columns,
+    is_description,
+    is_summary,
+)
 
 GAP_CODES = (-99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -99999)
 TOTAL_ROUNDING = 0.01  # of the usual step between neighbouring columns
@@ -111,8 +121,9 @@ class Table(ABC):
     def without_total(self, titles: list[str]) -> list[str]:
         """Without the last of these columns, if it is the sum or the mean of the others in every row."""
         values = self.numbers(titles)
+        least = 3 if is_summary(titles[-1]) else 4
         values = values[~np.isnan(values).any(axis=1)]
-        if len(titles) > 3 and len(np.unique(values[:, -1])) > 2:
+        if len(titles) >= least and len(np.unique(values[:, -1])) > 2:
             for total in (values[:, :-1].sum(axis=1), values[:, :-1].mean(axis=1)):
                 if np.abs(total - values[:, -1]).max() < TOTAL_ROUNDING * np.abs(np.diff(values[:, :-1])).mean():
                     self.warn(f'the column "{titles[-1]}" is the sum or the mean of the others, so it is not read')
@@ -154,10 +165,14 @@ class Table(ABC):
         texts = [cell for cell in cells if isinstance(cell, str) and cell.casefold() not in BLANKS]
         if all(map(is_date, cells[:3])):
             return "dates"
+        if all(map(has_clock, texts[:3])) and len(texts) == len(cells) and re.match(r"\d", texts[0]):
+            return "times"
         if texts and not any(re.match(r"\W*\d", str(cell)) for cell in cells):
             return "text and no number"
         if bare(title) in LABELS and self.as_whole(title) is not None:
             return "labels"
+        if is_description(title) and len(cells) > 2 and len(set(map(str, cells))) == 1:
+            return "the same label in every row"
         return None
 
     def _is_calendar(self, title: str) -> bool:
@@ -255,6 +270,13 @@ class _File(Sheet, Table):
             self._parsed[key] = np.array(Sheet.numbers(self, titles), float)
         return self._parsed[key].copy()
 
+    def _unproven_mark(self, line: int, text: str) -> str:
+        """Where commas are decimal marks, spreadsheets put semicolons between the cells."""
+        if self._separator != ",":
+            return super()._unproven_mark(line, text)
+        self.warn("the commas in numbers are read as marks of thousands, though they could be decimal marks")
+        return "."
+
     def _records(self, separator: str) -> Iterator[tuple[int, list[str]]]:
         return (record for record in super()._records(separator) if record[0] not in self._asides)
 
@@ -290,11 +312,12 @@ class _File(Sheet, Table):
             self.note(f"not read, as {kind}: line {listing(numbers, 5)}")
 
     def _likeliest_separator(self) -> str:
-        """A comma comes last, since it may be a decimal mark."""
-        for separator in "\t;|":
+        """A comma may be a decimal mark, so it comes last. Spaces count only without it, and from three columns on."""
+        has_commas = bool(re.search(r"(?m)^(?!#).*,", self._text))
+        for separator in "\t;|" if has_commas else "\t;| ":
             records = (cells for _, cells in self._records(separator) if not cells[0].startswith("#"))
             widths = [len(cells) for cells in islice(records, HEADER_LINES)]
-            if 2 * sum(width > 1 for width in widths) > len(widths):
+            if 2 * sum(width > 1 + (separator == " ") for width in widths) > len(widths):
                 return separator
         return ","
 
