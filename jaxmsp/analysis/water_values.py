@@ -182,7 +182,7 @@ def _points(node: Node, element: str, levels: Floats, others: Mapping[str, Any],
         levels + step <= upper[column], levels + step, np.maximum(levels - step, lower[column])
     )
     points[(levels < lower[column]) | (levels > upper[column]), column] = np.nan
-    for name, is_outside in zip(names, ((points < lower) | (points > upper)).any(axis=0)):
+    for name, is_outside in zip(names, np.any((points < lower) | (points > upper), axis=0).tolist()):
         if is_outside:
             raise InputError(f'others puts the state "{name}" outside its bounds at node {node.name}.')
     return points
@@ -236,9 +236,9 @@ def _table(
     nodes = [stages.problem.nodes[number] for number in cells]
     index = pd.Index([node.name if node.label is None else node.label for node in nodes])
     index = index.set_names("node") if index.nlevels == 1 else index
-    frames = [pd.DataFrame(table, index, pd.Index(levels, name=element)) for table in (values, errors)]
+    worth, doubt = (pd.DataFrame(table, index, pd.Index(levels, name=element)) for table in (values, errors))
     standing = [dict(zip(node.program.states, points.mean(axis=0))) for node, points in zip(nodes, cells.values())]
     for number, states in zip(cells, standing):
         del states[stages.problem.state_at(number, element)]
     others, context = pd.DataFrame(standing, index), stages.context
-    return WaterValues(element, *frames, others, settled, laps, context.lp_solves, context.counts["fallback"])
+    return WaterValues(element, worth, doubt, others, settled, laps, context.lp_solves, context.counts["fallback"])
