@@ -32,7 +32,7 @@ from jaxmsp.passes.passes import Passes
 from jaxmsp.passes.whole_tree import WholeTree
 from jaxmsp.policy.estimate import Estimate
 from jaxmsp.policy.following import Follower
-from jaxmsp.policy.paths import Batch, Step, sampled
+from jaxmsp.policy.paths import PathBatch, Step, sampled
 from jaxmsp.policy.policy import problem_of
 from jaxmsp.solving import solve
 from jaxmsp.stages.cases import Cases
@@ -170,7 +170,7 @@ class _Appraiser:
         self._backend = backend if isinstance(backend, Backend) else Backend(backend)
         self._paths, self._seed = paths, seed
 
-    def optimum(self, problem: Problem, batches: Callable[[], Iterator[Batch]] | None = None) -> _Cost:
+    def optimum(self, problem: Problem, batches: Callable[[], Iterator[PathBatch]] | None = None) -> _Cost:
         """The `batches` stand in for the problem's own paths."""
         result = solve(
             Model.of(problem), gap=DIFFERENCE_GAP, samples=self._samples, seed=self._seed, backend=self._backend
@@ -233,7 +233,9 @@ class _Appraiser:
             weights.update(_starts_of(problem, step))
         return {start: count / self._paths * sum(problem.first.values()) for start, count in weights.items()}
 
-    def _totals(self, problem: Problem, stages: Stages, batches: Callable[[], Iterator[Batch]] | None = None) -> Floats:
+    def _totals(
+        self, problem: Problem, stages: Stages, batches: Callable[[], Iterator[PathBatch]] | None = None
+    ) -> Floats:
         follower, paths = Follower(stages), batches() if batches else sampled(problem, self._paths, self._seed)
         totals = np.concatenate([follower.totals(batch) for batch in paths])
         follower.warn_of_untrained_nodes()
@@ -263,7 +265,7 @@ class _FirstPlans:
         }
         return variants.with_settled_starts(self._problem, tables)
 
-    def followed(self, batch: Batch) -> Batch:
+    def followed(self, batch: PathBatch) -> PathBatch:
         """The same paths in the settled problem."""
         step = next(batch.steps)
         starts = _starts_of(self._problem, step)

@@ -125,7 +125,7 @@ def _univariate(distribution: Any, name: str) -> tuple[Shape, list[Block]]:
             if abs(masses.sum() - 1) <= PROBABILITY_ROUNDING:  # a continuous distribution may have a pmf, of zeros
                 return Table(columns, values[:, None], masses / masses.sum())
         inverse = _of_element(distribution, quantile, medians.shape, element)
-        return Continuous(columns, lambda levels: inverse(np.clip(levels, LEVEL_MARGIN, 1 - LEVEL_MARGIN)))
+        return Continuous(columns, lambda uniforms: inverse(np.clip(uniforms, LEVEL_MARGIN, 1 - LEVEL_MARGIN)))
 
     return medians.shape, [block(element) for element in range(medians.size)]
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmsp.model.order import backward_levels
+from jaxmsp.model.order import backward_order
 from jaxmsp.model.problem import Node, Problem
 from jaxmsp.model.program import Bools, Floats
 from jaxmsp.model.ranges import Box, state_box
@@ -60,8 +60,8 @@ def distinct_lanes(problem: Problem) -> float:
     """At most so many pairs of an incoming state and an outcome lie on the paths of a policy. There is no cycle."""
     domains, reach = state_domains(problem), Reach(problem)
     leaving, total = {len(problem.nodes): 1.0}, 0.0
-    for level, _ in reversed(list(backward_levels(problem))):
-        for number in level.tolist():
+    for numbers, _ in reversed(list(backward_order(problem))):
+        for number in numbers.tolist():
             lanes = sum(leaving[source] for source in reach.sources(number)) * problem.nodes[number].noise.count
             total += lanes
             if number in domains:

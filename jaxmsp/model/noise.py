@@ -26,11 +26,11 @@ class Table:
         possible = self.probabilities > 0
         return self.values[possible], self.probabilities[possible]
 
-    def quantile(self, levels: Floats) -> Floats:
-        """The row at each level in [0, 1), as (levels, columns)."""
+    def quantile(self, uniforms: Floats) -> Floats:
+        """The row at each uniform draw in [0, 1), as (uniforms, columns)."""
         values, probabilities = self.support
         edges = np.cumsum(probabilities)
-        return values[np.searchsorted(edges[:-1], levels * edges[-1], side="right")]
+        return values[np.searchsorted(edges[:-1], uniforms * edges[-1], side="right")]
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +38,7 @@ class Continuous:
     """One random value, known by its quantile function."""
 
     columns: Ints  # of length 1
-    quantile: Callable[[Floats], Floats]  # levels in (0, 1) to values of the same shape
+    quantile: Callable[[Floats], Floats]  # uniforms in (0, 1) to values of the same shape
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,13 +87,13 @@ class Noise:
 
     def draw(self, rng: np.random.Generator, count: int) -> Floats:
         """Independent outcomes, as (count, size)."""
-        return self.at_levels(rng.random((count, len(self.blocks))), rng)
+        return self.at_uniforms(rng.random((count, len(self.blocks))), rng)
 
-    def at_levels(self, levels: Floats, rng: np.random.Generator) -> Floats:
+    def at_uniforms(self, uniforms: Floats, rng: np.random.Generator) -> Floats:
         """The outcomes at points (count, blocks) of the unit cube. A simulated block draws from `rng` instead."""
-        count = len(levels)
+        count = len(uniforms)
         values = np.empty((count, self.size))
-        for block, level in zip(self.blocks, levels.T):
-            part = block.draw(rng, count) if isinstance(block, Simulated) else block.quantile(level)
+        for block, uniform in zip(self.blocks, uniforms.T):
+            part = block.draw(rng, count) if isinstance(block, Simulated) else block.quantile(uniform)
             values[:, block.columns] = np.reshape(part, (count, len(block.columns)))
         return values

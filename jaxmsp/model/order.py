@@ -11,7 +11,7 @@ from jaxmsp.model.problem import Problem
 from jaxmsp.model.program import Ints
 
 
-def backward_levels(problem: Problem) -> Iterator[tuple[Ints, bool]]:
+def backward_order(problem: Problem) -> Iterator[tuple[Ints, bool]]:
     """Sets of reachable nodes, each after all that can follow it, and whether the set is a cycle."""
     cycles = {int(cycle[0]): cycle for cycle in problem.cycles}
     leader = np.arange(len(problem.nodes))

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from jaxmsp.model.derived import with_free_state
-from jaxmsp.model.order import backward_levels
+from jaxmsp.model.order import backward_order
 from jaxmsp.model.problem import Node, Problem
 from jaxmsp.model.program import Floats, Ints, Program
 from jaxmsp.model.ranges import Box, feature_box, state_box
@@ -38,10 +38,10 @@ class Reach:
         ends = np.array([boxes[source] for source in self.sources(number)] or [(-anywhere, anywhere)])
         return ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)
 
-    def levels(self) -> Iterator[tuple[list[int], bool]]:
+    def forward_order(self) -> Iterator[tuple[list[int], bool]]:
         """The reached nodes that something follows, in sets that come after their sources, and if a set is a cycle."""
-        for level, is_cycle in reversed(list(backward_levels(self.problem))):
-            yield [number for number in level.tolist() if not self.problem.is_last(number)], is_cycle
+        for numbers, is_cycle in reversed(list(backward_order(self.problem))):
+            yield [number for number in numbers.tolist() if not self.problem.is_last(number)], is_cycle
 
     def narrowed(self, rule: Callable[[int, Box], Box]) -> list[Box]:
         """The boxes that a `rule` gives for each of those nodes, from its number and the box that enters it.
@@ -49,7 +49,7 @@ class Reach:
         What enters the first node of a cycle from its last is as declared. So the boxes are proven if the rule is.
         """
         boxes = list(self.declared)
-        for numbers, _ in self.levels():
+        for numbers, _ in self.forward_order():
             for number in numbers:
                 boxes[number] = rule(number, self.entering(number, boxes))
         return boxes

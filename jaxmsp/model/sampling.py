@@ -83,12 +83,12 @@ class Samples:
                     f"{shape[1]:,}. Use the sampling scheme latin."
                 )
             with warnings.catch_warnings(action="ignore"):  # Sobol points prefer powers of two; any count is valid
-                levels = qmc.Sobol(shape[1], bits=53, rng=rng).random(count)
+                uniforms = qmc.Sobol(shape[1], bits=53, rng=rng).random(count)
         elif self.scheme == "latin":
-            levels = (rng.random(shape).argsort(axis=0) + rng.random(shape)) / count
+            uniforms = (rng.random(shape).argsort(axis=0) + rng.random(shape)) / count
         else:
-            levels = rng.random(shape)
-        return noise.at_levels(levels, rng)
+            uniforms = rng.random(shape)
+        return noise.at_uniforms(uniforms, rng)
 
 
 class Choices:
@@ -98,7 +98,7 @@ class Choices:
         self._starts, self._targets, self._edges = starts, targets, np.append(0, np.cumsum(weights))
         self.mass = np.diff(self._edges[starts])  # the total weight that leaves each node
 
-    def at(self, nodes: Any, levels: Any) -> Ints:
-        """The target that follows each node when a uniform draw falls at its level."""
-        chosen = np.searchsorted(self._edges, self._edges[self._starts[nodes]] + levels * self.mass[nodes], "right")
+    def at(self, nodes: Any, uniforms: Any) -> Ints:
+        """The target that follows each node at its uniform draw."""
+        chosen = np.searchsorted(self._edges, self._edges[self._starts[nodes]] + uniforms * self.mass[nodes], "right")
         return self._targets[np.minimum(chosen, self._starts[nodes + 1]) - 1]

@@ -11,9 +11,10 @@ import numpy as np
 
 from jaxmsp.model.program import Floats, Ints
 from jaxmsp.passes.line import is_line
-from jaxmsp.passes.passes import Passes, TrialPoints
+from jaxmsp.passes.passes import Passes
 from jaxmsp.passes.rise import kinks
 from jaxmsp.passes.sweeps import Sweeps
+from jaxmsp.passes.trial_points import TrialPoints
 from jaxmsp_kernels.core.tolerances import IMPROVEMENT
 from jaxmsp_kernels.passes.steps import Minorants
 
@@ -75,7 +76,7 @@ class Corners:
         passes, believed = self._passes, np.empty(len(trial.nodes))
         branches, lanes = passes.expand(trial)
         is_known = lanes.feasible & np.isfinite(lanes.bound)
-        values = passes.average(trial, branches, np.where(is_known, lanes.cost + lanes.cost_to_go, 0.0))
+        values = passes.weighing.average(trial, branches, np.where(is_known, lanes.cost + lanes.cost_to_go, 0.0))
         for node, own in trial.by_node().items():
             believed[own] = self._cuts[node].values(trial.states[own])
         residuals = np.where(branches.totals(~is_known * 1) > 0, np.inf, values - believed)

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmsp.model.program import Floats, Ints
-from jaxmsp.passes.passes import TrialPoints
 from jaxmsp.passes.sweeps import Sweeps, width_of
+from jaxmsp.passes.trial_points import TrialPoints
 
 WIDEST = 256  # states of a layer in one sweep
 SCOUTS = 0.25  # the share of a sweep's states that lie anywhere in the box, since a lift needs a rise everywhere

@@ -6,7 +6,8 @@ from collections.abc import Callable
 
 from jaxmsp.errors import InputError
 from jaxmsp.model.problem import Problem
-from jaxmsp.passes.passes import Passes, TrialPoints
+from jaxmsp.passes.passes import Passes
+from jaxmsp.passes.trial_points import TrialPoints
 from jaxmsp_kernels.passes.steps import IN_FULL, Branches, Budget
 
 MOST_PARTS = 2000  # each cut is a dense row with an entry for every part
@@ -31,6 +32,7 @@ class CutGenerator:
         """Cut at the trial points. Did any cost-to-go change?"""
         branches = passes.branches(trial)
         step = passes.backward(trial, branches, sample(branches))
+        passes.compass.note(trial.nodes, step.cuts.weights)
         return passes.keep(trial, branches, step.minorants, step.cuts)
 
     def why_apart(self) -> str | None:

@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from jaxmsp.model.program import Floats, Ints
-from jaxmsp.passes.passes import Lanes, Passes, TrialPoints
+from jaxmsp.passes.passes import Passes
+from jaxmsp.passes.trial_points import Lanes, TrialPoints
 from jaxmsp.stages.diagnosis import InfeasibleLane, robust_solve
 
 

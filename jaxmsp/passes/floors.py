@@ -19,7 +19,7 @@ from jaxmsp.cost_to_go.risk import RiskMeasure, risk_penalty, risk_weights
 from jaxmsp.lp.exact import solve_lp
 from jaxmsp.lp.form import Builder
 from jaxmsp.lp.rays import cone
-from jaxmsp.model.order import backward_levels
+from jaxmsp.model.order import backward_order
 from jaxmsp.model.problem import Problem
 from jaxmsp.model.program import Floats, Ints
 from jaxmsp.passes.recession import Outcomes, outcomes_by_kind
@@ -39,8 +39,8 @@ def affine_floors(stages: Stages, risk: Sequence[RiskMeasure]) -> dict[int, Floa
     outcomes = _outcomes(stages)
     duals = _feasible_duals(problem, outcomes, deadline) if outcomes and not problem.cycles else {}
     floors, minorants = dict[int, Floats](), dict[int, Floats]()
-    for level, _ in backward_levels(problem) if duals else ():
-        for number in level.tolist():
+    for numbers, _ in backward_order(problem) if duals else ():
+        for number in numbers.tolist():
             deadline.check()
             node = problem.nodes[number]
             following = {after: weight for after, weight in node.successors.items() if weight > 0}

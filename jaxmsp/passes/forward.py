@@ -11,7 +11,8 @@ from jaxmsp.cost_to_go.risk import Expectation
 from jaxmsp.model.program import Floats, Ints
 from jaxmsp.model.sampling import Choices
 from jaxmsp.passes.detours import with_detours
-from jaxmsp.passes.passes import Passes, TrialPoints
+from jaxmsp.passes.passes import Passes
+from jaxmsp.passes.trial_points import TrialPoints
 from jaxmsp_kernels.passes.steps import forward_step
 
 LONGEST_PATH = 500  # steps beyond one for each node, after which a pass through a cycle is cut short
@@ -37,6 +38,22 @@ class Trace(NamedTuple):
 Thinning = Callable[[TrialPoints], TrialPoints]
 
 
+class Sampler:
+    """Draws the paths of one forward pass step by step, for either driver. The first `scouts` follow the compass."""
+
+    def __init__(self, passes: Passes, scouts: int, rng: np.random.Generator) -> None:
+        self._passes, self._scouts, self._rng = passes, scouts, rng
+        self._guided = _scouting(passes) if scouts else None
+
+    def draw(self, trial: TrialPoints, paths: Ints) -> tuple[Floats, Ints]:
+        """For the `paths` that stand at these points: the total weight of each one's branches, and its next case."""
+        uniforms = self._rng.random(len(paths))
+        mass, taken = self._passes.draw(trial, uniforms)
+        if self._guided:
+            taken = np.where(paths < self._scouts, self._guided.at(trial.nodes, uniforms), taken)
+        return mass, taken
+
+
 def follow(
     passes: Passes,
     paths: int,
@@ -55,7 +72,7 @@ def follow(
     the policy's. So they do with a kernel that finds no vertices. A path that fails costs infinity, but may go on.
     So many of the paths as are `scouts` follow the compass, and have no cost in the trace.
     """
-    guided = _scouting(passes) if scouts else None
+    sampler = Sampler(passes, scouts, rng)
     cases, endless = passes.cases, bool(passes.stages.problem.cycles)
     may_ignore_ties = exploring and not passes.stages.problem.has_integers
     decide = passes.decide if passes.decides_as_policy and not may_ignore_ties else passes.bound
@@ -65,10 +82,7 @@ def follow(
         if endless and (depth > horizon if horizon else len(steps) > LONGEST_PATH + cases.root):
             costs[path] = np.nan
             continue
-        draws = rng.random(len(path))
-        mass, taken = passes.draw(trial, draws)
-        if guided:
-            taken = np.where(path < scouts, guided.at(trial.nodes, draws), taken)
+        mass, taken = sampler.draw(trial, path)
         if trial.nodes[0] != cases.root:
             steps.append(ForwardStep(trial, taken))
             if endless and not horizon:
@@ -88,5 +102,5 @@ def _scouting(passes: Passes) -> Choices:
     root = passes.root
     if not isinstance(passes.risk[-1], Expectation) and passes.cases.degrees[-1] > 1:
         branches, lanes = passes.expand(root)
-        passes.compass.note(root.nodes, passes.weights(root, branches, lanes.bound))
+        passes.compass.note(root.nodes, passes.weighing.weights(root, branches, lanes.bound))
     return passes.compass.choices()

@@ -10,7 +10,8 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxmsp.passes.passes import Passes, TrialPoints
+from jaxmsp.passes.passes import Passes
+from jaxmsp.passes.trial_points import TrialPoints
 from jaxmsp.training.stopping import STALLED, Stop
 from jaxmsp_kernels.core.tolerances import NOISE
 
@@ -48,7 +49,7 @@ class Horizon:
                 nodes = np.unique(parents[uneven & reached[parents]])
                 if len(nodes):
                     trial, branches = TrialPoints(nodes, np.empty((len(nodes), 0))), cases.branches(nodes)
-                    longer[nodes] = passes.average(trial, branches, lasting[cases.nodes[branches.cases]])
+                    longer[nodes] = passes.weighing.average(trial, branches, lasting[cases.nodes[branches.cases]])
             if longer[cases.root] <= WEIGHT_BEYOND:
                 return step + 1
             if (lasting - longer)[reached].max() * (FARTHEST - step) < longer[cases.root] - WEIGHT_BEYOND:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csgraph
 
-from jaxmsp.model.order import backward_levels
+from jaxmsp.model.order import backward_order
 from jaxmsp.model.problem import Problem
 from jaxmsp.model.program import Ints
 
@@ -27,7 +27,7 @@ class Section(NamedTuple):
 def sections(problem: Problem) -> list[Section]:
     """All nodes that are reached and that something follows. A section comes after those that can follow it."""
     found = []
-    for nodes, is_cycle in backward_levels(problem):
+    for nodes, is_cycle in backward_order(problem):
         if is_cycle:
             found.append(_opened(problem, nodes))
         elif going := [node for node in nodes.tolist() if not problem.is_last(node)]:

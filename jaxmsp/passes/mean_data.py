@@ -70,8 +70,8 @@ def chain(problem: Problem, links: Sequence[Link]) -> Problem:
 def _mean_outcome(noise: Noise) -> Floats:
     mean, rng = np.empty(noise.size), np.random.default_rng(0)
     if not all(isinstance(block, Table) for block in noise.blocks):
-        levels = (np.arange(MEAN_DRAWS) + 0.5) / MEAN_DRAWS
-        mean = noise.at_levels(np.broadcast_to(levels[:, None], (MEAN_DRAWS, len(noise.blocks))), rng).mean(axis=0)
+        uniforms = (np.arange(MEAN_DRAWS) + 0.5) / MEAN_DRAWS
+        mean = noise.at_uniforms(np.broadcast_to(uniforms[:, None], (MEAN_DRAWS, len(noise.blocks))), rng).mean(axis=0)
     for block in noise.blocks:
         if isinstance(block, Table):
             mean[block.columns] = np.average(block.values, axis=0, weights=block.probabilities)

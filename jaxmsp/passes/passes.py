@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
 from collections.abc import Callable, Sequence
 from copy import copy
 from functools import partial
@@ -11,11 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmsp.cost_to_go.cuts import Cuts
-from jaxmsp.cost_to_go.risk import CVaR, Expectation, RiskMeasure, among, is_coherent, risk_penalty, risk_weights
+from jaxmsp.cost_to_go.risk import RiskMeasure
 from jaxmsp.errors import NoOptimumError
-from jaxmsp.model.program import Bools, Floats, Ints
+from jaxmsp.model.program import Floats, Ints
 from jaxmsp.passes.boxes import Boxes
 from jaxmsp.passes.compass import Compass
+from jaxmsp.passes.trial_points import Lanes, TrialPoints
+from jaxmsp.passes.weighing import Weighing
 from jaxmsp.stages.cases import Cases
 from jaxmsp.stages.diagnosis import InfeasibleLane, explain, robust_solve
 from jaxmsp.stages.sharing import Sharing
@@ -31,6 +32,7 @@ from jaxmsp_kernels.passes.steps import (
     Minorants,
     NewCuts,
     Warm,
+    Weigh,
     backward_step,
     mixed,
 )
@@ -40,57 +42,26 @@ MOST_FAILURES = 10  # the infeasible branches after one state that give feasibil
 Solve = Callable[[Batch], Solved]
 
 
-class TrialPoints(NamedTuple):
-    """Outgoing states of nodes that share a stage solver."""
+class Successors(NamedTuple):
+    """The nodes that follow some trial points, as the `Stage` of a backward step on the host."""
 
-    nodes: Ints
-    states: Floats
-
-    def distinct(self) -> tuple[TrialPoints, Ints]:
-        """These points without repeats, and the place of each entry among those."""
-        places: dict[tuple[int, bytes], int] = {}
-        keys = zip(self.nodes.tolist(), map(np.ndarray.tobytes, self.states))
-        inverse = np.array([places.setdefault(key, len(places)) for key in keys])
-        if len(places) == len(inverse):
-            return self, inverse
-        return self.only(np.unique(inverse, return_index=True)[1]), inverse
-
-    def by_node(self) -> dict[int, Ints]:
-        """The entries of each node."""
-        entries = defaultdict(list)
-        for entry, node in enumerate(self.nodes.tolist()):
-            entries[node].append(entry)
-        return {node: np.array(own) for node, own in entries.items()}
-
-    def only(self, entries: Any) -> TrialPoints:
-        return TrialPoints(self.nodes[entries], self.states[entries])
-
-
-class Lanes(NamedTuple):
-    """Solved lanes that may lie on several stage solvers."""
-
-    feasible: Bools
-    bound: Floats
-    slope: Floats
-    cost: Floats
-    cost_to_go: Floats
-    onward: list[tuple[Ints, TrialPoints]]  # the lanes that something follows, with where they lead, by stage solver
+    bound: Callable[[Ints, Floats, Budget, None], tuple[Minorants, Floats | None, None]]
+    weigh: Weigh
+    sharing: Sharing | None = None  # of their level, if only a sample is solved
 
 
 class Passes:
-    """One worker's view of a problem: its stages with their cuts, its risk measures, and what earlier steps left."""
+    """One team's view of a problem: its stages with their cuts, its risk measures, and what earlier steps left."""
 
     has_floors = False  # whether its cuts come with all the floors that they need, and hold no others
 
     def __init__(self, cases: Cases, risk: Sequence[RiskMeasure], future_bound: float | None = None) -> None:
-        self.cases, self.stages, self.risk, self._future_bound = cases, cases.stages, list(risk), future_bound
-        self._averse = np.array([not isinstance(measure, Expectation) for measure in risk])
-        self._penalised = not all(map(is_coherent, risk))
-        for node in np.flatnonzero(self._averse & (cases.degrees > 0)).tolist():
-            self.risk[node] = among(risk[node], cases.outcomes_after(node))
+        self.cases, self.stages, self._future_bound = cases, cases.stages, future_bound
+        self.weighing = Weighing(cases, risk)
+        self.risk = self.weighing.risk
         self.root = TrialPoints(np.array([cases.root]), self.stages.problem.initial[None])
         self.boxes = Boxes(self.stages.problem)
-        self.compass = Compass(cases, bool(self._averse.any()))
+        self.compass = Compass(cases, self.weighing.is_averse)
         self.has_met_infeasibility = False  # whether a decision has been asked for where there is none
         self._sharing: dict[int, Sharing] = {}  # by level, as are the duals
         self._duals: dict[int, Duals] = {}
@@ -99,7 +70,7 @@ class Passes:
         """For a twin of the stages. It has no stored duals yet."""
         twin = copy(self)
         twin.cases, twin.stages, twin.boxes, twin._duals = self.cases.twin(stages), stages, Boxes(stages.problem), {}
-        twin.compass = Compass(twin.cases, bool(self._averse.any()))
+        twin.compass = Compass(twin.cases, self.weighing.is_averse)
         return twin
 
     @property
@@ -126,9 +97,9 @@ class Passes:
         """All that can follow the trial points."""
         return self.cases.branches(trial.nodes)
 
-    def draw(self, trial: TrialPoints, levels: Floats) -> tuple[Floats, Ints]:
-        """The total weight of each trial point's branches, and the case that a uniform draw at its level picks."""
-        return self.cases.choices.mass[trial.nodes], self.cases.choices.at(trial.nodes, levels)
+    def draw(self, trial: TrialPoints, uniforms: Floats) -> tuple[Floats, Ints]:
+        """The total weight of each trial point's branches, and the case that its uniform draw picks."""
+        return self.cases.choices.mass[trial.nodes], self.cases.choices.at(trial.nodes, uniforms)
 
     def expand(self, trial: TrialPoints) -> tuple[Branches, Lanes]:
         """Bound every case that can follow the trial points."""
@@ -163,11 +134,18 @@ class Passes:
         """One backward step. The budget holds if all branches lead to one level's listed cases."""
         levels = self.stages.solver_of[self.cases.nodes[branches.cases]]
         level = int(levels[0])
+        weigh = self.weighing.after(trial)
+
+        def bound_all(*_: object) -> tuple[Minorants, None, None]:
+            lanes = self._bound_branches(trial, branches)
+            return Minorants(lanes.feasible, lanes.bound, lanes.slope), None, None
+
         if budget.chosen is None or (levels != level).any() or self.cases.is_bunched(branches.cases):
-            return backward_step(Successors(self, trial, branches), trial.states, branches, IN_FULL, Warm(None, None))
+            return backward_step(Successors(bound_all, weigh), trial.states, branches, IN_FULL, Warm(None, None))
         sharing = self.sharing(level)
+        successors = Successors(partial(self._bound_sample, self.stages.solvers[level]), weigh, sharing)
         warm = Warm(None, self._duals.get(level, sharing.no_duals))
-        step = backward_step(Successors(self, trial, branches, sharing), trial.states, branches, budget, warm)
+        step = backward_step(successors, trial.states, branches, budget, warm)
         assert step.warm.duals is not None
         self._duals[level] = step.warm.duals
         self.stages.context.counts.update(pool=int(step.unsolved), bounded=int(step.unsolved))
@@ -178,39 +156,6 @@ class Passes:
             self._sharing[level] = Sharing.of(self.cases, level)
         return self._sharing[level]
 
-    def weights(self, trial: TrialPoints, branches: Branches, costs: Floats) -> Floats:
-        """The branches' weights, as each node's risk measure changes them for these costs."""
-        averse = np.flatnonzero(self._averse[trial.nodes])
-        weights = branches.weights.copy() if len(averse) else branches.weights
-        if len(averse) > 1 and (measure := self._common_cvar(trial.nodes)) and np.isfinite(costs).all():
-            given = weights.reshape(len(averse), -1)
-            masses = given.sum(axis=1, keepdims=True)
-            return (masses * measure(costs.reshape(given.shape), given / masses)).ravel()
-        for entry in averse:
-            own = slice(*branches.starts[entry : entry + 2])
-            if np.isfinite(costs[own]).all():
-                weights[own] = risk_weights(self.risk[trial.nodes[entry]], costs[own], weights[own])
-        return weights
-
-    def _common_cvar(self, nodes: Ints) -> CVaR | None:
-        """The one CVaR of nodes that have equally many branches. It weighs them all in one call."""
-        first, *others = (self.risk[node] for node in np.unique(nodes).tolist())
-        are_alike = all(other == first for other in others) and np.ptp(self.cases.degrees[nodes]) == 0
-        return first if type(first) is CVaR and are_alike else None
-
-    def penalties(self, trial: TrialPoints, branches: Branches, costs: Floats) -> Floats:
-        """What each trial point's risk measure takes off the weighted mean of these costs, if it is not coherent."""
-        penalties = np.zeros(len(trial.nodes))
-        if self._penalised:
-            for entry in np.flatnonzero(np.isfinite(branches.totals(costs))):
-                own = slice(*branches.starts[entry : entry + 2])
-                penalties[entry] = risk_penalty(self.risk[trial.nodes[entry]], costs[own], branches.weights[own])
-        return penalties
-
-    def average(self, trial: TrialPoints, branches: Branches, costs: Floats) -> Floats:
-        """The risk-adjusted mean of the costs that follow each trial point."""
-        return branches.totals(self.weights(trial, branches, costs) * costs) - self.penalties(trial, branches, costs)
-
     def check_future_bound(self, trial: TrialPoints, values: Floats) -> None:
         """Refuse the user's future bound if it lies above these values, which a policy achieves from these points."""
         if self._future_bound is not None:
@@ -219,11 +164,12 @@ class Passes:
     def cut(self, trial: TrialPoints, branches: Branches, lanes: Lanes | Minorants) -> bool:
         """Give each node of the trial points the cut that its successors' lanes make. Did any cost-to-go change?"""
         minorants = Minorants(lanes.feasible, lanes.bound, lanes.slope)
-        return self.keep(trial, branches, minorants, mixed(Successors(self, trial, branches), branches, minorants))
+        cuts = mixed(self.weighing.after(trial), branches, minorants)
+        self.compass.note(trial.nodes, cuts.weights)
+        return self.keep(trial, branches, minorants, cuts)
 
     def keep(self, trial: TrialPoints, branches: Branches, minorants: Minorants, cuts: NewCuts) -> bool:
         """Offer the new cuts to their nodes, and cut off each state that has failed. Did any cost-to-go change?"""
-        self.compass.note(trial.nodes, cuts.weights)
         changed = False
         for node, entries in trial.by_node().items():
             cost_to_go, has_cut = self.stages.costs_to_go[node], cuts.heights[entries] > -np.inf
@@ -257,9 +203,18 @@ class Passes:
             self._check_last_costs(trial, branches, lanes)
         return lanes
 
+    def _bound_sample(
+        self, solver: StageSolver, cases: Ints, states: Floats, budget: Budget, bases: None
+    ) -> tuple[Minorants, Floats, None]:
+        """Some of one level's lanes, with the duals of their rows."""
+        batch = self.cases.batch(solver, cases, states)._replace(details=True)
+        solved = self._solve(partial(solver.bound, budget=budget), cases, batch)
+        duals = solver.family.scaling.cost * solver.family.shape.unpack(solved.details).duals
+        return Minorants(solved.feasible, solved.bound, solved.slope), duals, None
+
     def _check_last_costs(self, trial: TrialPoints, branches: Branches, lanes: Lanes) -> None:
         if self._future_bound is not None and not lanes.onward and lanes.feasible.all():
-            self.check_future_bound(trial, self.average(trial, branches, lanes.cost))
+            self.check_future_bound(trial, self.weighing.average(trial, branches, lanes.cost))
 
     def _on_each_level(self, cases: Ints, states: Floats, choose: Callable[[StageSolver], Solve]) -> Lanes:
         parts = [
@@ -291,26 +246,3 @@ class Passes:
 
     def _infeasible(self, case: int, state: Floats) -> InfeasibleLane:
         return InfeasibleLane(self.cases.nodes[case], state, self.cases.outcome(case))
-
-
-class Successors(NamedTuple):
-    """The nodes that follow some trial points, as the `Stage` of a backward step on the host."""
-
-    passes: Passes
-    trial: TrialPoints
-    branches: Branches
-    sharing: Sharing | None = None  # of their level, if only a sample is solved
-
-    def bound(self, cases: Ints, states: Floats, budget: Budget, bases: None) -> tuple[Minorants, Floats | None, None]:
-        passes = self.passes
-        if self.sharing is None:
-            lanes = passes._bound_branches(self.trial, self.branches)
-            return Minorants(lanes.feasible, lanes.bound, lanes.slope), None, None
-        solver = passes.stages.solvers[self.sharing.level]
-        batch = passes.cases.batch(solver, cases, states)._replace(details=True)
-        solved = passes._solve(partial(solver.bound, budget=budget), cases, batch)
-        duals = solver.family.scaling.cost * solver.family.shape.unpack(solved.details).duals
-        return Minorants(solved.feasible, solved.bound, solved.slope), duals, None
-
-    def weigh(self, branches: Branches, costs: Floats) -> tuple[Floats, Floats]:
-        return self.passes.weights(self.trial, branches, costs), self.passes.penalties(self.trial, branches, costs)

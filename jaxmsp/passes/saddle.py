@@ -12,7 +12,8 @@ from jaxmsp.errors import InputError
 from jaxmsp.model.program import Floats, Ints
 from jaxmsp.model.sampling import Choices
 from jaxmsp.passes.cut_generators import CutGenerator, Sample, every_branch
-from jaxmsp.passes.passes import Passes, TrialPoints
+from jaxmsp.passes.passes import Passes
+from jaxmsp.passes.trial_points import TrialPoints
 from jaxmsp.stages.cases import Cases
 from jaxmsp.stages.saddle.outposts import add_floors
 from jaxmsp.stages.saddle.solver import SaddleSolver
@@ -46,12 +47,12 @@ class SaddlePasses(Passes):
         starts = np.append(0, np.cumsum(kept))[branches.starts]
         return Branches(branches.parents[kept], branches.cases[kept], weights[kept], starts)
 
-    def draw(self, trial: TrialPoints, levels: Floats) -> tuple[Floats, Ints]:
+    def draw(self, trial: TrialPoints, uniforms: Floats) -> tuple[Floats, Ints]:
         if not self.stages.problem.hidden:
-            return super().draw(trial, levels)
+            return super().draw(trial, uniforms)
         branches = self.branches(trial)
-        choices, entries = Choices(branches.starts, branches.cases, branches.weights), np.arange(len(levels))
-        return choices.mass, choices.at(entries, levels)
+        choices, entries = Choices(branches.starts, branches.cases, branches.weights), np.arange(len(uniforms))
+        return choices.mass, choices.at(entries, uniforms)
 
     def _chances_after(self, node: int) -> Floats:
         if node not in self._chances:

@@ -17,8 +17,9 @@ import numpy as np
 from jaxmsp.model.problem import Problem
 from jaxmsp.model.program import Floats, Ints
 from jaxmsp.passes.cut_generators import CutGenerator
-from jaxmsp.passes.passes import Passes, TrialPoints
+from jaxmsp.passes.passes import Passes
 from jaxmsp.passes.swarm import Swarm
+from jaxmsp.passes.trial_points import TrialPoints
 from jaxmsp.policy.estimate import Estimate
 from jaxmsp_kernels.core.tolerances import LANE_GAP, NOISE
 from jaxmsp_kernels.passes.steps import Branches
@@ -139,8 +140,8 @@ class Survey:
 
         trial, values = states.nodes, np.where(feasible, costs + costs_to_go, 0.0)
         branches = _joined(leaving)
-        weights = passes.weights(trial, branches, values)
-        residuals = branches.totals(weights * values) - passes.penalties(trial, branches, values) - states.believed
+        weights, penalties = passes.weighing.after(trial)(branches, values)
+        residuals = branches.totals(weights * values) - penalties - states.believed
         step = _Step(swarm, states, branches, np.where(feasible, costs, np.inf), values, weights, residuals, leads)
         return step, _States(parts, believed)
 
@@ -155,7 +156,8 @@ class Survey:
             later = np.append(known_gaps[-1], 0.0)[step.leads]
             fails = np.isinf(later + step.costs)
             later[fails] = 0.0
-            gaps = self._passes.average(step.states.nodes, step.branches, step.values + later) - step.states.believed
+            values = self._passes.weighing.average(step.states.nodes, step.branches, step.values + later)
+            gaps = values - step.states.believed
             residuals.append(gaps - step.branches.totals(step.weights * later))
             known_gaps.append(np.where(np.logical_or.reduceat(fails, step.branches.starts[:-1]), np.inf, gaps))
         return known_gaps[:0:-1], residuals[::-1]

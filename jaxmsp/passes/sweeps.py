@@ -1,4 +1,4 @@
-"""Wide backward sweeps, and the lift that takes a cycle's cuts to their level without waiting for the discount.
+"""Wide backward sweeps, and the lift that takes a cycle's cuts to their height without waiting for the discount.
 
 The lift is MacQueen's (1966). Call the cuts at a cycle's seam, at some moment, its *anchor*, and let the true
 cost-to-go lie at least D above the anchor, with D as large as can be. A cut that is made from the anchor, in however
@@ -19,8 +19,9 @@ from jaxmsp.cost_to_go.risk import Expectation
 from jaxmsp.model.program import Floats, Ints
 from jaxmsp.model.ranges import Box, state_box
 from jaxmsp.passes.layers import Section, sections
-from jaxmsp.passes.passes import Passes, Successors, TrialPoints
+from jaxmsp.passes.passes import Passes
 from jaxmsp.passes.rise import least_rise
+from jaxmsp.passes.trial_points import TrialPoints
 from jaxmsp.stages.working_boxes import state_sizes
 from jaxmsp_kernels.core.cut_rules import lowered
 from jaxmsp_kernels.core.tolerances import LOOSE_RATIO
@@ -56,7 +57,7 @@ class Sweeps:
             for node, (lower, upper) in self._boxes.items()
         )
         self.lifts = np.zeros(len(problem.nodes))  # in the last sweep
-        self.is_creeping = False  # whether the last sweep buried most earlier cuts, as it does while their level rises
+        self.is_creeping = False  # whether the last sweep buried most earlier cuts, as it does while their height rises
         self._anchors: dict[int, Floats] = {}  # by node of a seam
         self._shares = np.zeros(len(problem.nodes))
         self._versions: list[int] = []
@@ -127,7 +128,7 @@ class Sweeps:
         keys, places = np.unique(branches.cases * len(points) + branches.parents % len(points), return_inverse=True)
         solved = passes.bound(keys // len(points), points[keys % len(points)])
         minorants = Minorants(solved.feasible[places], solved.bound[places], solved.slope[places])
-        new = mixed(Successors(passes, trial, branches), branches, minorants)
+        new = mixed(passes.weighing.after(trial), branches, minorants)
         self._exclude(trial.only(branches.totals(~minorants.feasible * 1) > 0))
 
         cuts = through(trial.states, lowered(trial.states, new.heights, new.slopes)[0], new.slopes)

@@ -9,8 +9,9 @@ import numpy as np
 from jaxmsp.errors import JaxmspError, NoOptimumError
 from jaxmsp.model.program import Floats, Ints
 from jaxmsp.passes.forward import follow
-from jaxmsp.passes.passes import Passes, TrialPoints
+from jaxmsp.passes.passes import Passes
 from jaxmsp.passes.recession import Recession
+from jaxmsp.passes.trial_points import TrialPoints
 from jaxmsp.stages.describe import situation
 from jaxmsp_kernels.core.tolerances import WIDE_BOX, WIDEST_BOX
 

@@ -15,8 +15,9 @@ from jaxmsp.lp.form import LP
 from jaxmsp.model.derived import without_costs
 from jaxmsp.model.extensive import extensive_form, tree_size
 from jaxmsp.model.problem import Problem
-from jaxmsp.passes.passes import Passes, TrialPoints
+from jaxmsp.passes.passes import Passes
 from jaxmsp.passes.recession import Recession
+from jaxmsp.passes.trial_points import TrialPoints
 from jaxmsp.passes.whole_tree import is_small
 from jaxmsp.stages.cases import Cases
 from jaxmsp.stages.stages import Stages, open_context
@@ -24,9 +25,9 @@ from jaxmsp.training.task import Method, Task
 
 RAY_COLUMNS = 200_000  # of the LP that seeks a ray from the root
 MOST_MILP_VERTICES = 2_000  # of an integer model whose feasibility is settled by its extensive form
-FEASIBILITY_SWEEPS = 200
-SWEEP_LANES = 5_000  # in one sweep of a tree that is too large to follow whole
-CLEAN_SWEEPS = 3  # of such a tree in a row, after which the search for an infeasible path ends
+FEASIBILITY_WALKS = 200
+WALK_LANES = 5_000  # in one walk through a tree that is too large to follow whole
+CLEAN_WALKS = 3  # of such a tree in a row, after which the search for an infeasible path ends
 
 
 def verdict(task: Task, method: Method, met: NoOptimumError) -> JaxmspError:
@@ -92,12 +93,12 @@ def _proves_feasible(problem: Problem) -> bool:
         if not cost_to_go.bounded:
             cost_to_go.add_lower_bound(0.0)
     passes = Passes(Cases(stages, averaged=True), [Expectation()] * (len(problem.nodes) + 1))
-    width = np.inf if is_small(problem) else max(SWEEP_LANES // passes.cases.degrees.sum(), 1)
+    width = np.inf if is_small(problem) else max(WALK_LANES // passes.cases.degrees.sum(), 1)
     rng, clean = np.random.default_rng(0), 0
-    for _ in range(FEASIBILITY_SWEEPS):
-        visits, feasible, whole = _sweep(passes, width, rng)
+    for _ in range(FEASIBILITY_WALKS):
+        visits, feasible, whole = _walk(passes, width, rng)
         clean = clean + 1 if feasible else 0
-        if feasible and (whole or clean == CLEAN_SWEEPS):
+        if feasible and (whole or clean == CLEAN_WALKS):
             return whole
         if not feasible:
             for trial in reversed(visits):
@@ -105,7 +106,7 @@ def _proves_feasible(problem: Problem) -> bool:
     raise JaxmspError("The model has no optimum, but whether it is infeasible or unbounded could not be settled.")
 
 
-def _sweep(passes: Passes, width: float, rng: np.random.Generator) -> tuple[list[TrialPoints], bool, bool]:
+def _walk(passes: Passes, width: float, rng: np.random.Generator) -> tuple[list[TrialPoints], bool, bool]:
     """Follow the policy through all outcomes, from at most `width` states of each node.
 
     Returns the visits, whether all their lanes were feasible, and whether no state was left out.

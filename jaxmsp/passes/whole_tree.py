@@ -11,12 +11,13 @@ from jaxmsp.model.extensive import tree_size
 from jaxmsp.model.problem import Problem
 from jaxmsp.model.program import Floats, Ints
 from jaxmsp.passes.cut_generators import CutGenerator
-from jaxmsp.passes.passes import Lanes, Passes, TrialPoints
+from jaxmsp.passes.passes import Passes
+from jaxmsp.passes.trial_points import Lanes, TrialPoints
 from jaxmsp_kernels.passes.steps import Branches
 
 LARGEST_TREE = 150_000  # vertices
 MOST_MILPS = 30_000  # in one pass over an integer model's tree
-CUTS_PER_NODE = 64  # in one sweep; more would mostly repeat one another
+CUTS_PER_NODE = 64  # in one pass; more would mostly repeat one another
 
 
 def is_small(problem: Problem) -> bool:
@@ -64,7 +65,7 @@ class WholeTree:
             costs = np.where(front.lanes.feasible, front.lanes.cost, np.inf)
             for own, entries, child in front.children:
                 costs[own] += child.values[entries]
-            front.values = passes.average(front.trial, front.branches, costs)
+            front.values = passes.weighing.average(front.trial, front.branches, costs)
             passes.check_future_bound(front.trial, front.values)
 
     @property

@@ -13,11 +13,10 @@ from jaxmsp.errors import JaxmspWarning, listing
 from jaxmsp.model.problem import Problem
 from jaxmsp.model.program import Floats, Ints
 from jaxmsp.policy.hull_rule import HullRule
-from jaxmsp.policy.paths import Batch, Step, groups
+from jaxmsp.policy.paths import PathBatch, Step, groups
 from jaxmsp.stages.diagnosis import InfeasibleLane
 from jaxmsp.stages.lattice import DeviceLattice, lattice_levels
-from jaxmsp.stages.solver import Batch as Lanes
-from jaxmsp.stages.solver import Solved, StageSolver
+from jaxmsp.stages.solver import Batch, Solved, StageSolver
 from jaxmsp.stages.stages import Stages
 from jaxmsp_kernels.passes.scans import Paths
 
@@ -58,7 +57,7 @@ def move(
     nodes, states, outcomes = nodes[order[new]], states[order[new]], outcomes[order[new]]
     values = [_values(stages, node, outcomes[own]) for node, own in groups(nodes)]
     solver = stages.solver(nodes[0])
-    solved = solver.decide(Lanes(stages.member_of[nodes], states, np.concatenate(values), details))
+    solved = solver.decide(Batch(stages.member_of[nodes], states, np.concatenate(values), details))
     decisions = solver.decisions(solved) if details else np.empty((len(nodes), 0))
     if hulls is not None:
         solved, decisions = hulls.overrule(nodes, states, outcomes, solved, decisions)
@@ -75,7 +74,7 @@ class Follower:
         self._lattice = DeviceLattice(levels, self._problem.initial) if levels else None
         self._widest = max(len(node.program.states) for node in self._problem.nodes)
 
-    def moves(self, batch: Batch, details: bool) -> Iterator[tuple[int, Step, Move]]:
+    def moves(self, batch: PathBatch, details: bool) -> Iterator[tuple[int, Step, Move]]:
         """Each stage's number with a part of its step and the move there. A path ends where it is infeasible."""
         initial, alive = batch.initial, np.ones(batch.size, bool)
         states = np.zeros((batch.size, max(self._widest, len(initial))))
@@ -90,7 +89,7 @@ class Follower:
                 alive[part.paths], self._visited[made.nodes] = made.solved.feasible[made.lanes], True
                 yield stage, part, made
 
-    def totals(self, batch: Batch) -> Floats:
+    def totals(self, batch: PathBatch) -> Floats:
         """The discounted cost of each whole path from the root, for a minimum."""
         if (lattice := self._lattice) and lattice.decides and lattice.is_ready and lattice.has_room_for(batch.size):
             return self._totals_on_device(lattice, list(batch.steps))
@@ -110,10 +109,10 @@ class Follower:
             Step(np.arange(len(failed)), step.nodes[failed], step.outcomes[failed], step.discounts[failed])
             for step in steps
         )
-        totals[failed] = self._totals_by_stage(Batch(len(failed), again, self._problem.initial))
+        totals[failed] = self._totals_by_stage(PathBatch(len(failed), again, self._problem.initial))
         return totals
 
-    def _totals_by_stage(self, batch: Batch) -> Floats:
+    def _totals_by_stage(self, batch: PathBatch) -> Floats:
         totals = np.zeros(batch.size)
         for _, step, made in self.moves(batch, details=False):
             totals[step.paths] += discounted(made.costs, step.discounts)

@@ -30,13 +30,13 @@ class Step(NamedTuple):
     discounts: Floats  # the factor of each stage cost in its path's total
 
 
-class Batch(NamedTuple):
+class PathBatch(NamedTuple):
     size: int
     steps: Iterator[Step]
     initial: Floats  # the state that enters the first step
 
 
-def sampled(problem: Problem, paths: int, seed: int, stages: int | None = None) -> Iterator[Batch]:
+def sampled(problem: Problem, paths: int, seed: int, stages: int | None = None) -> Iterator[PathBatch]:
     """Independent paths, whole or of at most `stages` steps.
 
     A whole path ends in a cycle by Russian roulette: where its discount would fall below `LEAST_DISCOUNT`, it either
@@ -46,15 +46,15 @@ def sampled(problem: Problem, paths: int, seed: int, stages: int | None = None) 
     for number, start in enumerate(range(0, paths, BATCH)):
         size, rng = min(BATCH, paths - start), np.random.default_rng([seed, 2, number])
         steps = islice(graph.walk(size, rng, LEAST_DISCOUNT if stages is None else 0.0), stages)
-        yield Batch(size, _logged(steps, start, size, paths), problem.initial)
+        yield PathBatch(size, _logged(steps, start, size, paths), problem.initial)
 
 
-def listed(problem: Problem, scenarios: Sequence[Scenario]) -> Iterator[Batch]:
+def listed(problem: Problem, scenarios: Sequence[Scenario]) -> Iterator[PathBatch]:
     """Given paths. A step is discounted by the total weight that leaves the node before it."""
     graph = _Graph(problem)
     for start in range(0, len(scenarios), BATCH):
         batch = scenarios[start : start + BATCH]
-        yield Batch(len(batch), _logged(graph.retrace(batch), start, len(batch), len(scenarios)), problem.initial)
+        yield PathBatch(len(batch), _logged(graph.retrace(batch), start, len(batch), len(scenarios)), problem.initial)
 
 
 def _logged(steps: Iterator[Step], start: int, size: int, paths: int) -> Iterator[Step]:
@@ -102,11 +102,11 @@ class _Graph:
         paths, nodes, discounts = np.arange(size), np.full(size, self._root), np.ones(size)
         while True:
             discounts, least = discounts * self._leaving[nodes], least_discount * self._looping[nodes]
-            luck, levels = rng.random((2, len(paths)))
+            luck, uniforms = rng.random((2, len(paths)))
             going = (self._leaving[nodes] > 0) & (luck * least <= discounts)
             if not going.any():
                 return
-            paths, nodes = paths[going], self._choices.at(nodes[going], levels[going])
+            paths, nodes = paths[going], self._choices.at(nodes[going], uniforms[going])
             discounts = np.maximum(discounts, least)[going] * self._totals[nodes]
             yield Step(paths, nodes, self._draw(nodes, rng), discounts)
 

@@ -14,7 +14,7 @@ from jaxmsp.policy import readings
 from jaxmsp.policy.following import Follower
 from jaxmsp.policy.hull_rule import HullRule
 from jaxmsp.policy.naming import Catalogue
-from jaxmsp.policy.paths import Batch
+from jaxmsp.policy.paths import PathBatch
 from jaxmsp.policy.simulation import ENDED, Record, Simulation
 from jaxmsp.policy.stage_tables import StageTables
 from jaxmsp.stages.diagnosis import explain
@@ -24,7 +24,7 @@ from jaxmsp.stages.stages import Stages
 def simulate(
     problem: Problem,
     stages: Stages,
-    batches: Iterable[Batch],
+    batches: Iterable[PathBatch],
     paths: int,
     keep: Collection[str] | None,
     hulls: HullRule | None,

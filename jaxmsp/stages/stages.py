@@ -210,8 +210,8 @@ def _typical_outcomes(nodes: Sequence[Node]) -> dict[Program, Floats]:
     rng = np.random.default_rng(0)
     for node in nodes:
         if len(found[node.program]) < TYPICAL_OUTCOMES:
-            levels = (np.arange(min(node.noise.count, TYPICAL_OUTCOMES)) + 0.5) / min(
+            uniforms = (np.arange(min(node.noise.count, TYPICAL_OUTCOMES)) + 0.5) / min(
                 node.noise.count, TYPICAL_OUTCOMES
             )
-            found[node.program].append(node.noise.at_levels(np.tile(levels[:, None], len(node.noise.blocks)), rng))
+            found[node.program].append(node.noise.at_uniforms(np.tile(uniforms[:, None], len(node.noise.blocks)), rng))
     return {program: np.concatenate(outcomes) for program, outcomes in found.items()}

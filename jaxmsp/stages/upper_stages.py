@@ -140,8 +140,8 @@ class UpperStages:
         programs = {p: with_hull(p, places, self._lipschitz) for p in dict.fromkeys(n.program for n in lower.nodes)}
         typical = {}
         for node in {node.program: node for node in lower.nodes}.values():
-            levels = np.tile(np.linspace(0.03, 0.97, 16)[:, None], len(node.noise.blocks))
-            outcomes = node.noise.at_levels(levels, np.random.default_rng(0))
+            uniforms = np.tile(np.linspace(0.03, 0.97, 16)[:, None], len(node.noise.blocks))
+            outcomes = node.noise.at_uniforms(uniforms, np.random.default_rng(0))
             typical[programs[node.program]] = self._data(self._stages.problem.numbers[node.name], outcomes, ordinary)
         ending = Cuts(len(units))
         ending.add_lower_bound(0.0)

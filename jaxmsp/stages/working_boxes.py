@@ -53,7 +53,7 @@ def working_boxes(problem: Problem, sizes: Mapping[str, float]) -> dict[int, Box
     reach = Reach(problem)
     boxes, found = list(reach.declared), list[int]()
     extents = dict(zip(problem.nodes[next(iter(problem.first))].program.incoming, np.abs(problem.initial)))
-    for numbers, is_cycle in reach.levels():
+    for numbers, is_cycle in reach.forward_order():
         for number in numbers:
             node, declared = problem.nodes[number], reach.declared[number]
             size = np.array([sizes[name] for name in node.program.states])

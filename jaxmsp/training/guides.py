@@ -22,7 +22,7 @@ from jaxmsp.model.ranges import state_box
 from jaxmsp.policy.files.archive import FilePath
 from jaxmsp.policy.files.outline import ABSENT, Outline, first_difference
 from jaxmsp.policy.following import Follower
-from jaxmsp.policy.paths import Batch, groups, listed, sampled
+from jaxmsp.policy.paths import PathBatch, groups, listed, sampled
 from jaxmsp.policy.policy import Policy, series_of
 from jaxmsp.stages.stages import Stages
 from jaxmsp.training.result import Result
@@ -104,7 +104,7 @@ class ForwardPass(Guide):
     model's own paths also go on from one step of a led one, which moves back by one in each iteration.
     """
 
-    def __init__(self, task: Task, leader: Problem, batches: Iterator[Batch], round_of_paths: int) -> None:
+    def __init__(self, task: Task, leader: Problem, batches: Iterator[PathBatch], round_of_paths: int) -> None:
         """The `leader` has the nodes and states of the task's problem, in the same order."""
         self._task, self._leader, self._batches, self._round = task, leader, batches, round_of_paths
         self._stages: Stages | None = None
@@ -126,7 +126,7 @@ class ForwardPass(Guide):
         whole_round = max(len(steps), self._round / batch.size)
         self.is_learning = self._iterations < MOST_WAITING and self._quiet_iterations < whole_round
 
-    def _follow(self, batch: Batch, costs_to_go: Sequence[Cuts]) -> list[Step]:
+    def _follow(self, batch: PathBatch, costs_to_go: Sequence[Cuts]) -> list[Step]:
         problem, steps = self._task.given, []
         self._stages = self._stages or Stages(self._leader, self._task.context, costs_to_go)
         has_future = (problem.depths >= 0) & (np.diff(problem.weights.indptr)[:-1] > 0)

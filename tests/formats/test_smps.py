@@ -213,7 +213,7 @@ def test_a_random_range_on_an_equality_may_change_sides():
 def test_a_continuous_range_replaces_both_sides_of_the_cores():
     core = extended("RANGES; R DEMAND 5").replace(" G  DEMAND", " E  DEMAND")
     node = read("INDEP UNIFORM; R DEMAND -3 -1", core=core).nodes[1]
-    outcome = node.noise.at_levels(np.array([[0.5]]), None)
+    outcome = node.noise.at_uniforms(np.array([[0.5]]), None)
     assert (node.program.row_lower.at(outcome).item(), node.program.row_upper.at(outcome).item()) == (2, 4)
 
 
@@ -229,7 +229,7 @@ def test_a_continuous_range_replaces_both_sides_of_the_cores():
 )
 def test_continuous_distributions(header, numbers, quantiles):
     noise = read(f"INDEP {header}; RHS DEMAND {numbers}").nodes[1].noise
-    values = noise.at_levels(np.array([[0.5], [0.8413447461], [0.0]]), None)[:, 0]  # the median and one deviation
+    values = noise.at_uniforms(np.array([[0.5], [0.8413447461], [0.0]]), None)[:, 0]  # the median and one deviation
     assert values[:2] == pytest.approx(quantiles)
     assert np.isfinite(values[2])
 

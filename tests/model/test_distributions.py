@@ -39,7 +39,7 @@ def test_count_and_mean(distribution, shape, count, mean):
     noise, rng = noise_of(distribution, shape=shape), np.random.default_rng(0)
     assert noise.count == count
     assert noise.draw(rng, 20_000).mean(axis=0) == pytest.approx([7, *mean], abs=0.05)
-    assert np.isfinite(noise.at_levels(np.zeros((1, len(noise.blocks))), rng)).all()
+    assert np.isfinite(noise.at_uniforms(np.zeros((1, len(noise.blocks))), rng)).all()
 
 
 @pytest.mark.skipif(not hasattr(stats, "Binomial"), reason="needs SciPy 1.16")

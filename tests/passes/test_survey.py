@@ -67,4 +67,4 @@ def test_its_cuts_close_a_gap_that_only_runs_of_rare_droughts_open():
         Survey(passes, bound, 64, np.random.default_rng(seed)).add_cuts(CutGenerator())
     assert gap > 0.1 * case.optimum()
     branches, first, _ = passes.solve_root()
-    assert passes.average(passes.root, branches, first.bound)[0] == pytest.approx(case.optimum(), rel=1e-3)
+    assert passes.weighing.average(passes.root, branches, first.bound)[0] == pytest.approx(case.optimum(), rel=1e-3)

@@ -23,8 +23,8 @@ class Uniform:
     def support(self) -> tuple[float, float]:
         return self.low, self.high
 
-    def __call__(self, levels: Floats) -> Floats:
-        return self.low + (self.high - self.low) * levels
+    def __call__(self, uniforms: Floats) -> Floats:
+        return self.low + (self.high - self.low) * uniforms
 
 
 @dataclass(frozen=True)
@@ -36,8 +36,8 @@ class Normal:
     def support(self) -> tuple[float, float]:
         return -np.inf, np.inf
 
-    def __call__(self, levels: Floats) -> Floats:
-        return self.mean + self.deviation * ndtri(np.clip(levels, LEVEL_MARGIN, 1 - LEVEL_MARGIN))
+    def __call__(self, uniforms: Floats) -> Floats:
+        return self.mean + self.deviation * ndtri(np.clip(uniforms, LEVEL_MARGIN, 1 - LEVEL_MARGIN))
 
 
 @dataclass(eq=False)

@@ -13,10 +13,11 @@ from scipy.sparse import linalg
 from jaxmsp.cost_to_go.hull import Hull, UpperFunctions
 from jaxmsp.cost_to_go.risk import Expectation, Risk, RiskMeasure, measures_by_node
 from jaxmsp.errors import InputError, JaxmspWarning
-from jaxmsp.model.order import backward_levels
+from jaxmsp.model.order import backward_order
 from jaxmsp.model.program import Floats, Ints
 from jaxmsp.model.ranges import Box, state_box
-from jaxmsp.passes.passes import Passes, TrialPoints
+from jaxmsp.passes.passes import Passes
+from jaxmsp.passes.trial_points import TrialPoints
 from jaxmsp.policy.files import fingerprint
 from jaxmsp.policy.policy import Policy
 from jaxmsp.stages.cases import Cases
@@ -114,7 +115,7 @@ class Inner:
     def values(self, trial: TrialPoints) -> Floats:
         """An upper bound on the cost-to-go at each entry, from the successors' hulls."""
         branches = self._passes.cases.branches(trial.nodes)
-        return self._passes.average(trial, branches, self.lanes(trial, branches))
+        return self._passes.weighing.average(trial, branches, self.lanes(trial, branches))
 
     def at_root(self) -> float:
         return float(self.values(self._passes.root)[0])
@@ -138,16 +139,16 @@ class Inner:
 
     def sweep(self, states: list[Floats] | None = None) -> None:
         """Evaluate the corners of each node's box, and these further `states`, from the last nodes back."""
-        for level, is_cycle in backward_levels(self._problem):
+        for numbers, is_cycle in backward_order(self._problem):
             if is_cycle:
-                self._cap(level)
-            level = level[self._passes.cases.degrees[level] > 0]
-            for _, own in self._passes.stages.by_solver(level):
-                points = [self._first_points(node) for node in level[own]]
-                more = [states[node] for node in level[own]] if states else []
+                self._cap(numbers)
+            numbers = numbers[self._passes.cases.degrees[numbers] > 0]
+            for _, own in self._passes.stages.by_solver(numbers):
+                points = [self._first_points(node) for node in numbers[own]]
+                more = [states[node] for node in numbers[own]] if states else []
                 if any(map(len, more)):
-                    self._upper.scale_for(level[own][0], np.concatenate(more))
-                nodes = np.repeat(np.resize(level[own], len(points + more)), [len(part) for part in points + more])
+                    self._upper.scale_for(numbers[own][0], np.concatenate(more))
+                nodes = np.repeat(np.resize(numbers[own], len(points + more)), [len(part) for part in points + more])
                 if len(nodes):
                     self._add(TrialPoints(nodes, np.concatenate(points + more)), lasting=True)
 

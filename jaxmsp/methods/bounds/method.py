@@ -14,7 +14,7 @@ from jaxmsp.methods.cutting_plane.trainer import CuttingPlanes, open_passes
 from jaxmsp.model.program import Floats, Ints
 from jaxmsp.passes.cut_generators import CutGenerator
 from jaxmsp.passes.forward import LONGEST_PATH
-from jaxmsp.passes.passes import Lanes, TrialPoints
+from jaxmsp.passes.trial_points import Lanes, TrialPoints
 from jaxmsp.policy.following import move
 from jaxmsp.policy.policy import Policy
 from jaxmsp.training.result import Progress
@@ -93,7 +93,7 @@ class GapGuided(CuttingPlanes):
         gaps, onward = upper - lanes.bound, np.concatenate([own for own, _ in lanes.onward])
         discounts = (discounts * self.passes.cases.choices.mass[trial.nodes])[branches.parents]
         # A cut needs a bound from every branch, so until then the risk measure may give none of them a weight of 0.
-        weights = self.passes.weights(trial, branches, np.where(np.isinf(gaps), np.inf, upper))
+        weights = self.passes.weighing.weights(trial, branches, np.where(np.isinf(gaps), np.inf, upper))
         weighted = weights * np.minimum(gaps, LARGEST_NUMBER)
         least = SETTLED * (self.upper - self.lower) if self.problem.cycles else 0.0
         if not np.isfinite(least):
@@ -159,5 +159,5 @@ def _spread(gaps: Floats, branches: Branches, count: int) -> Ints:
     edges = np.cumsum(gaps / np.where(totals > 0, totals, 1))
     others = np.arange(count - 1)
     jitter = (others * GOLDEN_RATIO + 0.5) % 1  # no rhythm for the branches to fall in with
-    levels = (others + jitter) / max(count - 1, 1)
-    return np.append(np.searchsorted(edges, levels * edges[-1], side="right"), gaps.argmax())
+    uniforms = (others + jitter) / max(count - 1, 1)
+    return np.append(np.searchsorted(edges, uniforms * edges[-1], side="right"), gaps.argmax())

@@ -13,7 +13,8 @@ from jaxmsp.methods.cutting_plane.sampled import SampledMethod
 from jaxmsp.methods.cutting_plane.scheduling import default_schedule
 from jaxmsp.methods.cutting_plane.trainer import CuttingPlanes
 from jaxmsp.passes.forward import ForwardStep, Trace, follow
-from jaxmsp.passes.passes import Passes, TrialPoints
+from jaxmsp.passes.passes import Passes
+from jaxmsp.passes.trial_points import TrialPoints
 from jaxmsp.training.schedule import Schedule
 from jaxmsp.training.task import Task
 from jaxmsp_kernels.passes.steps import Branches, Budget
@@ -48,8 +49,7 @@ class SDDP(SampledMethod):
     def forward(self, passes: Passes, schedule: Schedule, rng: np.random.Generator) -> Trace:
         cuts = passes.most_cuts
         paths = schedule.paths(cuts)
-        scouts = passes.compass.scouts(paths) if self.is_guided else 0
-        return follow(passes, paths, rng, exploring=schedule.explores(cuts), scouts=scouts)
+        return follow(passes, paths, rng, exploring=schedule.explores(cuts), scouts=self.scouts(passes, paths))
 
 
 @dataclass(frozen=True, kw_only=True)

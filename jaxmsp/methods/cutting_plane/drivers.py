@@ -11,7 +11,8 @@ import numpy as np
 from jaxmsp.model.program import Floats
 from jaxmsp.passes.cut_generators import CutGenerator
 from jaxmsp.passes.forward import ForwardStep, Trace
-from jaxmsp.passes.passes import Passes, TrialPoints
+from jaxmsp.passes.passes import Passes
+from jaxmsp.passes.trial_points import TrialPoints
 from jaxmsp.training.schedule import Schedule
 from jaxmsp_kernels.passes.steps import Branches, Budget
 
@@ -27,9 +28,11 @@ class Driver(Protocol):
 
 
 class Sampling(Protocol):
-    """The two choices of a member of the DOASA class."""
+    """The choices of a member of the DOASA class."""
 
     def forward(self, passes: Passes, schedule: Schedule, rng: np.random.Generator) -> Trace: ...
+
+    def scouts(self, passes: Passes, paths: int) -> int: ...
 
     def budget(
         self, passes: Passes, schedule: Schedule, rng: np.random.Generator, step: ForwardStep, branches: Branches

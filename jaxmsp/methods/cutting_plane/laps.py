@@ -23,7 +23,7 @@ from jaxmsp.training.schedule import Schedule
 from jaxmsp.training.stopping import NEAR, Stop
 from jaxmsp.training.task import Task
 
-SLIGHT_DISCOUNT = 0.8  # of a lap; below it sampled paths are short, and their cuts soon reach their level
+SLIGHT_DISCOUNT = 0.8  # of a lap; below it sampled paths are short, and their cuts soon reach their height
 SETTLED_LAPS = 4  # the fewest over which the bound must have stood still
 PROOF_LAPS, PROOF_LANES = 32, 4_000_000  # until either is spent, one state goes on for a proof of the gap asked for
 FUTILE_LAPS, FUTILE_BOXED_LAPS = 64, 1024  # after which a run ends if its bound creeps, with many more laps to go
@@ -62,8 +62,7 @@ class Laps(CuttingPlanes):
 
     def _prove(self) -> None:
         """The proof goes by the worst state of each node, so a wide one says less than the gap's estimate does."""
-        by_cuts = self.passes.average(self.passes.root, self.branches, self.first.cost + self.first.cost_to_go)
-        self.upper = float(by_cuts[0]) + self._course.excess
+        self.upper = self.at_the_root(self.first.cost + self.first.cost_to_go) + self._course.excess
         if not self.within(max(NEAR, self.task.gap)):
             self.upper = np.inf
 
@@ -78,7 +77,7 @@ class Laps(CuttingPlanes):
                 "stopped",
                 f"The bound still rises with every lap, and at this discount it needs about "
                 f"{math.log(NEAR) / math.log(self._discount):,.0f} of them. The policy may be good already, since its "
-                "decisions do not depend on that level. A lift needs states with bounds of their real size.",
+                "decisions do not depend on that height. A lift needs states with bounds of their real size.",
             )
         had_looked_far, self._has_looked_far = self._has_looked_far, is_settled
         if is_settled and not had_looked_far and self._steps_until(FADED) > longest_walk(self.problem):

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from copy import deepcopy
-from functools import partial
 
 import numpy as np
 
 from jaxmsp.cost_to_go.risk import CVaR, Expectation, RiskMeasure, WorstCase
 from jaxmsp.methods.cutting_plane.drivers import HostDriver, Iteration
 from jaxmsp.model.program import Bools, Ints
-from jaxmsp.passes.forward import ForwardStep, Trace
-from jaxmsp.passes.passes import Passes, TrialPoints
+from jaxmsp.passes.forward import ForwardStep, Sampler, Trace
+from jaxmsp.passes.passes import Passes
+from jaxmsp.passes.trial_points import TrialPoints
 from jaxmsp.stages.lattice import Call, DeviceLattice, lattice_levels, padded, stacked
 from jaxmsp.stages.sharing import pricing_of
 from jaxmsp.training.schedule import Schedule
@@ -40,7 +40,8 @@ class DeviceDriver:
         room = max(self._passes.sharing(stage).room for stage in range(len(stages.solvers)))
         self._no_duals = Duals(np.zeros((room, len(pricing.mixer))), np.full(room, UNSHARED))
         table, following, weights, tails = stacked([self._branching_at(stage) for stage in range(len(stages.solvers))])
-        self._branching = self.lattice.placement.copy(Branching(table, following, weights, tails, pricing))
+        is_averse = () if self._passes.weighing.is_averse else None
+        self._branching = self.lattice.placement.copy(Branching(table, following, weights, tails, pricing, is_averse))
 
     def iterate(self, schedule: Schedule, rng: np.random.Generator) -> Iteration:
         if not self.lattice.is_ready:
@@ -57,30 +58,33 @@ class DeviceDriver:
         """A forward and a backward pass, to be compiled for another device."""
         rng = np.random.default_rng(0)
         self.lattice.push(len(self._rows))
-        forward = self.lattice.forward_call(self._draw(1, rng)[1], self._share, break_ties=True)
+        forward = self.lattice.forward_call(self._draw(1, 0, rng)[1], self._share, break_ties=True)
         return forward, self._backward_call(self._trials([], schedule, rng)[0])
 
     def _forward(self, schedule: Schedule, rng: np.random.Generator) -> Trace:
         """The host follows the paths if the model is steep, and again if a lane fails."""
         passes, lattice, on_the_host = self._passes, self.lattice, deepcopy(rng)
         if not lattice.levels[0].is_steep:
-            cases, paths = self._draw(schedule.paths(passes.most_cuts), rng)
+            count = schedule.paths(passes.most_cuts)
+            scouts = self._host.sampling.scouts(passes, count)
+            cases, paths = self._draw(count, scouts, rng)
             followed = lattice.follow(paths, self._share, lattice.decides and not schedule.explores(passes.most_cuts))
             if np.isfinite(followed.costs).all():
                 trials = map(TrialPoints, passes.cases.nodes[cases.T], followed.states.swapaxes(0, 1))
-                return Trace(list(map(ForwardStep, trials, cases.T[1:])), followed.costs)
+                return Trace(list(map(ForwardStep, trials, cases.T[1:])), followed.costs[scouts:])
         rng.bit_generator.state = on_the_host.bit_generator.state
         return self._host.sampling.forward(passes, schedule, rng)
 
-    def _draw(self, count: int, rng: np.random.Generator) -> tuple[Ints, Paths]:
+    def _draw(self, count: int, scouts: int, rng: np.random.Generator) -> tuple[Ints, Paths]:
         """The case of each path at each stage, and the same paths as the device takes them."""
         cases, nodes = self._passes.cases, np.full(count, self._passes.cases.root)
-        taken, values, masses = [], [], []
+        sampler, taken, values, masses = Sampler(self._passes, scouts, rng), [], [], []
         for solver in self.lattice.levels:
-            masses.append(cases.choices.mass[nodes])
-            taken.append(cases.choices.at(nodes, rng.random(count)))
-            values.append(cases.values(solver, taken[-1]))
-            nodes = cases.nodes[taken[-1]]
+            mass, following = sampler.draw(TrialPoints(nodes, np.empty((count, 0))), np.arange(count))
+            masses.append(mass)
+            taken.append(following)
+            values.append(cases.values(solver, following))
+            nodes = cases.nodes[following]
         members = self._passes.stages.member_of[cases.nodes[np.column_stack(taken)]]
         return np.column_stack(taken), Paths(members, np.stack(values, axis=1), np.column_stack(masses).cumprod(axis=1))
 
@@ -112,14 +116,22 @@ class DeviceDriver:
         for stage, step in reversed(list(enumerate(steps))):
             trial, rows = step.trial, self._rows[: len(step.taken)]
             heights, slopes = learnt.heights[rows, stage], learnt.slopes[rows, stage]
+            if learnt.weights is not None:
+                branches = passes.branches(trial)
+                passes.compass.note(trial.nodes, learnt.weights[rows[branches.parents], stage, _ranks(branches)])
             for node, own in trial.by_node().items():
                 if len(own := own[heights[own] > -np.inf]):
                     passes.stages.costs_to_go[node].add(trial.states[own], heights[own], slopes[own])
             if (again := ~(heights > -np.inf) | learnt.at_a_kink[rows, stage] | has_excluded).any():
-                sample = partial(_same_budget, trials.chosen[rows[again], stage], trials.pivots[0, stage])
                 before = self._feasibility_cuts(stage)
-                self._host.cuts.add_cuts(passes, trial.only(again), sample)
+                self._take_again(trial.only(again), trials.chosen[rows[again], stage], trials.pivots[0, stage])
                 has_excluded = self._feasibility_cuts(stage) > before
+
+    def _take_again(self, trial: TrialPoints, chosen: Bools, pivots: float) -> None:
+        """One step on the host, with the budget that the device had."""
+        branches = self._passes.branches(trial)
+        step = self._passes.backward(trial, branches, Budget(chosen[branches.parents, _ranks(branches)], pivots))
+        self._passes.keep(trial, branches, step.minorants, step.cuts)
 
     def _feasibility_cuts(self, stage: int) -> int:
         return sum(len(cost_to_go.origins) for cost_to_go in self.lattice.levels[stage].costs_to_go)
@@ -140,10 +152,6 @@ class DeviceDriver:
 def _ranks(branches: Branches) -> Ints:
     """The place of each branch among those of its node."""
     return np.arange(len(branches.cases)) - branches.starts[branches.parents]
-
-
-def _same_budget(chosen: Bools, pivots: float, branches: Branches) -> Budget:
-    return Budget(chosen[branches.parents, _ranks(branches)], pivots)
 
 
 def _as_tail(risk: RiskMeasure) -> tuple[float, float] | None:

@@ -26,8 +26,9 @@ from jaxmsp.passes.cut_generators import CutGenerator, MultiCuts
 from jaxmsp.passes.forward import ForwardStep, Trace, follow
 from jaxmsp.passes.horizon import Horizon
 from jaxmsp.passes.integers.cuts import KINDS, IntegerCuts
-from jaxmsp.passes.passes import Passes, TrialPoints
+from jaxmsp.passes.passes import Passes
 from jaxmsp.passes.saddle import SaddleCuts
+from jaxmsp.passes.trial_points import TrialPoints
 from jaxmsp.passes.whole_tree import pass_size
 from jaxmsp.policy.estimate import Estimate
 from jaxmsp.training.result import Progress
@@ -78,6 +79,9 @@ class SampledMethod(Method):
 
     @abstractmethod
     def forward(self, passes: Passes, schedule: Schedule, rng: np.random.Generator) -> Trace: ...
+
+    def scouts(self, passes: Passes, paths: int) -> int:
+        return passes.compass.scouts(paths) if self.is_guided else 0
 
     def budget(
         self, passes: Passes, schedule: Schedule, rng: np.random.Generator, step: ForwardStep, branches: Branches
@@ -162,8 +166,7 @@ class SampledPasses(CuttingPlanes):
             if abs(self.lower) >= size / 2:
                 break
         if not has_changed and self.lower > -np.inf:
-            by_cuts = self.passes.average(self.passes.root, self.branches, self.first.cost + self.first.cost_to_go)
-            self.upper = float(by_cuts[0]) + excess
+            self.upper = self.at_the_root(self.first.cost + self.first.cost_to_go) + excess
 
     def _sampled_passes(self) -> Iteration:
         if self._teams and self._teams.can_iterate():

@@ -18,7 +18,8 @@ from jaxmsp.cost_to_go.working_copy import WorkingCopy
 from jaxmsp.methods.cutting_plane.drivers import Driver, Iteration
 from jaxmsp.model.program import Floats
 from jaxmsp.passes.cut_generators import CutGenerator
-from jaxmsp.passes.passes import Passes, TrialPoints
+from jaxmsp.passes.passes import Passes
+from jaxmsp.passes.trial_points import TrialPoints
 from jaxmsp.stages.verification import Verification
 from jaxmsp.training.schedule import Schedule
 

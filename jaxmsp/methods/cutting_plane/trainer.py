@@ -17,7 +17,8 @@ from jaxmsp.model.program import Floats, Ints
 from jaxmsp.passes.cut_generators import CutGenerator
 from jaxmsp.passes.floors import affine_floors
 from jaxmsp.passes.forward import follow
-from jaxmsp.passes.passes import Passes, TrialPoints
+from jaxmsp.passes.passes import Passes
+from jaxmsp.passes.trial_points import TrialPoints
 from jaxmsp.passes.unbounded_states import UnboundedStates
 from jaxmsp.passes.whole_tree import WholeTree
 from jaxmsp.policy.estimate import Estimate
@@ -113,7 +114,11 @@ class CuttingPlanes(Trainer):
     def solve_root(self) -> None:
         """Solve the first nodes, which gives the bound and the first stage's decision."""
         self.branches, self.first, self.first_stage = self.passes.solve_root()
-        self.lower = max(self.lower, float(self.passes.average(self.passes.root, self.branches, self.first.bound)[0]))
+        self.lower = max(self.lower, self.at_the_root(self.first.bound))
+
+    def at_the_root(self, costs: Floats) -> float:
+        """The risk-adjusted mean of these costs of the first nodes' lanes."""
+        return float(self.passes.weighing.average(self.passes.root, self.branches, costs)[0])
 
     def update_bound(self) -> None:
         """The same after a pass. If its cuts give no bound, lower bounds that take LPs are derived."""

@@ -20,7 +20,8 @@ from jaxmsp.model.problem import Problem
 from jaxmsp.model.program import Bools, Floats
 from jaxmsp.passes.cut_generators import CutGenerator, Sample, every_branch
 from jaxmsp.passes.integers.lagrangian import Lagrangian, Minorant, Space
-from jaxmsp.passes.passes import Passes, TrialPoints
+from jaxmsp.passes.passes import Passes
+from jaxmsp.passes.trial_points import TrialPoints
 from jaxmsp.stages.cases import ranges
 from jaxmsp.stages.describe import situation
 from jaxmsp.stages.diagnosis import InfeasibleLane
@@ -45,7 +46,7 @@ class _Work(NamedTuple):
 
     def left(self, passes: Passes, wanted: Bools) -> _Work:
         """The wanted points at which the cuts still lie below those values."""
-        heights = passes.average(self.trial, self.branches, self.values)
+        heights = passes.weighing.average(self.trial, self.branches, self.values)
         wanted = wanted & np.isfinite(heights) & _rises(passes, self.trial, heights, LP_GAP)
         kept = _only(passes, self.trial, self.branches, self.lanes, wanted)
         return _Work(*kept, self.values[wanted[self.branches.parents]])
@@ -130,7 +131,8 @@ class IntegerCuts(CutGenerator):
             trial, cuts = work.trial.only([entry]), self._store(passes, node)
             bounds, slopes = map(np.array, zip(*minorants[slice(*work.branches.starts[entry : entry + 2])]))
             branches, version = passes.cases.branches(trial.nodes), cuts.version
-            height, slope = passes.average(trial, branches, bounds), passes.weights(trial, branches, bounds) @ slopes
+            height = passes.weighing.average(trial, branches, bounds)
+            slope = passes.weighing.weights(trial, branches, bounds) @ slopes
             if _rises(passes, trial, height, LP_GAP)[0]:
                 cuts.add(self._expansions[node].coordinates(trial.states), height, slope[None])
             changed |= cuts.version != version
@@ -228,7 +230,7 @@ def _maximised(dual: Lagrangian, space: Space, state: Floats, known: Minorant, v
 
 def _cut(passes: Passes, trial: TrialPoints, branches: Branches, lanes: Minorants) -> tuple[bool, Bools]:
     """Add the lanes' cuts. Did any cost-to-go change, and at which trial points have such cuts not stalled yet?"""
-    heights = passes.average(trial, branches, np.where(lanes.feasible, lanes.bound, -np.inf))
+    heights = passes.weighing.average(trial, branches, np.where(lanes.feasible, lanes.bound, -np.inf))
     gained = _rises(passes, trial, heights, STALL)
     return passes.cut(trial, branches, lanes), gained
 

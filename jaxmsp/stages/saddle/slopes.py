@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmsp.errors import InputError
-from jaxmsp.model.order import backward_levels
+from jaxmsp.model.order import backward_order
 from jaxmsp.model.problem import Problem
 from jaxmsp.model.program import Floats
 from jaxmsp.model.ranges import Box, product
@@ -66,8 +66,8 @@ class _Segments(NamedTuple):
 def slope_limits(problem: Problem, costs: dict[int, PricedCost]) -> Box:
     """For each node's outgoing price states. Raises InputError if a price grows faster than a cycle discounts it."""
     carrier = _Carrier(problem, costs)
-    for level, is_cycle in backward_levels(problem) if carrier.limits.size else ():
-        numbers = sorted(level.tolist(), key=problem.depths.__getitem__, reverse=True)
+    for nodes, is_cycle in backward_order(problem) if carrier.limits.size else ():
+        numbers = sorted(nodes.tolist(), key=problem.depths.__getitem__, reverse=True)
         for number in numbers:
             carrier.carry_back(number, with_own_cost=True)
         if is_cycle:

@@ -41,13 +41,14 @@ class Followed(NamedTuple):
 
 
 class Branching(NamedTuple):
-    """What a backward pass needs beside the lattice. The stages are the first axis of all but the last part."""
+    """What a backward pass needs beside the lattice. The stages are the first axis of all but the last two parts."""
 
     table: CaseTable
     cases: Any  # (nodes, branches): those of the next stage that follow each node, then NO_CASE
     weights: Any  # (nodes, branches)
     tails: Any  # (nodes, 2)
     pricing: Pricing
+    is_averse: tuple | None  # None under the mean, so that no program then returns weights that the host knows
 
 
 class Trials(NamedTuple):
@@ -63,6 +64,7 @@ class Learnt(NamedTuple):
     heights: Any  # (paths, stages - 1): -inf where a lane failed, or there is no trial point
     slopes: Any
     at_a_kink: Any  # whether a lane lay at the foot of a steep penalty
+    weights: Any  # (paths, stages - 1, branches): as the risk measures made them, or None under the mean
     counts: Any  # (devices, COUNTS)
 
 
@@ -114,11 +116,12 @@ def backward_pass(plan: Plan, exchange: Exchange, given: tuple, warm: Warm, tria
             lattice, *exchange((here.members, here.points, heights, done.cuts.slopes))
         )
         carried = with_stage(cuts, stage, own), with_stage(warm, stage + 1, Warm(memory, done.warm.duals))
-        return carried, Learnt(heights, done.cuts.slopes, at_a_kink, counts.at[-1].add(done.unsolved.astype(jnp.int32)))
+        weights = None if branching.is_averse is None else done.cuts.weights.reshape(count, width)
+        counts = counts.at[-1].add(done.unsolved.astype(jnp.int32))
+        return carried, Learnt(heights, done.cuts.slopes, at_a_kink, weights, counts)
 
     by_stage = jnp.arange(trials.members.shape[1], dtype=jnp.int32), Trials(*(part.swapaxes(0, 1) for part in trials))
     with jax.named_scope("stages"):
         (_, warm), steps = lax.scan(step, (first_cuts, warm), by_stage, reverse=True)
-    return exchange(
-        Learnt(steps.heights.T, steps.slopes.swapaxes(0, 1), steps.at_a_kink.T, steps.counts.sum(axis=0)[None])
-    ), warm
+    by_path = jax.tree.map(lambda part: part.swapaxes(0, 1), steps)
+    return exchange(by_path._replace(counts=steps.counts.sum(axis=0)[None])), warm

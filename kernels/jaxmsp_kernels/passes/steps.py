@@ -89,6 +89,10 @@ class DualSharing(Protocol):
         """Of the bounds that these duals of the rows give."""
 
 
+# From branches and their costs to the weights that each trial point's risk measure gives them, and its penalty.
+Weigh = Callable[[Branches, Any], tuple[Any, Any]]
+
+
 class Stage(Protocol):
     """The nodes that follow a step's trial points, with their cuts."""
 
@@ -96,11 +100,13 @@ class Stage(Protocol):
     def sharing(self) -> DualSharing | None:
         """It is needed if the budget chooses among the branches."""
 
-    def bound(self, cases: Any, states: Any, budget: Budget, bases: Any) -> tuple[Minorants, Any, Any]:
-        """The lanes' minorants, the duals of their rows if the budget chooses among branches, and the new bases."""
+    @property
+    def bound(self) -> Callable[[Any, Any, Budget, Any], tuple[Minorants, Any, Any]]:
+        """From cases, their states, a budget and the bases to the lanes' minorants, the duals of their rows if the
+        budget chooses among branches, and the new bases."""
 
-    def weigh(self, branches: Branches, costs: Any) -> tuple[Any, Any]:
-        """The weights that each trial point's risk measure gives these costs, and its penalty."""
+    @property
+    def weigh(self) -> Weigh: ...
 
 
 def forward_step(decide: Callable[[Any, Any], Any], cases: Any, states: Any, discounts: Any) -> tuple[Any, Any]:
@@ -117,14 +123,14 @@ def backward_step(stage: Stage, points: Any, branches: Branches, budget: Budget,
         warm, unsolved = warm._replace(bases=bases), 0
     else:
         minorants, warm, unsolved = _from_a_sample(stage, branches.cases, states, budget, warm)
-    return Backward(mixed(stage, branches, minorants), minorants, warm, unsolved)
+    return Backward(mixed(stage.weigh, branches, minorants), minorants, warm, unsolved)
 
 
-def mixed(stage: Stage, branches: Branches, minorants: Minorants) -> NewCuts:
+def mixed(weigh: Weigh, branches: Branches, minorants: Minorants) -> NewCuts:
     """The cuts that the risk measures make of the branches' minorants."""
     xp = minorants.bound.__array_namespace__()
     is_known = minorants.feasible & (minorants.bound > -xp.inf)
-    weights, penalties = stage.weigh(branches, xp.where(is_known, minorants.bound, -xp.inf))
+    weights, penalties = weigh(branches, xp.where(is_known, minorants.bound, -xp.inf))
     heights = branches.totals(weights * xp.where(is_known, minorants.bound, 0.0)) - penalties
     has_failed = branches.totals(xp.where(is_known, 0, 1)) > 0
     return NewCuts(xp.where(has_failed, -xp.inf, heights), branches.totals(weights[:, None] * minorants.slope), weights)
