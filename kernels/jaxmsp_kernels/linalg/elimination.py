@@ -8,6 +8,7 @@ array operation takes them all, for all lanes.
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -56,6 +57,13 @@ def moved(moves: Tasks, source: Array, target: Array) -> Array:
     return moves.add(jnp.int32(0), target, lambda move: (move.target, pick(source, move.source)))
 
 
+class Tiles(NamedTuple):
+    """Of L."""
+
+    inverses: Array  # (groups, TILE, TILE): of those on the diagonal
+    lower: Array  # (tiles, TILE, TILE)
+
+
 class Pivot(NamedTuple):
     """A tile on the diagonal. Its number is that of its group."""
 
@@ -89,57 +97,61 @@ class Elimination:
     products: Tasks
     tiles: int = field(metadata={"static": True})
 
-    def factor(self, entries: Array, diagonal: Array, floors: Array) -> Array:
-        """The tiles of L, with the inverse of each one on the diagonal.
+    def factor(self, entries: Array, diagonal: Array, floors: Array) -> Tiles:
+        """`entries` (tiles, TILE, TILE) lie below the matrix's `diagonal` (groups, TILE). Each pivot has a floor."""
 
-        `entries` (tiles, TILE, TILE) lie below the matrix's `diagonal` (groups, TILE). No pivot is below its floor.
-        """
-
-        def eliminate(round_: Array, carried: tuple[Array, Array]) -> tuple[Array, Array]:
+        def eliminate(round_: Array, carried: tuple[Array, Tiles]) -> tuple[Array, Tiles]:
             rest, tiles = carried
 
             def invert(pivot: Pivot) -> tuple[Array, Array]:
                 own = pick(rest, pivot.group) + jnp.diag(pick(diagonal, pivot.group))
                 return pivot.group, _inverse_factor(pivot.sign * own, pick(floors, pivot.group))
 
-            inverses = self.pivots.add(round_, tiles[0], invert)
+            inverses = self.pivots.add(round_, tiles.inverses, invert)
 
             def scale(below: Below) -> tuple[Array, Array]:
                 return below.tile, below.sign * _product(pick(inverses, below.column), pick(rest, below.tile))
 
-            lower = self.below.add(round_, tiles[1], scale)
+            lower = self.below.add(round_, tiles.lower, scale)
 
             def update(product: Product) -> tuple[Array, Array]:
                 return product.target, -product.sign * _product(pick(lower, product.upper), pick(lower, product.lower))
 
-            return self.products.add(round_, rest, update), (inverses, lower)
+            return self.products.add(round_, rest, update), Tiles(inverses, lower)
 
-        blank = jnp.zeros((len(diagonal), TILE, TILE), entries.dtype), jnp.zeros_like(entries)
+        blank = Tiles(jnp.zeros((len(diagonal), TILE, TILE), entries.dtype), jnp.zeros_like(entries))
         return self._for_rounds(eliminate, (entries, blank))[1]
 
-    def solve(self, tiles: Array, vector: Array) -> Array:
+    def solve(self, tiles: Tiles, vector: Array) -> Array:
         """The inverse of the factored matrix times `vector` (groups, TILE)."""
-        inverses, lower = tiles
 
         def forward(round_: Array, carried: tuple[Array, Array]) -> tuple[Array, Array]:
-            rest, done = carried
-            done = self.pivots.add(
-                round_, done, lambda p: (p.group, _times(pick(inverses, p.group), pick(rest, p.group)))
-            )
-            return self.below.add(
-                round_, rest, lambda b: (b.row, -_times(pick(lower, b.tile), pick(done, b.column)))
-            ), done
+            rest, earlier = carried
+
+            def divide(pivot: Pivot) -> tuple[Array, Array]:
+                return pivot.group, _times(pick(tiles.inverses, pivot.group), pick(rest, pivot.group))
+
+            done = self.pivots.add(round_, earlier, divide)
+
+            def subtract(below: Below) -> tuple[Array, Array]:
+                return below.row, -_times(pick(tiles.lower, below.tile), pick(done, below.column))
+
+            return self.below.add(round_, rest, subtract), done
 
         def backward(turn: Array, carried: tuple[Array, Array]) -> tuple[Array, Array]:
-            (rest, done), round_ = carried, len(self.pivots.starts) - 2 - turn
-            rest = self.below.add(
-                round_, rest, lambda b: (b.column, -b.sign * _transposed_times(pick(lower, b.tile), pick(done, b.row)))
-            )
-            return rest, self.pivots.add(
-                round_,
-                done,
-                lambda p: (p.group, p.sign * _transposed_times(pick(inverses, p.group), pick(rest, p.group))),
-            )
+            (earlier, done), round_ = carried, len(self.pivots.starts) - 2 - turn
+
+            def subtract(below: Below) -> tuple[Array, Array]:
+                product = _transposed_times(pick(tiles.lower, below.tile), pick(done, below.row))
+                return below.column, -below.sign * product
+
+            rest = self.below.add(round_, earlier, subtract)
+
+            def divide(pivot: Pivot) -> tuple[Array, Array]:
+                product = _transposed_times(pick(tiles.inverses, pivot.group), pick(rest, pivot.group))
+                return pivot.group, pivot.sign * product
+
+            return rest, self.pivots.add(round_, done, divide)
 
         half = self._for_rounds(forward, (vector, jnp.zeros_like(vector)))[1]
         return self._for_rounds(backward, (half, jnp.zeros_like(vector)))[1]
@@ -149,17 +161,16 @@ class Elimination:
 
 
 def _product(first: Array, second: Array) -> Array:
-    """first' second. The sum is written out so that it stays in the loop that reads the tiles."""
-    return sum(first[k, :, None] * second[k, None, :] for k in range(TILE))
+    """The tile of `second` times `first` transposed. A sum that is written out stays in the loop that reads them."""
+    return reduce(jnp.add, (first[k, :, None] * second[k, None, :] for k in range(TILE)))
 
 
 def _times(tile: Array, vector: Array) -> Array:
-    """tile' vector."""
-    return sum(tile[k] * vector[k] for k in range(TILE))
+    return reduce(jnp.add, (tile[k] * vector[k] for k in range(TILE)))
 
 
 def _transposed_times(tile: Array, vector: Array) -> Array:
-    return sum(tile[:, k] * vector[k] for k in range(TILE))
+    return reduce(jnp.add, (tile[:, k] * vector[k] for k in range(TILE)))
 
 
 def _inverse_factor(tile: Array, floors: Array) -> Array:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmsp_kernels.linalg.cholesky import Factor
-from jaxmsp_kernels.linalg.elimination import TILE, Elimination, Tasks, moved
+from jaxmsp_kernels.linalg.elimination import TILE, Elimination, Tasks, Tiles, moved
 from jaxmsp_kernels.linalg.indexing import take
 from jaxmsp_kernels.linalg.matrices import Dense
 
@@ -113,7 +113,7 @@ class SparseSystem(NamedTuple):
 class SparseSaddle(NamedTuple):
     compliance: Array  # (columns,): the inverse of H on the folded columns, else 0
     free_kept: Array
-    tiles: Any
+    tiles: Tiles
 
 
 System = DenseSystem | SparseSystem
