@@ -22,7 +22,7 @@ ROWS_FOR_AN_ANGLE = 8
 def is_meshed(family: Family) -> bool:
     """Whether many columns have no bound, like the voltage angles of a grid."""
     lower, upper = (family.base[family.sections[side]][: family.outgoing.start] for side in ("lower", "upper"))
-    return ROWS_FOR_AN_ANGLE * np.count_nonzero(np.isinf(lower) & np.isinf(upper)) >= family.shape.rows
+    return ROWS_FOR_AN_ANGLE * int((np.isinf(lower) & np.isinf(upper)).sum()) >= family.shape.rows
 
 
 def interior_point_wins(family: Family) -> bool:
@@ -38,6 +38,6 @@ def interior_point_wins(family: Family) -> bool:
 
 def _pivots(family: Family) -> float:
     cost, lower, upper, row_lower, row_upper = (family.source[family.sections[name]] >= 0 for name in VECTORS)
-    varying = np.count_nonzero(cost | lower | upper) + np.count_nonzero(row_lower | row_upper)
+    varying = int((cost | lower | upper).sum() + (row_lower | row_upper).sum())
     for_a_row = PIVOTS_FOR_A_MESHED_ROW if is_meshed(family) else PIVOTS_FOR_A_ROW
     return PIVOTS_FOR_A_RANDOM_DATUM * min(varying, family.shape.rows) + for_a_row * family.shape.rows
