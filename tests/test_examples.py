@@ -42,6 +42,12 @@ def test_the_solver_proves_the_known_value(name):
     assert (result.status, result.objective) == ("optimal", known(name))
 
 
+@pytest.mark.parametrize("name", ["price_memory", "hidden_demand"])
+def test_saddle_cuts_prove_the_known_value(name):
+    result = msp.solve(examples.load(name), backend="highs")
+    assert result.status == "optimal" and result.lower_bound - 1e-6 <= KNOWN[name] <= result.upper_bound + 1e-6
+
+
 def test_the_quadratic_fuel_costs():
     result = msp.solve(examples.load("fuel"), backend="highs")
     assert result.status == "optimal" and result.lower_bound <= KNOWN["fuel"] <= result.upper_bound

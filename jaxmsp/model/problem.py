@@ -113,6 +113,10 @@ class Problem:
             return name
         return self.timeline.stores[name][self.timeline.stages[number]]
 
+    def list_of(self, number: int) -> tuple[int, ...]:
+        """The node and those that it cannot be told from."""
+        return next((numbers for numbers in self.hidden if number in numbers), (number,))
+
     def is_last(self, number: int) -> bool:
         """Whether nothing can follow the node."""
         return not any(weight > 0 for weight in self.nodes[number].successors.values())

@@ -103,8 +103,7 @@ def starting_at(problem: Problem, stages: Stages, start: object, state: Given) -
 
 def _certain(problem: Problem, number: int) -> Floats:
     """The random values that are the same in every outcome of the node, and of those that look like it."""
-    alike = next((numbers for numbers in problem.hidden if number in numbers), [number])
-    values = np.array([certain_values(problem.nodes[member].noise) for member in alike])
+    values = np.array([certain_values(problem.nodes[member].noise) for member in problem.list_of(number)])
     return np.where((values == values[0]).all(axis=0), values[0], np.nan)
 
 

@@ -14,7 +14,7 @@ from jaxmsp.model.program import Floats, Ints
 from jaxmsp.policy import fitted
 from jaxmsp.policy.naming import Catalogue
 from jaxmsp.policy.paths import certain_values
-from jaxmsp_kernels.core.tolerances import FINE_ROUNDING
+from jaxmsp_kernels.core.tolerances import FINE_ROUNDING, WEIGHT_ROUNDING
 
 NODE = "node"
 
@@ -147,7 +147,7 @@ class _Tracer:
                 if stage >= given:
                     break
                 raise InputError(f"{seen.place}: {error}") from None
-            successors = self._problem.nodes[node].successors
+            successors = self._successors(node) if seen.node is None else self._problem.nodes[node].successors
         return tuple(steps)
 
     def _node(self, seen: Observation, successors: Mapping[int, float]) -> int:
@@ -159,7 +159,7 @@ class _Tracer:
             known = {name: values for name, values in of_chains.items() if not np.isnan(values).any()}
             if (nearest := fitted.nearest(self._problem, successors, known)) is not None:
                 return nearest
-            if len(possible) == 1:
+            if len(possible) == 1 or self._are_alike(possible):
                 return possible[0]
         number = _number(self._problem, seen.node)
         if number is not None and number in successors:
@@ -168,6 +168,18 @@ class _Tracer:
         if seen.node is None:
             raise InputError(f'the node can be {choices}. Say which under "{NODE}".')
         raise InputError(f'the node here can be {choices}, but not "{seen.node}".')
+
+    def _successors(self, number: int) -> Mapping[int, float]:
+        """Of the node, or of any that it cannot be told from."""
+        alike = [self._problem.nodes[member].successors for member in self._problem.list_of(number)]
+        if len(alike) == 1:
+            return alike[0]
+        return {after: max(edges.get(after, 0.0) for edges in alike) for after in set().union(*alike)}
+
+    def _are_alike(self, numbers: list[int]) -> bool:
+        """Whether they are hidden in one list and have one discount, so that it does not matter which a path is at."""
+        discounts = [sum(self._problem.nodes[number].successors.values()) for number in numbers]
+        return set(numbers) <= set(self._problem.list_of(numbers[0])) and bool(np.ptp(discounts) <= WEIGHT_ROUNDING)
 
     def _outcome(self, seen: Observation, number: int, lags: dict[str, Floats]) -> Floats:
         """It moves the `lags` of each autoregressive process on by this stage."""

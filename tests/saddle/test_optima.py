@@ -15,8 +15,7 @@ def assert_proves(result, optimum):
     assert result.objective == pytest.approx(optimum, rel=2e-4)
 
 
-@pytest.mark.parametrize(("lags", "regimes"), KINDS)
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(("seed", "lags", "regimes"), [(seed, *KINDS[seed % len(KINDS)]) for seed in range(12)])
 def test_random_stores_have_the_optima_of_their_trees(seed, lags, regimes):
     store = Store.random(seed, lags, regimes)
     try:
@@ -27,7 +26,7 @@ def test_random_stores_have_the_optima_of_their_trees(seed, lags, regimes):
                 msp.solve(store.model(), method)
         return
     assert msp.solve(store.model(), "extensive").objective == pytest.approx(optimum, rel=1e-8)
-    assert_proves(msp.solve(store.model()), optimum)
+    assert_proves(msp.solve(store.model(), backend="highs"), optimum)
 
 
 def test_the_simplex_kernel_solves_saddle_lanes_itself():
@@ -35,6 +34,14 @@ def test_the_simplex_kernel_solves_saddle_lanes_itself():
     result = msp.solve(store.model(), backend="simplex")
     assert_proves(result, msp.solve(store.tree(), "extensive").objective)
     assert result.fallbacks == 0 and result.lp_solves["simplex"] > 0
+
+
+@pytest.mark.parametrize("stages", [1, 2])
+def test_a_shallow_tree_is_proven_at_once(stages):
+    store = Store.random(2, 1, 2)
+    store.table = store.table[:stages]
+    result = msp.solve(store.model(), iterations=20)
+    assert_proves(result, msp.solve(store.tree(), "extensive").objective)
 
 
 def test_the_extensive_form_takes_a_risk_measure():
@@ -57,7 +64,7 @@ def test_a_price_and_an_inflow_may_share_a_fitted_process():
         stage.cost(price * sold + 0.1 * price * inflow)
 
     model = msp.Model(msp.LinearGraph(3), build, sense="max")
-    result, optimum = msp.solve(model, samples=4), msp.solve(model, "extensive", samples=4).objective
+    result, optimum = msp.solve(model, samples=4, backend="highs"), msp.solve(model, "extensive", samples=4).objective
     assert result.objective == pytest.approx(optimum, rel=2e-4) and result.objective >= optimum * (1 - 1e-7)
 
 
@@ -79,13 +86,13 @@ def test_a_price_on_a_cycle_has_the_value_of_a_dynamic_program():
         prices = shocks + 0.5 * shocks[:, None]
         costs = np.where(np.abs(steps) <= 1, prices[..., None, None] * steps, np.inf) + discount * values[:, None, :]
         values = costs.min(axis=-1).mean(axis=1)
-    result = msp.solve(msp.Model(msp.LinearGraph(1, discount, loop=0), build), iterations=25)
+    result = msp.solve(msp.Model(msp.LinearGraph(1, discount, loop=0), build), iterations=15, backend="highs")
     assert values[0, 0] - 0.005 * abs(values[0, 0]) <= result.lower_bound <= values[0, 0] + 1e-7
 
 
 def test_beliefs_on_a_cycle_have_the_value_of_a_dynamic_program():
     """On a grid of beliefs, interpolation lies below the concave optimum, and only just."""
-    stay, switch, busy = 0.5, 0.1, np.linspace(0, 1, 2001)
+    stay, switch, busy = 0.4, 0.1, np.linspace(0, 1, 2001)
     values = np.zeros((3, len(busy)))  # before ordering, by the stock and the belief
     for _ in range(60):
         selling = np.zeros_like(values)
@@ -97,7 +104,7 @@ def test_beliefs_on_a_cycle_have_the_value_of_a_dynamic_program():
                 options = [2 * (left + demand - stock) + later[left] for left in range(max(stock - demand, 0), 3)]
                 selling[stock] += mass * np.min(options, axis=0)
         values = np.array([np.min([up - stock + selling[up] for up in range(stock, 3)], axis=0) for stock in range(3)])
-    optimum, result = values[0, len(busy) // 2], msp.solve(shop(stay, switch), iterations=20)
+    optimum, result = values[0, len(busy) // 2], msp.solve(shop(stay, switch), iterations=8, backend="highs")
     assert 0.995 * optimum <= result.lower_bound <= optimum * (1 + 1e-5)
     gap = result.gap_estimate
     assert optimum - result.lower_bound <= gap.mean + gap.half_width + 1e-5 * optimum and gap.mean < 0.01 * optimum

@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import jaxmsp as msp
+from jaxmsp.examples import hidden_demand
 from saddle_models import Store, shop
 
 STORE = Store.random(2, 1, 2)
@@ -43,6 +44,12 @@ def test_decide_repeats_a_simulation_from_its_belief_at_any_node_of_the_list(res
 def test_a_wrong_belief_is_refused(result, belief):
     with pytest.raises(msp.InputError, match=r"belief|not a number"):
         result.policy.decide((1, 0), {"stock": 1, "past": [3]}, {"outcome": STORE.table[1, 0]}, belief)
+
+
+def test_recorded_outcomes_need_no_nodes_and_an_unknown_one_says_nothing():
+    policy = msp.solve(hidden_demand.model, iterations=1, backend="highs").policy
+    in_a_hit = policy.simulate({"demand": [[40, 25, 40, 10, 10]]})["belief"][0, :, 1]
+    assert in_a_hit == pytest.approx([6 / 7, 6 / 7, 36 / 37, 6 / 7, 1 / 2])
 
 
 def test_a_saved_policy_decides_alike_and_trains_on(result, tmp_path):
