@@ -114,7 +114,10 @@ class SampledMethod(Method):
         if self.cuts == "multi" or self.regularise:
             task.given.require_convex("--cuts multi" if self.cuts == "multi" else "regularise=True", "Leave it out.")
         passes = open_saddle_passes(task)
-        return SampledPasses(task, passes, SaddleCuts(), saddle_schedule(self.schedule(passes)), self)
+        schedule = saddle_schedule(self.schedule(passes))
+        if schedule.algorithm == "whole tree":
+            return NestedBenders(task, passes, SaddleCuts(), schedule)
+        return SampledPasses(task, passes, SaddleCuts(), schedule, self)
 
 
 class SampledPasses(CuttingPlanes):
