@@ -6,7 +6,7 @@ import pytest
 
 import jaxmsp as msp
 from jaxmsp import examples
-from jaxmsp.examples import battery, hydrothermal, inventory, newsvendor, portfolio, production, water_values
+from jaxmsp.examples import battery, hydrothermal, inventory, newsvendor, portfolio, production, repeating_year
 from jaxmsp.methods.extensive.form import extensive_optimum
 from jaxmsp.model.extensive import tree_size
 
@@ -24,7 +24,7 @@ KNOWN = {
     "price_memory": 9589.54346,
     "hidden_demand": 469.06765,
 }
-FROM_DATA = ("water_values", "weather_years")  # too large for a known optimum
+FROM_DATA = ("water_values", "repeating_year", "weather_years")  # too large for a known optimum
 
 
 def known(name):
@@ -131,9 +131,10 @@ def test_every_example_loads_and_has_a_known_value():
     assert {key.split(",")[0] for key in KNOWN} == set(names) - {"commitment"}  # which tests/integers checks
 
 
-def test_a_policy_from_data_costs_what_its_bound_says():
-    pytest.importorskip("pypsa")
-    name = "weather_years"
+@pytest.mark.parametrize("name", ["water_values", "weather_years"])
+def test_a_policy_from_data_costs_what_its_bound_says(name):
+    if name == "weather_years":
+        pytest.importorskip("pypsa")
     model = examples.load(name)
     result = msp.solve(model, iterations=25, backend="highs")
     estimate = result.policy.estimate(100)
@@ -141,8 +142,16 @@ def test_a_policy_from_data_costs_what_its_bound_says():
     assert abs(estimate.mean - result.lower_bound) < 2 * estimate.half_width < 0.3 * estimate.mean
 
 
+def test_the_names_that_programs_import_from_the_water_values_example():
+    from jaxmsp.examples.water_values import CAPACITY, model, process
+
+    assert CAPACITY.tolist() == [1500, 500]
+    assert process.sample(1, 12).shape == (1, 12, 2)
+    assert len(model.problem.nodes) == 24
+
+
 def test_the_repeating_year_agrees_with_value_iteration():
-    w, problem = water_values, water_values.model.problem
+    w, problem = repeating_year, repeating_year.model.problem
     levels = np.arange(0, w.CAPACITY + 1, 10)  # the data are multiples of 10, so an optimal policy stays on them
     after = np.zeros((len(problem.nodes), len(levels)))
     values = np.zeros_like(after)

@@ -23,7 +23,8 @@ _DESCRIPTIONS = {
     "commitment": "How many gas turbines to run through a windy day: an integer state",
     "price_memory": "A lake that sells at a price which follows its own past",
     "hidden_demand": "A shop that learns from its demand whether a product is a hit",
-    "water_values": "A lake that sells at a Markov price, in a year that repeats for ever",
+    "water_values": "Two reservoirs whose inflows are fitted to a record",
+    "repeating_year": "A lake that sells at a Markov price, in a year that repeats for ever",
     "weather_years": "A PyPSA network with a hydrogen store and three weather years; it needs the pypsa extra",
 }
 

@@ -1,15 +1,16 @@
-"""A lake that sells its water at a Markov price, in a year that repeats for ever.
+"""Two reservoirs whose inflows follow a process that is fitted to a record with gaps.
 
-Both records are generated. The lake lies on the first of two rivers, which is fed by snow. Energy is in GWh.
+The record is generated: sixty years of a river fed by snow and one fed by rain, in GWh a month.
 """
 
 import numpy as np
 
 import jaxmsp as msp
 
-YEARS = 60  # of the records
-CAPACITY, TURBINES = 1500, 420  # GWh, and GWh a month
-DISCOUNT = 1.05 ** (-1 / 12)  # of a month
+YEARS, MONTHS = 60, 24  # of the record, and of the plan; the second year only gives the first one's water its value
+CAPACITY, TURBINES = np.array([1500, 500]), np.array([420, 260])  # GWh, and GWh a month
+DEMAND = 560 + 90 * np.cos(2 * np.pi * np.arange(12) / 12)
+THERMAL_LIMITS, THERMAL_COSTS = np.array([120, 100, np.inf]), np.array([30, 80, 300])  # the last is unserved demand
 
 
 def generated_record() -> np.ndarray:
@@ -23,27 +24,18 @@ def generated_record() -> np.ndarray:
     return record
 
 
-def generated_prices() -> np.ndarray:
-    """One long series of months, from a January. Winters are dear, and a dear month is often followed by another."""
-    rng, tightness = np.random.default_rng(2), np.zeros(12 * YEARS)
-    for month in range(1, len(tightness)):
-        tightness[month] = 0.7 * tightness[month - 1] + 0.2 * rng.normal()
-    return (50 + 12 * np.cos(2 * np.pi * np.arange(len(tightness)) / 12)) * np.exp(tightness)
+process = msp.PeriodicAR.fit(generated_record(), order=1)
 
 
-chain = msp.MarkovChain.fit(generated_prices()[None], states=3, cycle=12, discount=DISCOUNT)
-# Each month has five equally likely inflows, from the middle of each fifth of its record.
-inflows = np.nanquantile(generated_record()[..., 0], [0.1, 0.3, 0.5, 0.7, 0.9], axis=0).T.round(-1)
-
-
-def build(stage: msp.Stage, node: tuple[int, int]) -> None:
-    price = stage.process("price", chain, node)
-    inflow = stage.random("inflow", msp.Discrete(inflows[node[0]]))
-    level = stage.state("level", initial=0.6 * CAPACITY, lower=0, upper=CAPACITY)
-    release = stage.variable("release", lower=0, upper=TURBINES)
-    spill = stage.variable("spill", lower=0)
+def build(stage: msp.Stage, t: int) -> None:
+    inflow = stage.process("inflow", process, t)
+    level = stage.state("level", shape=2, initial=0.6 * CAPACITY, lower=0, upper=CAPACITY)
+    release = stage.variable("release", shape=2, lower=0, upper=TURBINES)
+    spill = stage.variable("spill", shape=2, lower=0)
+    thermal = stage.variable("thermal", shape=3, lower=0, upper=THERMAL_LIMITS)
     stage.constraint(level.outgoing == level.incoming + inflow - release - spill, name="water")
-    stage.cost(price * release)
+    stage.constraint(release.sum() + thermal.sum() == DEMAND[t % 12], name="demand")
+    stage.cost(THERMAL_COSTS @ thermal)
 
 
-model = msp.Model(chain.graph, build, sense="max", name="water_values")
+model = msp.Model(msp.LinearGraph(MONTHS), build, name="water_values")
