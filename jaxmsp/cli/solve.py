@@ -27,7 +27,7 @@ BACKENDS = ("auto", *OFFERS)
 _INTEGER_CUTS = ("auto", "relaxed", "strengthened", "lagrangian")
 _METHOD_SETTINGS = ("paths", "cuts", "lipschitz", "replications", "integer_cuts")
 _KNOWN_ONLY_FROM_A_RESULT = (
-    *("objective", "lower_bound", "upper_bound", "estimate", "first_stage"),
+    *("objective", "lower_bound", "upper_bound", "estimate", "gap_estimate", "first_stage"),
     *("lp_solves", "lanes_bounded", "fallbacks", "verify", "iterations", "replications", "schedule"),
 )
 

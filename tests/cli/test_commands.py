@@ -123,11 +123,18 @@ def test_convert_names_what_it_cannot_write(jaxmsp, out):
     assert f"{Path(out)}: " in run.err
 
 
+BEYOND_THE_FORMAT = ("example:hidden_demand", "example:price_memory")
+
+
 def test_every_listed_example_converts(jaxmsp):
     names = [line.split()[0] for line in jaxmsp("examples").out.splitlines()]
     assert names == [f"example:{name}" for name in descriptions()]
     for name in names:
-        assert jaxmsp("convert", name, "out.sof.json", "--samples", 2).code == 0
+        run = jaxmsp("convert", name, "out.sof.json", "--samples", 2)
+        if name in BEYOND_THE_FORMAT:
+            assert run.code == 2 and "StochOptFormat does not take" in run.err
+            continue
+        assert run.code == 0
         assert max(node.noise.count for node in read("out.sof.json").problem.nodes) <= 2
 
 
