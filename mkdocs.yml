@@ -5,40 +5,49 @@ theme:
 
 nav:
   - Start here: index.md
-  - Tutorial: tutorial.md
-  - From a record to next week's run: record-to-run.md
-  - How to:
-      - Write a model: modelling.md
+  - Tutorials:
+      - A first model: tutorial.md
+      - A hydrothermal system: hydrothermal.md
+      - From a record to next week's run: record-to-run.md
+      - A battery with uncertain prices: battery.md
+      - A PyPSA network: weather-years.md
+      - An inventory under risk: inventory.md
+  - Write a model:
+      - Modelling: modelling.md
       - Fit noise to data: processes.md
       - Records and paths: records.md
-      - Choose a method, a risk measure and a stop: methods.md
+      - Prices with memory, and hidden nodes: prices-and-beliefs.md
+      - Integer variables: integers.md
+      - Quadratic costs: quadratic.md
+      - Start from PyPSA or linopy: pypsa.md
+      - Come from SDDP.jl: from-sddp-jl.md
+  - Solve it:
+      - Methods, stopping and risk: methods.md
       - Know the gap: gaps.md
-      - Use a policy: policies.md
+      - Prove the gap: bounds.md
+      - Learn two stages from samples: sequential.md
+      - Learn many stages from samples: sequential-multistage.md
+      - Use many cores, devices and hosts: distributed.md
+      - Keep compiled kernels: cache.md
+      - Troubleshoot: troubleshooting.md
+  - Use the policy:
+      - Decide and simulate: policies.md
+      - Water values: water-values.md
       - Test it on a record: backtests.md
       - Run again next week: later-runs.md
       - Hand a result on: reports.md
-      - Use integer variables: integers.md
-      - Use quadratic costs: quadratic.md
-      - Use prices with memory, and hidden nodes: prices-and-beliefs.md
-      - Learn two stages from samples: sequential.md
-      - Learn many stages from samples: sequential-multistage.md
-      - Start from PyPSA or linopy: pypsa.md
-      - Come from SDDP.jl: from-sddp-jl.md
-      - Run on many devices: distributed.md
-      - Keep compiled kernels: cache.md
-      - Troubleshoot: troubleshooting.md
-  - Worked examples:
-      - Water values: water-values.md
-      - Cycles with a slight discount: cycles.md
-      - Weather years: weather-years.md
-  - Background:
-      - Theory: theory.md
+  - Check our claims:
       - What "proven" means: proofs.md
-      - Departures from the papers: departures.md
       - Performance: performance.md
       - Benchmarks and their models: benchmarks.md
-      - Architecture: architecture.md
+      - Departures from the papers: departures.md
+  - How it works:
+      - Theory: theory.md
+      - Training: training.md
+      - Cycles with a slight discount: cycles.md
+      - Infeasible and unbounded stages: feasibility.md
       - Kernels: kernels.md
+      - Architecture: architecture.md
   - Reference:
       - Python API in brief: api.md
       - Python API in full: reference.md
