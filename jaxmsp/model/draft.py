@@ -69,7 +69,7 @@ class Draft:
         if costs.are_quadratic.any():
             quadratic = costs.where(costs.are_quadratic).merged()
             left, right = unpaired(quadratic.variables)
-            is_curved = np.isin([left, right], left[left == right]).all(axis=0)
+            is_curved = np.isin(left, left[left == right]) & np.isin(right, left[left == right])
             squares = self._squares(self._products(quadratic.where(is_curved), places, features), states)
             products = None if is_curved.all() else self._products(quadratic.where(~is_curved), places, features)
             costs = costs.where(~costs.are_quadratic)

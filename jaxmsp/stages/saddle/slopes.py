@@ -48,7 +48,7 @@ class _Segments(NamedTuple):
         """With equal directions added up, and not too many."""
         directions, lower, upper = map(np.concatenate, zip(*parts))
         directions, places = np.unique(directions, axis=0, return_inverse=True)
-        merged = _Segments(directions, np.bincount(places, lower), np.bincount(places, upper))
+        merged = _Segments(directions, *(np.bincount(places, ends).astype(float) for ends in (lower, upper)))
         lengths = np.abs(directions).max(axis=1) * np.maximum(np.abs(merged.lower), np.abs(merged.upper))
         order = np.argsort(-lengths)[: np.count_nonzero(lengths)]
         kept, boxed = merged.only(order[:MOST_SEGMENTS]), _Segments.of_box(merged.only(order[MOST_SEGMENTS:]).box)
