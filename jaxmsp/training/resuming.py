@@ -56,9 +56,10 @@ def opened(resume: FilePath | Result | Policy, problem: Problem) -> Earlier:
     problem, contents = fingerprint.with_structure(problem, stored.structure) or problem, origin.contents()
     overlap = Overlap(problem, stored.outline, contents)
     if stored.other_sense(problem) or (places := overlap.places()) is None:
-        if found := stored.other_sense(problem) or overlap.other_structure(overlap.by_name):
+        closest = overlap.closest()
+        if found := stored.other_sense(problem) or overlap.other_structure(closest):
             raise InputError(f"{another}: {found}. {saving.NEEDS}")
-        raise InputError(f"{source}: {OTHER_DATA}: {overlap.other_data(overlap.by_name)}. {WAY_OUT}")
+        raise InputError(f"{source}: {OTHER_DATA}: {overlap.other_data(closest)}. {WAY_OUT}")
     identities = tuple(contents.at(places).identities.tolist())
     return Earlier(source, stored.at(places, replace(problem, sample_numbers=identities)), places != ABSENT)
 

@@ -46,6 +46,8 @@ def test_each_week_resumes_from_the_file_of_the_week_before(this_week, renamed):
     [
         (lake(1, wet=3), {}, "node 3 has other outcomes or probabilities. Its trial states"),
         (lake(1, prices=[20, 35, 30, 61, 46]), {}, "node 3 has other costs, bounds or coefficients, and so on for 1"),
+        (lake(1, renamed=True, wet=3), {}, "node 2 has other outcomes or probabilities. Its trial states"),
+        (lake(2, renamed=True, prices=[1, 2, 3, 4, 5]), {}, "node 1 has other costs.* 1 more. Its trial states"),
         (lake(1, prices=PRICES[:4]), {}, "node 3 is a last node in only one of them"),
         (lake(1, prices=[*PRICES, 7]), {}, "the policy has no node 5"),
         (lake(1), {"risk": {2: msp.CVaR(0.5)}}, "the risk measure or the future bound after node 2"),
