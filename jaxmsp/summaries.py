@@ -10,6 +10,7 @@ from typing import NamedTuple
 from jaxmsp.model.spelling import printable
 
 WIDTH = 100  # of a paragraph of text
+LARGEST_IN_FULL = 1e15  # from here a number is written with an exponent
 
 
 class Table(NamedTuple):
@@ -70,8 +71,13 @@ def number(value: float | None) -> str:
     return "none" if value is None else f"{value + 0.0:.10g}"  # adding 0 turns -0 into 0
 
 
+def rounded(value: float, digits: int) -> str:
+    """With so many significant digits, or with all that stand before the point."""
+    return f"{value:.0f}" if 10 ** (digits - 1) <= abs(value) < LARGEST_IN_FULL else f"{value:.{digits}g}"
+
+
 def interval(mean: float, half_width: float, paths: int) -> str:
-    return f"{mean:.7g} ± {half_width:.3g} (95%, {paths:,} paths)"
+    return f"{rounded(mean, 7)} ± {rounded(half_width, 3)} (95%, {paths:,} paths)"
 
 
 def _wrapped(text: str) -> str:

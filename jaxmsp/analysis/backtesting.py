@@ -27,7 +27,7 @@ from jaxmsp.policy.series import Series
 from jaxmsp.policy.simulation import Simulation
 from jaxmsp.policy.valuation import values_and_slopes
 from jaxmsp.stages.stages import Stages
-from jaxmsp.summaries import Summary, Table
+from jaxmsp.summaries import Summary, Table, rounded
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -85,10 +85,11 @@ class Backtest:
 
     def _summary(self) -> Summary:
         means = self.totals.mean(skipna=False)
-        rows = [(POLICY, f"{means[POLICY]:.7g}", "")]
+        rows = [(POLICY, rounded(means[POLICY], 7), "")]
         for name, (mean, half_width) in self.differences.iterrows():
-            spread = f" ± {half_width:.3g} (95%)" if np.isfinite(half_width) else ""
-            rows.append((name, f"{means[name]:.7g}", f"{mean:+.5g}{spread}"))
+            spread = f" ± {rounded(half_width, 3)} (95%)" if np.isfinite(half_width) else ""
+            plus = "+" if mean > 0 else ""
+            rows.append((name, rounded(means[name], 7), f"{plus}{rounded(mean, 5)}{spread}"))
         better = "lower" if self._problem.sense == "min" else "higher"
         title = f"{self._problem.name}: back-test on {len(self.totals):,} {self.totals.index.name}(s)"
         table = Table(rows, header=("", "Mean total", "The policy's minus this"))
@@ -195,8 +196,8 @@ class _Accounts:
         return [sum(successors.values()) for successors in before]
 
     def _guide_after(self, number: int) -> Ending | None:
-        """A forecast often leaves ties, such as whether to spill water that it does not expect to need. The policy's
-        cuts break them, so that the policy gets no credit for a solver's arbitrary choice."""
+        """The policy's cuts, for the ties that remain once a forecast has chosen to pay as late as it can, such as
+        whether to spill water that it does not expect to need. So a solver's arbitrary choice flatters no policy."""
         if self._problem.is_last(number) or is_untrained(self._stages, number):
             return None
         return endings.guide_after(self._stages, number)

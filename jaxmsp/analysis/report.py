@@ -19,7 +19,7 @@ from jaxmsp.model.program import Floats
 from jaxmsp.policy.plots import plot_convergence, plot_fans
 from jaxmsp.policy.policy import FilePath, Policy
 from jaxmsp.runtime import hosts
-from jaxmsp.summaries import Table, as_html
+from jaxmsp.summaries import Table, as_html, rounded
 from jaxmsp.training.result import Result, summary
 
 if TYPE_CHECKING:
@@ -124,7 +124,7 @@ def _simulated(policy: Policy, names: Sequence[str] | None, paths: int, seed: in
 def _spread(totals: Floats) -> Table:
     figures = totals.mean(), totals.min(), *np.percentile(totals, PERCENTILES), totals.max()
     header = "Mean", "Least", *(f"{percentile}%" for percentile in PERCENTILES), "Most"
-    return Table([[f"{figure:.6g}" for figure in figures]], header=header)
+    return Table([[rounded(figure, 6) for figure in figures]], header=header)
 
 
 def _histogram(totals: Floats) -> Figure:

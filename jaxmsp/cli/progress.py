@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 from jaxmsp.cli import streams
+from jaxmsp.summaries import rounded
 
 if TYPE_CHECKING:
     from jaxmsp.training.result import Progress
@@ -28,9 +29,9 @@ def describe(progress: Progress) -> str:
     if progress.policy_bound is not None:
         parts.append(f"policy {progress.policy_bound:.8g}")
     elif (gap := progress.gap_estimate) is not None:
-        parts.append(f"gap about {gap.mean:.3g} ± {gap.half_width:.2g}")
+        parts.append(f"gap about {rounded(gap.mean, 3)} ± {rounded(gap.half_width, 2)}")
     elif progress.estimate is not None:
-        parts.append(f"estimate {progress.estimate.mean:.5g} ± {progress.estimate.half_width:.2g}")
+        parts.append(f"estimate {rounded(progress.estimate.mean, 5)} ± {rounded(progress.estimate.half_width, 2)}")
     if progress.seconds > 0:
         parts.append(f"{(progress.lp_solves - progress.lanes_bounded) / progress.seconds:,.0f} LPs/s")
     return "  ".join([*parts, progress.device])

@@ -17,6 +17,7 @@ from jaxmsp.figures import BLUE, GREY, ORANGE, panels
 from jaxmsp.model.program import Floats
 from jaxmsp.model.spelling import printable
 from jaxmsp.processes.plots import site_numbers
+from jaxmsp.summaries import rounded
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -85,7 +86,8 @@ class Comparison:
             warnings.warn(message, JaxmspWarning, stacklevel=3)
 
     def __repr__(self) -> str:
-        text = f"Standard deviation of annual totals\n{self.spread.to_string(float_format='{:.4g}'.format)}"
+        spread = self.spread.to_string(float_format=lambda figure: rounded(figure, 4))
+        text = f"Standard deviation of annual totals\n{spread}"
         if len(self._sites) > 1:
             text += f"\n\nCorrelation between sites\n{self.correlation.round(2).to_string(max_rows=30)}"
         return printable(text)

@@ -7,7 +7,7 @@ from dataclasses import asdict, dataclass, field
 from typing import TYPE_CHECKING, Any, Literal
 
 from jaxmsp.advice import worded
-from jaxmsp.summaries import Summary, Table, interval, number
+from jaxmsp.summaries import Summary, Table, interval, number, rounded
 
 if TYPE_CHECKING:
     from jaxmsp.policy.estimate import Estimate
@@ -124,16 +124,16 @@ def _values(result: Result) -> Iterator[tuple[str, str]]:
         yield label, "not proven" if bound is None else number(bound)
     if result.lower_bound is not None and result.upper_bound is not None:
         gap = result.upper_bound - result.lower_bound
-        yield "Gap", f"{gap:.3g}{_share(gap, result)}, proven"
+        yield "Gap", f"{rounded(gap, 3)}{_share(gap, result)}, proven"
     if estimated := result.gap_estimate:
-        spread = f"{estimated.mean:.3g} ± {estimated.half_width:.2g}{_share(estimated.mean, result)}"
+        spread = f"{rounded(estimated.mean, 3)} ± {rounded(estimated.half_width, 2)}{_share(estimated.mean, result)}"
         yield "Gap", f"{spread}, estimated at 95% on {estimated.paths:,} paths"
     if estimate := result.estimate:
         yield "Estimate", interval(estimate.mean, estimate.half_width, estimate.paths)
 
 
 def _share(gap: float, result: Result) -> str:
-    return f" ({100 * gap / abs(result.objective):.2g}% of the objective)" if gap and result.objective else ""
+    return f" ({rounded(100 * gap / abs(result.objective), 2)}% of the objective)" if gap and result.objective else ""
 
 
 def _work(result: Result) -> Iterator[tuple[str, str]]:

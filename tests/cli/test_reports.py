@@ -66,7 +66,7 @@ def test_the_summary_holds_everything_a_reader_needs():
         "Objective    20412345.68 (minimised)",
         "Lower bound  20412345.68",
         "Upper bound  not proven",
-        "Estimate     2.05e+07 ± 1.25e+05 (95%, 4,000 paths)",
+        "Estimate     20500000 ± 125000 (95%, 4,000 paths)",
         "Method       sddp on cpu, 40 iterations",
         "Time         12.3 s, of which 4.0 s compiling",
         "LPs solved   3,003 (pool 1,000, simplex 2,000, highs 3)",

@@ -39,7 +39,7 @@ def test_a_loaded_policy_has_every_row_and_the_same_heights(name, cuts):
 def test_a_pinned_first_stage_belongs_to_the_policy():
     model = examples.load("newsvendor")
     result = train(model, msp.SDDP(regularise=True), iterations=2, output="a.policy")
-    decided = load("a.policy", model).solve(0, model.problem.initial[None], np.empty((1, 0)))
+    decided = load("a.policy", model).decide_start()
     assert decided.outgoing[0, 0] == pytest.approx(result.first_stage["papers"])
     assert train(model, resume="a.policy").objective == pytest.approx(100.5)
 
