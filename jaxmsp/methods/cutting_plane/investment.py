@@ -41,9 +41,8 @@ class Investment(SampledPasses):
     def __init__(self, task: Task, settings: SampledMethod) -> None:
         cuts = CutGenerator()
         passes = open_passes(task, cuts)
-        shared = settings.schedule(passes)
-        alone = shared.of_a_team().with_paths(settings.paths)  # each pass needs the cuts of the one before
-        schedule = replace(alone, algorithm="level method", on_device=False, cuts_for_a_path=shared.cuts_for_a_path)
+        # Each pass needs the cuts of the one before, so one team follows all the paths.
+        schedule = replace(settings.schedule(passes), algorithm="level method", on_device=False, teams=1)
         super().__init__(task, passes, cuts, schedule, settings)
         self._decision = FirstDecision(passes)
 

@@ -64,6 +64,13 @@ def test_a_stopped_run_bounds_the_optimum_and_goes_on_from_its_decision():
     assert later.status == "optimal" and later.objective == pytest.approx(optimum, rel=0.01)
 
 
+def test_more_workers_do_not_take_passes_from_an_iteration():
+    model = expansion(0, stages=12, outcomes=3)  # a tree that is large enough for teams
+    one, two = (msp.solve(model, iterations=1, workers=count, backend="highs").schedule for count in (1, 2))
+    assert (two.algorithm, two.teams) == ("level method", 1)
+    assert all(two.paths(cuts) >= one.paths(cuts) for cuts in range(0, 1000, 10))
+
+
 def test_without_uncertainty_the_first_candidate_is_optimal():
     model = expansion(5, outcomes=1)
     plan, result = msp.solve(model, "extensive"), msp.solve(model, iterations=1, backend="highs")
