@@ -9,6 +9,7 @@ from __future__ import annotations
 import argparse
 import logging
 import warnings
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -17,8 +18,12 @@ from scipy.signal import lfilter
 
 import jaxmsp as msp
 
+if TYPE_CHECKING:
+    from jaxmsp.policy.simulation import Simulation
+
 SNAPSHOTS_PER_STAGE, HOURS_PER_SNAPSHOT = 4, 6  # a stage is a day, and the seasons are squeezed into the days
 GAP = 0.01
+FIRST_LOOK = 100  # paths, which mostly show that the gap is still wide
 
 
 def network(buses: int, stages: int, year: int, shedding: bool, cyclic: bool) -> pypsa.Network:
@@ -58,6 +63,14 @@ def network(buses: int, stages: int, year: int, shedding: bool, cyclic: bool) ->
     return n
 
 
+def simulated(result: msp.Result, paths: int, seed: int) -> Simulation:
+    """A full simulation takes more LPs than the training before it, so it waits until the gap might be closed."""
+    look = result.policy.simulate(min(FIRST_LOOK, paths), seed=seed + 1, keep=())
+    if not look.feasible.all() or look.estimate.mean - look.estimate.half_width > (1 + GAP) * result.lower_bound:
+        return look
+    return result.policy.simulate(paths, seed=seed, keep=())
+
+
 def race(model: msp.Model, options: argparse.Namespace) -> None:
     """Each leg goes on from the one before."""
     result, iterations, solves = None, 0, 0
@@ -65,10 +78,12 @@ def race(model: msp.Model, options: argparse.Namespace) -> None:
         leg = max(options.every, iterations // 3)
         result = msp.solve(model, iterations=leg, resume=result, seed=iterations, backend=options.backend)
         iterations, solves = iterations + result.iterations, solves + sum(result.lp_solves.values())
-        simulation = result.policy.simulate(options.paths, seed=iterations, keep=())
+        simulation = simulated(result, options.paths, iterations)
         line = f"  {iterations:4} iterations, {solves:9,} LPs: bound {result.lower_bound:,.0f}, "
         if not simulation.feasible.all():
-            print(f"{line}{np.count_nonzero(~simulation.feasible)} of {options.paths} paths fail", flush=True)
+            print(
+                f"{line}{np.count_nonzero(~simulation.feasible)} of {len(simulation.feasible)} paths fail", flush=True
+            )
             continue
         cost = simulation.estimate
         gap, width = cost.mean / result.lower_bound - 1, cost.half_width / result.lower_bound

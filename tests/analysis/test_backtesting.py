@@ -51,6 +51,8 @@ def test_both_benchmarks_agree_with_plans_made_by_hand(sign):
     assert (mean - half_width, mean + half_width) == pytest.approx(paired)
     assert len(test.plot().axes) == 2
     assert "rolling forecast" in str(test)
+    test.differences["half_width"] = 5012.3
+    assert "± 5012 (95%)" in str(test)
 
 
 @pytest.mark.parametrize(
