@@ -88,3 +88,13 @@ def test_the_pool_settles_a_lane_that_it_has_seen():
     at_first = solver.context.counts.pop("pool")
     assert stage.solve(solver, *lanes).bound == pytest.approx(first.bound, rel=1e-10)
     assert solver.context.counts["pool"] > max(at_first, LANES / 2)  # not all: bases can tie in the argmax
+
+
+@pytest.mark.parametrize("backend", ["ipm", "pdhg"])
+def test_a_cut_for_each_outcome_keeps_lanes_on_the_kernel(backend):
+    stage = Stage(random_model(0), method=msp.SDDP(cuts="multi"))
+    solver, lanes = stage.solver(backend), stage.draw(LANES)
+    solved, by_highs = stage.solve(solver, *lanes), stage.solve(stage.solver("highs"), *lanes)
+    assert stage.cost_to_go.parts > 1
+    assert solved.bound == pytest.approx(by_highs.bound, rel=1e-6, abs=1e-6)
+    assert solver.context.counts[backend] >= 0.95 * LANES
