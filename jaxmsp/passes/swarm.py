@@ -7,7 +7,7 @@ ensemble does (Huber and Kim, 1996). Otherwise that would drift without limit on
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -86,7 +86,8 @@ class Swarm(NamedTuple):
         strata = np.unique(places * self.groups + self.group, return_inverse=True)[1]
         race = np.lexsort((rng.exponential(size=len(claims)) / self.weight, strata))
         kept = self._only(race[np.unique(strata[race], return_index=True)[1]])
-        return kept._replace(weight=np.bincount(strata, self.weight), roaming=np.bincount(strata, self.roaming))
+        weight, roaming = (np.bincount(strata, part).astype(float) for part in (self.weight, self.roaming))
+        return kept._replace(weight=weight, roaming=roaming)
 
     def renumbered(self) -> tuple[Swarm, Ints]:
         """The same paths with only their own states numbered, and the old numbers of those."""
@@ -112,7 +113,8 @@ class Swarm(NamedTuple):
         return amounts / np.where(totals > 0, totals, 1)[self.group]
 
     def _joined(self, other: Swarm) -> Swarm:
-        return Swarm(self.groups, *map(np.concatenate, zip(self[1:], other[1:])))
+        parts: list[Any] = [np.concatenate(both) for both in zip(self[1:], other[1:])]
+        return Swarm(self.groups, *parts)
 
     def _only(self, paths: Ints | Bools) -> Swarm:
         parts = self.weight[paths], self.roaming[paths], self.suspicion[paths]

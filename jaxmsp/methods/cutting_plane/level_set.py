@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import nnls
 
 from jaxmsp.cost_to_go.cuts import Cuts
 from jaxmsp.model.problem import Node, Problem
@@ -94,6 +93,8 @@ def _shortest_step(normals: Floats, distances: Floats) -> Floats | None:
     farthest = distances.max(initial=0)
     if farthest == 0:
         return np.zeros(normals.shape[1])
+    from scipy.optimize import nnls  # importing it would slow the start of every other run
+
     matrix, target = np.vstack([-normals.T, distances / farthest]), np.append(np.zeros(normals.shape[1]), 1.0)
     try:
         residual = matrix @ nnls(matrix, target)[0] - target
