@@ -37,6 +37,7 @@ from jaxmsp.policy.policy import problem_of
 from jaxmsp.solving import solve
 from jaxmsp.stages.cases import Cases
 from jaxmsp.stages.stages import Stages, open_context
+from jaxmsp.summaries import rounded
 from jaxmsp_kernels.core.tolerances import DIFFERENCE_GAP
 
 LARGEST_FORESEEN = 2000  # vertices of a tree whose every path is solved by itself, or `paths` if that is more
@@ -54,7 +55,9 @@ class Value:
     half_width: float = 0.0
 
     def __str__(self) -> str:
-        return f"{self.value:.10g} (exact)" if self.exact else f"{self.value:.7g} ± {self.half_width:.3g} (estimate)"
+        if self.exact:
+            return f"{self.value:.10g} (exact)"
+        return f"{rounded(self.value, 7)} ± {rounded(self.half_width, 3)} (estimate)"
 
 
 @dataclass(frozen=True)

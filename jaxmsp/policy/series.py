@@ -82,7 +82,8 @@ def scenarios(problem: Problem, series: Iterable[Sequence[Observation]], stages:
     traced = [tracer.trace(observations) for observations in series]
     if short := sum(not problem.is_last(path[-1][0]) and len(path) < (stages or np.inf) for path in traced):
         warnings.warn(
-            f"{short:,} of {len(traced):,} series end before the model does. Their totals leave out the later stages.",
+            f"{short:,} of {len(traced):,} series end before the model does. The later stages are not followed, and "
+            "a simulation's totals leave them out.",
             JaxmspWarning,
             stacklevel=2,
         )

@@ -16,6 +16,7 @@ from jaxmsp.passes.forward import follow
 from jaxmsp.passes.passes import Passes
 from jaxmsp.passes.survey import FADED, FEWEST_GROUPS, Survey, longest_walk
 from jaxmsp.policy.estimate import Estimate
+from jaxmsp.summaries import rounded
 from jaxmsp.training.result import Progress
 from jaxmsp.training.stopping import NEAR, NEAR_ZERO, STALLED, Stalling, Stop, judged_size
 from jaxmsp.training.task import Task
@@ -147,7 +148,7 @@ class GapWatch:
         gap, size = self.estimate, self._size(bound)
         if abs(bound) < size:
             unit = f"of it, which is judged by {NEAR_ZERO:.0%} of the costs that cancel in an objective so near 0"
-            return f"the policy's cost is estimated to lie within {self._reach:.3g} {unit}"
+            return f"the policy's cost is estimated to lie within {rounded(self._reach, 3)} {unit}"
         return f"the policy's gap is estimated at {gap.mean / size:.2%} ± {gap.half_width / size:.2%} of it"
 
     def _survey(self, bound: float, paths: int) -> Survey:

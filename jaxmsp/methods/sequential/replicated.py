@@ -19,6 +19,7 @@ from jaxmsp.methods.sequential.pooling import Pooling, Run, unvisited_notes
 from jaxmsp.methods.sequential.trainer import Sequential, check_replications, section
 from jaxmsp.model.program import Floats
 from jaxmsp.policy.estimate import Estimate
+from jaxmsp.summaries import rounded
 from jaxmsp.training.result import Progress
 from jaxmsp.training.stopping import Stop
 from jaxmsp.training.task import Task
@@ -40,7 +41,8 @@ class Spread:
         return Spread(estimate.mean, float(values.std(ddof=1)), estimate.half_width)
 
     def __str__(self) -> str:
-        return f"{self.mean:.6g} ± {self.half_width:.3g} (standard deviation {self.standard_deviation:.3g})"
+        deviation = rounded(self.standard_deviation, 3)
+        return f"{rounded(self.mean, 6)} ± {rounded(self.half_width, 3)} (standard deviation {deviation})"
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from jaxmsp.methods.sequential.sd_run import Run
 from jaxmsp.methods.sequential.trainer import STANDARD_ERRORS, Valuation
 from jaxmsp.model.program import Floats
 from jaxmsp.policy.estimate import Estimate
+from jaxmsp.summaries import rounded
 from jaxmsp_kernels.core.tolerances import PROXIMAL_GAP
 
 RESAMPLES, PASSING = 20, 19  # the bootstrap test asks for 95%
@@ -40,8 +41,9 @@ class Replications:
     def __str__(self) -> str:
         return (
             f"{self.count} replications estimate that the optimum is no better than {self.optimistic.mean:.8g} ± "
-            f"{self.optimistic.half_width:.3g}. Their mean decision has the value {self.value:.8g} ± "
-            f"{self.value_half_width:.3g}, so its optimality gap is between 0 and {self.gap:.3g}, at 95%."
+            f"{rounded(self.optimistic.half_width, 3)}. Their mean decision has the value {self.value:.8g} ± "
+            f"{rounded(self.value_half_width, 3)}, so its optimality gap is between 0 and "
+            f"{rounded(self.gap, 3)}, at 95%."
         )
 
 
