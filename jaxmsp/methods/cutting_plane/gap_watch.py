@@ -125,7 +125,8 @@ class GapWatch:
         else:
             self._misses.append((self._work, self._reach))
             self._next_verdict = self._work + SHORT_PAUSE * paths
-            return self._learn_from(survey)
+            self._learn_from(survey)
+            return None
         self._final_paths = MOST_PATHS
         return stop
 
