@@ -35,7 +35,7 @@ from jaxmsp.stages.cases import Cases
 from jaxmsp.stages.lower_bounds import cost_to_go_lower_bounds
 from jaxmsp.stages.stages import Stages, first_cuts, open_context
 from jaxmsp.training.result import Result
-from jaxmsp_kernels.core.tolerances import SLOPE_STEP
+from jaxmsp_kernels.core.tolerances import SLOPE_STEPS
 
 SMALL_VALUE = 0.1  # of the table's median; a smaller value is held to the error that this one may have
 LEAST_LAPS = 3  # over which the values must have stood still
@@ -84,7 +84,8 @@ def water_values(
     missed = int(_misses(values, errors, tolerance).sum())
     if missed:
         message = f"After {made:,} laps, {missed:,} of {values.size:,} water values may still be off by more than"
-        warnings.warn(f"{message} {100 * tolerance:g}%. See their errors, or allow more laps.", JaxmspWarning, 2)
+        advice = "allow more laps" if made == laps else "ask for other levels, since these lie at kinks"
+        warnings.warn(f"{message} {100 * tolerance:g}%. See their errors, or {advice}.", JaxmspWarning, 2)
     return _table(sweeps.passes.stages, element, asked, cells, values, errors, not missed, made)
 
 
@@ -151,7 +152,8 @@ def _held_capacities(policy: Policy) -> dict[str, float]:
 def _cells(
     sweeps: Sweeps, element: str, levels: Floats, others: Mapping[str, Any], held: Mapping[str, float]
 ) -> dict[int, Floats]:
-    """For each node that has the state, in order: the point at which each value is read, with NaN beyond its bounds."""
+    """For each node that has the state, in order: the points at which the values are read, and then those at which
+    they are checked. They have NaN beyond the state's bounds."""
     problem, crowd, cells = sweeps.passes.stages.problem, Crowd(sweeps, np.random.default_rng(0)), {}
     if any(len(problem.nodes[layer[0]].program.states) > 1 for layer in sweeps.layers):
         for _ in range(FIRST_LAPS):
@@ -177,11 +179,13 @@ def _points(node: Node, element: str, levels: Floats, others: Mapping[str, Any],
     rows, column = completed(node, names, others, "state", np.clip(usual, lower, upper))[0], names.index(element)
     if len(rows) not in (1, len(levels)):
         raise InputError(f"others has {len(rows)} rows for {len(levels)} levels. Give one value, or a row for each.")
-    points, step = np.broadcast_to(rows, (len(levels), len(names))).copy(), SLOPE_STEP * (np.abs(levels).max() or 1.0)
-    points[:, column] = np.where(
-        levels + step <= upper[column], levels + step, np.maximum(levels - step, lower[column])
+    steps = np.array(SLOPE_STEPS)[:, None] * (np.abs(levels).max() or 1.0)
+    shifted = np.clip(
+        levels + np.where(levels + steps[0] <= upper[column], steps, -steps), lower[column], upper[column]
     )
-    points[(levels < lower[column]) | (levels > upper[column]), column] = np.nan
+    shifted[:, (levels < lower[column]) | (levels > upper[column])] = np.nan
+    points = np.tile(np.broadcast_to(rows, (len(levels), len(names))), (len(steps), 1))
+    points[:, column] = shifted.ravel()
     for name, is_outside in zip(names, np.any((points < lower) | (points > upper), axis=0).tolist()):
         if is_outside:
             raise InputError(f'others puts the state "{name}" outside its bounds at node {node.name}.')
@@ -191,8 +195,12 @@ def _points(node: Node, element: str, levels: Floats, others: Mapping[str, Any],
 def _train(
     sweeps: Sweeps, element: str, cells: dict[int, Floats], tolerance: float, most_laps: int
 ) -> tuple[Floats, Floats, int]:
-    """The values, their errors and the laps that they took. An error is how far its value has moved in the later half
-    of the laps, which includes a doubling of the states that are cut."""
+    """The values, their errors and the laps that they took. Training ends when all slopes stand still over the later
+    half of the laps, which includes a doubling of the states that are cut.
+
+    A slope can stand still on the wrong side of a kink. Slopes only ever change one way as the level rises, so the
+    right one then lies between it and its check. An error therefore reaches to wherever either of them has lately been.
+    """
     wanted = {node: points[~np.isnan(points).any(axis=1)] for node, points in cells.items()}
     wanted = {node: points for node, points in wanted.items() if len(points)}
     course = Line(sweeps, wanted) if is_line(sweeps) else Crowd(sweeps, np.random.default_rng(1), wanted)
@@ -200,11 +208,13 @@ def _train(
     for lap in range(1, most_laps + 1):
         course.lap()
         tables.append(np.array([_values(sweeps.passes.stages, node, element, cells[node]) for node in cells]))
-        errors = np.abs(np.array(tables[-1 - max(lap // 2, LEAST_LAPS - 1) :]) - tables[-1]).max(axis=0)
-        errors[~np.isnan(tables[-1]) & (np.isnan(errors) | (lap < LEAST_LAPS))] = np.inf
-        if lap >= LEAST_LAPS and not _misses(tables[-1], errors, tolerance).any():
+        recent = np.array(tables[-1 - max(lap // 2, LEAST_LAPS - 1) :])
+        moves = np.abs(recent - tables[-1]).max(axis=0)
+        moves[~np.isnan(tables[-1]) & (np.isnan(moves) | (lap < LEAST_LAPS))] = np.inf
+        if lap >= LEAST_LAPS and not _misses(tables[-1], moves, tolerance).any():
             break
-    return tables[-1], errors, lap
+    values, checks = np.hsplit(tables[-1], 2)[0], np.split(recent, 2, axis=2)[1]
+    return values, np.fmax(np.hsplit(moves, 2)[0], np.abs(checks - values).max(axis=0)), lap
 
 
 def _values(stages: Stages, node: int, element: str, points: Floats) -> Floats:
