@@ -28,7 +28,7 @@ class WaterValues:
     Attributes:
         state: The name of the state whose levels these are.
         values: What one more unit is worth after each node, in that node's money. NaN where the state cannot be.
-        errors: An estimate of how far each value may be off.
+        errors: An estimate of how far each value may be off. It is no bound.
         others: Where the other states stand at each node, with a column for each of them.
         settled: Whether every error is within the tolerance.
         laps: The sweeps over the whole graph that training took.
@@ -47,10 +47,10 @@ class WaterValues:
 
     def __str__(self) -> str:
         values = self.values.rename(columns="{:g}".format).to_string(float_format="{:.4g}".format, na_rep="")
-        verdict = "All are" if self.settled else "Not all are"
+        verdict = "All seem" if self.settled else "Not all seem"
         return (
             f"Water values of {printable(self.state)}\n{values}\n{verdict} within the tolerance after {self.laps:,} "
-            f"laps. The largest error is estimated at {self.errors.max(axis=None):.2g}."
+            f"laps. The largest error is {self.errors.max(axis=None):.2g}. Errors are estimates, and no bounds."
         )
 
     def write_csv(self, path: str | PathLike[str]) -> None:

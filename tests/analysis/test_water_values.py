@@ -114,3 +114,12 @@ def test_the_file_and_the_picture_hold_every_cell_and_names_stay_text():
 def test_a_wrong_request_is_refused(arguments, message):
     with pytest.raises(msp.InputError, match=message):
         msp.water_values(barely_trained(Lake.drawn(0, steps=2), copies=2), *arguments)
+
+
+def test_a_kink_just_above_a_level_is_in_its_error():
+    lake = Lake({"a": {"b": 1.0}, "b": {}}, {"a": 3.0, "b": 5.0}, np.array([0]), np.array([1.0]))
+    with pytest.warns(msp.JaxmspWarning, match="1 of 2 water values .* lie at kinks"):
+        table = msp.water_values(barely_trained(lake), "level", [0.999, 2.5])
+    assert table.values.loc["a"].tolist() == pytest.approx([40, 5])
+    assert table.errors.loc["a"].tolist() == pytest.approx([35, 0], abs=1e-6)
+    assert not table.settled
