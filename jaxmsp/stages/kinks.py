@@ -13,11 +13,12 @@ import numpy as np
 
 from jaxmsp.lp.lane import ExactLane
 from jaxmsp.model.program import Bools, Floats, Ints
+from jaxmsp.subproblem.family import Family
 from jaxmsp.subproblem.level import Level
-from jaxmsp_kernels.core.answers import Verdict
+from jaxmsp_kernels.core.answers import Answer, Verdict
 from jaxmsp_kernels.core.kinks import at_a_penalty
 from jaxmsp_kernels.core.lanes import Lane
-from jaxmsp_kernels.core.tolerances import KINK_DISTANCE, KINK_HEIGHT, LANE_GAP, PROHIBITION, STEEP
+from jaxmsp_kernels.core.tolerances import KINK_DISTANCE, KINK_HEIGHT, LANE_GAP, PROHIBITION, ROUNDING, STEEP
 
 KinkTest = Callable[[Lane, Floats, int, Floats], Bools]  # of lanes, their cuts, the number of states, and their points
 
@@ -44,12 +45,35 @@ def settle_kinks(
         cuts = cuts[np.lexsort(cuts.T)]  # a loaded policy holds them in another order
         for lane in own[delicate]:
             check_deadline()
-            afresh = ExactLane(family.lanes(states[[lane]], values[[lane]]), cuts, cost_to_go.states)
-            answer = afresh.solve(family.accuracy(LANE_GAP), family.preference)
+            answer = _afresh(family, family.lanes(states[[lane]], values[[lane]]), cuts, cost_to_go.states)
             if answer.solved in (Verdict.SOLVED, Verdict.INEXACT):
                 packed[lane] = answer.packed()[0]
             count += 1
     return count
+
+
+def _afresh(family: Family, lane: Lane, cuts: Floats, states: int) -> Answer:
+    """On a prohibitive cut, the last digits of a state decide whether a later stage pays the penalty. So a point within
+    rounding of such a cut's foot steps to the safe side of it. The bound stays that of the cuts as they are."""
+    accuracy = family.accuracy(LANE_GAP)
+    answer = ExactLane(lane, cuts, states).solve(accuracy, family.preference)
+    if answer.solved not in (Verdict.SOLVED, Verdict.INEXACT):
+        return answer
+    links, prohibits = (
+        np.ravel(answer.point)[1 - cuts.shape[1] :],
+        np.abs(cuts[:, :states]).max(axis=1, initial=0) > PROHIBITION,
+    )
+    margins = np.where(prohibits, ROUNDING * np.abs(cuts[:, :-1]) @ np.abs(links), 0.0)
+    if not (prohibits & (cuts[:, :-1] @ links - cuts[:, -1] < margins / 2)).any():
+        return answer
+    safe = ExactLane(lane, np.column_stack([cuts[:, :-1], cuts[:, -1] + margins]), states).solve(
+        accuracy, family.preference
+    )
+    if safe.solved not in (Verdict.SOLVED, Verdict.INEXACT):
+        return answer
+    value, safe_value = (np.ravel(each.cost)[0] + np.ravel(each.point)[-1] for each in (answer, safe))
+    is_as_good = safe_value - value <= accuracy.gap * (accuracy.unit + abs(value))
+    return answer._replace(point=safe.point, cost=safe.cost) if is_as_good else answer
 
 
 def at_a_kink_of_its_costs(lanes: Lane, cuts: Floats, states: int, points: Floats) -> Bools:

@@ -102,7 +102,7 @@ def test_a_sequential_policy_has_a_value_after_a_time_limit(clock, method):
 
 def test_ctrl_c_ends_an_iteration_and_leaves_the_policy_free(clock):
     clock.signal_at = 5
-    result = msp.solve(load("hydrothermal"), backend="highs")
+    result = msp.solve(load("hydrothermal"), backend="highs", workers=1)  # each further team has a look of its own
     assert (result.status, result.iterations) == ("interrupted", 0) and clock.looks < 9
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
     with pytest.warns(msp.JaxmspWarning, match="no cuts"):

@@ -9,11 +9,11 @@ from jax import Array, lax
 
 from jaxmsp_kernels.core.answers import Answer, Shape, Verdict
 from jaxmsp_kernels.core.batching import Seat, in_turn, in_waves
-from jaxmsp_kernels.core.certificates import certify
+from jaxmsp_kernels.core.certificates import Accuracy, certify
 from jaxmsp_kernels.core.cuts import window
 from jaxmsp_kernels.core.lanes import Request, Shared, at_values
 from jaxmsp_kernels.core.plan import Plan
-from jaxmsp_kernels.core.tolerances import WIDEST_LANE_GAP
+from jaxmsp_kernels.core.tolerances import SOLVER_TOLERANCE, WIDEST_LANE_GAP
 from jaxmsp_kernels.ipm import lane as ipm
 from jaxmsp_kernels.ipm.program import Solution
 from jaxmsp_kernels.linalg.argmax import argmax
@@ -74,10 +74,10 @@ def solve_by(
             attempts_left = last[2]
             start = ipm.Start(attempts_left == 1, stored, jnp.where(attempts_left == 1, 1, share))
             found = ipm.solve(method, lane, cuts, system, accuracy, settings, start)
-            proof = certify(lane, found.candidate, shared.accuracy)
-            answer = Answer.of(
-                lane, found.candidate._replace(iterations=found.candidate.iterations + last[0][1]), proof
-            )
+            duals, iterations = _without_noise(found.candidate.duals, accuracy), found.candidate.iterations + last[0][1]
+            candidate = found.candidate._replace(duals=duals, iterations=iterations)
+            proof = certify(lane, candidate, shared.accuracy)
+            answer = Answer.of(lane, candidate, proof)
             return answer.packed(), found.solution, jnp.where(proof.solved, 0, attempts_left - 1)
 
         first = jnp.zeros(plan.shape.answer_size), stored, jnp.int32(2)
@@ -96,6 +96,12 @@ def solve_by(
     if plan.width is None:
         return in_turn(solve_and_store, memory, batch, answers)
     return in_waves(in_wave, _after_wave, memory, batch, answers, plan.width, ())
+
+
+def _without_noise(duals: Array, accuracy: Accuracy) -> Array:
+    """An interior point leaves a trace of a dual where a vertex has none. In a cut's slope, that is a preference
+    to one simplex solver and a tie to another, so the policy's decisions would depend on their warm starts."""
+    return jnp.where(jnp.abs(duals) <= SOLVER_TOLERANCE * accuracy.least_cost, 0.0, duals)
 
 
 def _after_wave(memory: Memory, new: Entry) -> Memory:

@@ -115,7 +115,7 @@ def test_each_iteration_follows_the_paper():
         if abs(new - old - incumbent_rule.REALISED * predicted) > 1e-7:
             accepted.append(new - old < incumbent_rule.REALISED * predicted)
             assert run.incumbent is (candidate if accepted[-1] else incumbent)
-            if -predicted <= incumbent_rule.NEGLIGIBLE * term.money:
+            if -predicted <= incumbent_rule.PROXIMAL_GAP * term.money:
                 assert run.weight == max(weight * incumbent_rule.SHRINK, min(weight, 1))
             elif not accepted[-1]:
                 assert run.weight == weight * incumbent_rule.GROW
