@@ -112,7 +112,7 @@ def solve(
     if not settings.takes_saddles:
         problem.require_convex(f"The {settings.name} method", "Use the method sddp or extensive.")
     if warm_start is not None or forward is not None:
-        problem.require_convex("--warm-start" if forward is None else "--forward", "Leave it out.")
+        problem.require_convex("--warm-start" if forward is None else "forward=", "Leave it out.")
     if not settings.has_bound and stop_at_bound is not None:
         raise InputError(
             f"The {settings.name} method has no bound from cuts, so --stop-at-bound does not apply. "
