@@ -7,6 +7,7 @@ import resource
 import sys
 import time
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -38,6 +39,11 @@ def peak_megabytes() -> float:
 
 def running_seconds(result: msp.Result) -> float:
     return result.seconds["total"] - result.seconds["compile"]
+
+
+def with_range(values: Sequence[float], form: str) -> str:
+    """Their median, with the least and the largest."""
+    return f"{np.median(values):{form}} ({min(values):{form}} to {max(values):{form}})"
 
 
 def highs_loop_rate(specimen: Specimen, count: int) -> float:

@@ -19,7 +19,7 @@ from typing import NamedTuple
 
 import jaxmsp as msp
 from grid import grid
-from harness import is_present, locate
+from harness import is_present, locate, with_range
 from regions import regions
 
 BASELINE = Path(__file__).with_name("baseline.py")
@@ -35,9 +35,10 @@ BOUNDS = {
     "jade-52": 360e6,
     "plants-24": 18.5e6,
     "plants-24-lagged": 16.6e6,
+    "weather-12": 143e6,
 }
-TIMES = ("Model", "Baseline", "Cold", "Warm", "Speed-up, cold", "Speed-up, warm")
-SOURCES = ("More cores", "Fewer LPs solved", "Less time for each", "LPs only bounded")
+TIMES = ("Model", "Baseline, s", "Cold, s", "Warm, s", "Speed-up, cold", "Speed-up, warm")
+SOURCES = ("More cores", "Fewer LPs solved", "Less time for each", "LPs only bounded, %")
 
 
 class Finish(NamedTuple):
@@ -101,21 +102,21 @@ def on_one_core() -> Iterator[None]:
         os.sched_setaffinity(0, cores)
 
 
-def sources(baseline: Finish, warm: Finish, alone: Finish) -> list[str]:
-    """Three factors whose product is the warm speed-up, and the share of the LPs of `alone` that were only bounded."""
+def sources(baseline: Finish, warm: Finish, alone: Finish) -> list[float]:
+    """Three factors whose product is the warm speed-up, and the percentage of `alone`'s LPs that were only bounded."""
     fewer = baseline.solved / alone.solved
     factors = alone.seconds / warm.seconds, fewer, baseline.seconds / alone.seconds / fewer
-    return [*(f"{factor:.1f}" for factor in factors), f"{alone.bounded / (alone.solved + alone.bounded):.0%}"]
+    return [*factors, 100 * alone.bounded / (alone.solved + alone.bounded)]
 
 
-def race(name: str, bound: float, seed: int, with_sources: bool) -> list[str]:
-    """One row of the table."""
+def race(name: str, bound: float, seed: int, with_sources: bool) -> list[float]:
+    """One run's figures for a row of the table."""
     with tempfile.TemporaryDirectory() as folder:
         model = model_file(name, folder)
         baseline = run_baseline(model, bound, seed)
         cold, warm = run_cold_and_warm(model, bound, seed)
-        row = [f"`{name}`", *(f"{finish.seconds:.1f} s" for finish in (baseline, cold, warm))]
-        row += [f"{baseline.seconds / finish.seconds:.1f}" for finish in (cold, warm)]
+        row = [finish.seconds for finish in (baseline, cold, warm)]
+        row += [baseline.seconds / finish.seconds for finish in (cold, warm)]
         if with_sources:
             with on_one_core():
                 _, alone = run_cold_and_warm(model, bound, seed)
@@ -128,6 +129,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("models", nargs="*", default=available, help=f"any of {', '.join(BOUNDS)}")
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--runs", type=int, default=3, help="of each race, with other seeds, for a median and a range")
     parser.add_argument("--share", type=float, default=1.0, help="race to this share of each bound, for a quick try")
     parser.add_argument("--sources", action="store_true", help="also run on one core, and split the warm speed-up")
     options = parser.parse_args()
@@ -138,8 +140,9 @@ def main() -> None:
     columns = TIMES + SOURCES if options.sources else TIMES
     print(f"| {' | '.join(columns)} |\n{'|---' * len(columns)}|", flush=True)
     for name in options.models:
-        row = race(name, options.share * BOUNDS[name], options.seed, options.sources)
-        print(f"| {' | '.join(row)} |", flush=True)
+        seeds = range(options.seed, options.seed + 2 * options.runs, 2)
+        runs = [race(name, options.share * BOUNDS[name], seed, options.sources) for seed in seeds]
+        print(f"| `{name}` | {' | '.join(with_range(figures, '.1f') for figures in zip(*runs))} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -9,10 +9,9 @@ import subprocess
 import sys
 import threading
 import time
-from statistics import median
 
 import jaxmsp as msp
-from harness import read, running_seconds
+from harness import read, running_seconds, with_range
 from jaxmsp.runtime import compiler
 from jaxmsp.runtime.crew import Crew
 
@@ -42,10 +41,6 @@ def pinned(name: str, cores: int) -> dict[str, float]:
     chosen = sorted(os.sched_getaffinity(0))[:cores]
     command = [sys.executable, __file__, "--one-run", name]
     return json.loads(subprocess.check_output(command, preexec_fn=lambda: os.sched_setaffinity(0, chosen)))
-
-
-def with_range(values: list[float], form: str) -> str:
-    return f"{median(values):{form}} ({min(values):{form}} to {max(values):{form}})"
 
 
 if sys.argv[1:2] == ["--one-run"]:
