@@ -136,7 +136,7 @@ def test_a_policy_from_data_costs_what_its_bound_says(name):
     if name == "weather_years":
         pytest.importorskip("pypsa")
     model = examples.load(name)
-    result = msp.solve(model, iterations=25, backend="highs")
+    result = msp.solve(model, msp.SDDP(paths=4), iterations=25, backend="highs")
     estimate = result.policy.estimate(100)
     assert model.problem.name == name
     assert abs(estimate.mean - result.lower_bound) < 2 * estimate.half_width < 0.3 * estimate.mean

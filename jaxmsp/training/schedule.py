@@ -67,7 +67,10 @@ class Schedule:
         """With one team's share of the paths."""
         first, most = (-(-paths // self.teams) for paths in (self.first_paths, self.most_paths))
         return replace(
-            self, teams=1, first_paths=first, most_paths=most, cuts_for_a_path=self.cuts_for_a_path * self.teams
+            self,
+            teams=1,
+            first_paths=first,
+            most_paths=most,
         )
 
     def paths(self, cuts: int) -> int:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import Literal
 
 from jaxmsp.cost_to_go.risk import is_coherent
@@ -19,7 +18,7 @@ LARGE_STAGE = 40  # rows after presolve, from which a lane costs far more than t
 HUGE_STAGE = 512  # and from which it costs far more than a call
 ROWS_FOR_A_PIVOT, FEWEST_PIVOTS = 6, 30  # of a large stage's lane at first
 GPU_LANES, CPU_LANES, HUGE_LANES = 50_000, 1_500, 80  # a batch that hides the cost of the call
-FIRST_PATHS, MOST_PATHS, LARGE_STAGE_PATHS, MILP_PATHS = 3, 128, 8, 4  # no batch makes a MILP cheaper
+FIRST_PATHS, MOST_PATHS, LARGE_STAGE_PATHS, MILP_PATHS = 4, 128, 8, 4  # no batch makes a MILP cheaper
 
 
 def default_schedule(passes: Passes) -> Schedule:
@@ -30,7 +29,7 @@ def default_schedule(passes: Passes) -> Schedule:
     algorithm, on_device = _algorithm(passes), not is_small(problem) and not is_multi and fits_the_device(passes)
     teams = _teams(passes) if algorithm == "sampled" and not is_multi else 1
     most_paths = _most_paths(passes, rows, teams)
-    first_paths = most_paths if problem.has_integers or stages.context.placement.lock_step else max(FIRST_PATHS, teams)
+    first_paths = most_paths if problem.has_integers or stages.context.placement.lock_step else FIRST_PATHS * teams
     return Schedule(
         algorithm=algorithm,
         cuts="multi" if is_multi else "single",
@@ -65,7 +64,8 @@ def _algorithm(passes: Passes) -> Literal["sampled", "whole tree", "trust region
 
 
 def _teams(passes: Passes) -> int:
-    """More paths have falling value, so with many workers a team's members share the outcomes of its paths.
+    """A team sees neither the fresh cuts nor the duals of another, so two teams need about one and a half times the
+    LPs of one. Workers therefore share the batches of one pass, until they are too many for that.
 
     MILPs are shared out one by one, and the trainer itself follows a small tree or a cycle.
     """
@@ -74,7 +74,7 @@ def _teams(passes: Passes) -> int:
         return 1
     if not context.placement.in_place:  # a host's devices are one team
         return context.crew.hosts
-    return 2 ** (context.crew.workers.bit_length() // 2)
+    return max(2 ** (context.crew.workers.bit_length() // 2) // 2, 1)  # 2 from 8 workers on, and 4 from 32
 
 
 def _is_wide(problem: Problem) -> bool:
@@ -82,19 +82,14 @@ def _is_wide(problem: Problem) -> bool:
 
 
 def _most_paths(passes: Passes, rows: int, teams: int) -> int:
-    """A team's pass widens until a node's batch hides the cost of calling a kernel.
-
-    On a large stage a lane costs more than a call, and paths that are followed at once teach less than the same
-    paths in turn. So there the teams share a pass that widens only slowly with their number.
-    """
+    """A team's pass widens until a node's batch hides the cost of calling a kernel."""
     if passes.stages.problem.has_integers:
         return max(MILP_PATHS, passes.stages.context.crew.workers // 4)
     if passes.stages.context.placement.lock_step:
         devices = len(passes.stages.context.placement.devices)
         most, lanes = MOST_PATHS * devices, GPU_LANES * devices
     elif rows > LARGE_STAGE:
-        most = math.ceil(LARGE_STAGE_PATHS * max(teams / 2, 1) ** 0.5 / teams)
-        lanes = HUGE_LANES if rows > HUGE_STAGE else CPU_LANES
+        most, lanes = LARGE_STAGE_PATHS, HUGE_LANES if rows > HUGE_STAGE else CPU_LANES
     else:
         most, lanes = MOST_PATHS, CPU_LANES
     return teams * min(most, -(-lanes // int(passes.cases.degrees.max())))

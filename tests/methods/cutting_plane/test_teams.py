@@ -76,7 +76,7 @@ def test_the_default_schedule_widens_with_the_workers_and_ignores_the_backend():
         return msp.solve(model, backend=backend, iterations=1, workers=workers).to_json()["schedule"]
 
     one, many = schedule(1, "highs"), schedule(16, "highs")
-    assert (one["workers"], one["teams"], many["workers"], many["teams"]) == (1, 1, 16, 4)
+    assert (one["workers"], one["teams"], many["workers"], many["teams"]) == (1, 1, 16, 2)
     assert many["most_paths"] > one["most_paths"]
     assert schedule(1, "auto") | {"backends": None} == one | {"backends": None}
 
