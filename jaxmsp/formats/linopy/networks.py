@@ -23,9 +23,7 @@ from jaxmsp.model.problem import Problem
 from jaxmsp.model.program import Floats, Ints
 
 
-def from_pypsa(
-    networks: Any, snapshots_per_stage: int, *, probabilities: Any = None, repeat: float | None = None, **options: Any
-) -> NetworkModel:
+def from_pypsa(networks: Any, snapshots_per_stage: int, **options: Any) -> NetworkModel:
     """Cut PyPSA networks into stages. It needs the `pypsa` extra. The networks stay as they are.
 
     Capacities are decided first, and so is the level at which a cyclic store begins and ends. Storage levels, and
@@ -35,10 +33,10 @@ def from_pypsa(
         networks: One `pypsa.Network`, or several that differ only in time series, such as weather years. Every stage
             draws one of them anew. One network's own scenarios are drawn once, after the capacities, as in PyPSA.
         snapshots_per_stage: How many snapshots make a stage. The last stage may be shorter.
-        probabilities: Of the networks, in their order or by their keys. By default they are equally likely.
-        repeat: The snapshots come round for ever, and each round is discounted by this factor. Every store starts at
-            its initial level and goes on from round to round, and capital costs are paid in each.
-        options: For PyPSA's `create_model`, such as `transmission_losses` or `linearized_unit_commitment`.
+        options: `probabilities` gives those of the networks, in their order or by their keys; by default they are
+            equally likely. With `repeat`, the snapshots come round for ever, and each round is discounted by this
+            factor. Every store then starts at its initial level and goes on from round to round, and capital costs are
+            paid in each. Other options go to PyPSA's `create_model`, such as `transmission_losses`.
 
     Returns:
         The model, for `solve`. Its `to_network` and `tables` turn a simulated path into PyPSA's terms.
@@ -47,6 +45,7 @@ def from_pypsa(
         InputError: The networks differ in more than time series, or a component cannot be staged. The message names
             the component and the cause.
     """
+    probabilities, repeat = options.pop("probabilities", None), options.pop("repeat", None)
     given, networks = networks, [copied(network) for network in listed(networks, "pypsa", "Network")]
     check_counts(snapshots_per_stage=(snapshots_per_stage, 1))
     if any(network.has_scenarios for network in networks):
