@@ -18,7 +18,7 @@ LARGE_STAGE = 40  # rows after presolve, from which a lane costs far more than t
 HUGE_STAGE = 512  # and from which it costs far more than a call
 ROWS_FOR_A_PIVOT, FEWEST_PIVOTS = 6, 30  # of a large stage's lane at first
 GPU_LANES, CPU_LANES, HUGE_LANES = 50_000, 1_500, 80  # a batch that hides the cost of the call
-FIRST_PATHS, MOST_PATHS, LARGE_STAGE_PATHS, MILP_PATHS = 4, 128, 8, 4  # no batch makes a MILP cheaper
+FIRST_PATHS, MOST_PATHS, LARGE_STAGE_PATHS, MILP_PATHS = 3, 128, 8, 4  # no batch makes a MILP cheaper
 
 
 def default_schedule(passes: Passes) -> Schedule:
