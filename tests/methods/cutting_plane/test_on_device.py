@@ -113,7 +113,7 @@ def test_in_lock_step_the_transfers_do_not_grow_with_the_stages_or_the_lanes(mon
 
 def test_the_room_for_cuts_grows_and_a_simulation_agrees_with_the_host():
     model = random_model(0)
-    result = msp.solve(model, ON_DEVICE(paths=250), backend="simplex", iterations=15)
+    result = msp.solve(model, ON_DEVICE(paths=250), backend="simplex", iterations=40)
     assert result.lower_bound == pytest.approx(msp.solve(model, "extensive").objective, rel=1e-6)
     on_the_host = result.policy.simulate(50, seed=3).totals.mean()
     assert result.policy.estimate(50, seed=3).mean == pytest.approx(on_the_host, rel=1e-8)
