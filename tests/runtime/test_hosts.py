@@ -93,11 +93,13 @@ def test_two_processes_find_the_same_bound_and_only_the_first_reports(pair):
 
 
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity") or cores() < 2, reason="it gives two cores to a process")
-def test_processes_with_unequal_cores_find_the_bits_of_one_process(pair):
-    first, second = map(ended, pair("example:hydrothermal", "--backend", "highs", "--iterations", 3, cores=(1, 2)))
+@pytest.mark.parametrize(("options", "workers", "teams"), [((), 3, 1), (("--workers", 8), 8, 2)])
+def test_processes_with_unequal_cores_find_the_bits_of_one_process(pair, options, workers, teams):
+    command = "example:hydrothermal", "--backend", "highs", "--iterations", 3, *options
+    first, second = map(ended, pair(*command, cores=(1, 2)))
     assert (first[0], second[0]) == (0, 0), first[2] + second[2]
-    assert (first[1]["schedule"]["workers"], first[1]["schedule"]["teams"]) == (3, 2)
-    alone = msp.solve(examples.load("hydrothermal"), backend="highs", iterations=3, workers=3)
+    assert (first[1]["schedule"]["workers"], first[1]["schedule"]["teams"]) == (workers, teams)
+    alone = msp.solve(examples.load("hydrothermal"), backend="highs", iterations=3, workers=workers)
     assert (first[1]["objective"], first[1]["lp_solves"]) == (alone.objective, alone.lp_solves)
 
 
