@@ -21,7 +21,6 @@ DUALS_FOR_A_NODE, MOST_DUALS = 256, 2048
 class Sharing:
     """The `DualSharing` of a backward step on the host. Duals are in units of cost for a unit of the scaled row."""
 
-    level: int
     family: Family
     pricing: Pricing
     room: int
@@ -35,7 +34,7 @@ class Sharing:
         family, own = solver.family, np.flatnonzero(cases.stages.solver_of[cases.nodes] == level)
         values, room = cases.table(solver), min(DUALS_FOR_A_NODE * len(solver.nodes), MOST_DUALS)
         pricing = pricing_of(family, {node.program for node in solver.nodes})
-        return Sharing(level, family, pricing, room, cases.rows, values, _kinds(family, cases.nodes[own], values))
+        return Sharing(family, pricing, room, cases.rows, values, _kinds(family, cases.nodes[own], values))
 
     @property
     def no_duals(self) -> Duals:

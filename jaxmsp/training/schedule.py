@@ -66,12 +66,7 @@ class Schedule:
     def of_a_team(self) -> Schedule:
         """With one team's share of the paths."""
         first, most = (-(-paths // self.teams) for paths in (self.first_paths, self.most_paths))
-        return replace(
-            self,
-            teams=1,
-            first_paths=first,
-            most_paths=most,
-        )
+        return replace(self, teams=1, first_paths=first, most_paths=most)
 
     def paths(self, cuts: int) -> int:
         """Early cuts are crude, and many from one pass mostly repeat each other."""

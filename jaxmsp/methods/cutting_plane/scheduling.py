@@ -26,16 +26,17 @@ def default_schedule(passes: Passes) -> Schedule:
     stages, problem = passes.stages, passes.stages.problem
     rows = max(solver.basis_size for solver in stages.solvers)
     is_large, is_multi = rows > LARGE_STAGE, any(cost_to_go.parts for cost_to_go in stages.costs_to_go)
-    algorithm, on_device = _algorithm(passes), not is_small(problem) and not is_multi and fits_the_device(passes)
-    teams = _teams(passes) if algorithm == "sampled" and not is_multi else 1
+    evaluates_tree = is_small(problem)
+    algorithm, samples_single_cuts = _algorithm(passes, evaluates_tree), not evaluates_tree and not is_multi
+    teams = _teams(passes) if algorithm == "sampled" and samples_single_cuts else 1
     most_paths = _most_paths(passes, rows, teams)
     first_paths = most_paths if problem.has_integers or stages.context.placement.lock_step else FIRST_PATHS * teams
     return Schedule(
         algorithm=algorithm,
         cuts="multi" if is_multi else "single",
         backends=tuple(dict.fromkeys(solver.best_backend for solver in stages.solvers)),
-        evaluates_tree=is_small(problem),
-        on_device=on_device,
+        evaluates_tree=evaluates_tree,
+        on_device=samples_single_cuts and fits_the_device(passes),
         workers=stages.context.crew.workers,
         teams=teams,
         first_paths=first_paths,
@@ -54,12 +55,12 @@ def prefers_multi_cuts(task: Task) -> bool:
     return _is_wide(task.finite) and task.finite.branch_count(task.finite.first_nodes[0]) <= AUTOMATIC_PARTS
 
 
-def _algorithm(passes: Passes) -> Literal["sampled", "whole tree", "trust region"]:
+def _algorithm(passes: Passes, evaluates_tree: bool) -> Literal["sampled", "whole tree", "trust region"]:
     """The whole tree is followed if a sampled pass would solve much of it anyway."""
     problem = passes.stages.problem
     if _is_wide(problem) and not problem.has_integers:
         return "trust region"
-    is_shallow = is_small(problem) and pass_size(problem) <= 4 * passes.cases.first_case[-1]
+    is_shallow = evaluates_tree and pass_size(problem) <= 4 * passes.cases.first_case[-1]
     return "whole tree" if problem.is_two_stage or is_shallow else "sampled"
 
 
@@ -67,10 +68,10 @@ def _teams(passes: Passes) -> int:
     """A team sees neither the fresh cuts nor the duals of another, so two teams need about one and a half times the
     LPs of one. Workers therefore share the batches of one pass, until they are too many for that.
 
-    MILPs are shared out one by one, and the trainer itself follows a small tree or a cycle.
+    MILPs are shared out one by one, and the trainer itself follows a cycle.
     """
     problem, context = passes.stages.problem, passes.stages.context
-    if problem.has_integers or problem.cycles or is_small(problem) or passes.cases.bunchings:
+    if problem.has_integers or problem.cycles or passes.cases.bunchings:
         return 1
     if not context.placement.in_place:  # a host's devices are one team
         return context.crew.hosts
