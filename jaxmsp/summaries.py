@@ -10,7 +10,7 @@ from typing import NamedTuple
 from jaxmsp.model.spelling import printable
 
 WIDTH = 100  # of a paragraph of text
-LARGEST_IN_FULL = 1e15  # from here a number is written with an exponent
+LARGEST_IN_FULL = 10**15  # from here a number is written with an exponent
 
 
 class Table(NamedTuple):

@@ -26,9 +26,8 @@ BOUND_ERROR = 1e-5  # relative: more than the lanes' tolerances can add up to
 COST_RESOLUTION = 1e-11  # of a typical cost: bounds this close are equal, also where the optimum is 0
 ROUNDING_GAP = 1e-3  # relative: the most that steep penalties can make of rounding errors
 NO_PROGRESS = 1e-9  # relative: a bound that moves by less, or a step that promises less, has gained nothing
-# Of the largest level: a water value is read this far above its own, and checked this far. Closer to a kink, the small
-# errors in the cuts' heights decide which side's slope is found.
-SLOPE_STEPS = (2e-4, 7e-4)
+# Closer to a kink than this, the small errors in the cuts' heights decide which side's slope is found.
+SLOPE_STEPS = (2e-4, 7e-4)  # of the largest level: a water value is read this far above its own, and checked this far
 DIFFERENCE_GAP = 1e-8  # to which optima are solved whose differences are reported
 
 # The certificate of any other LP, which has no units
