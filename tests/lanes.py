@@ -22,7 +22,7 @@ class Stage:
         self.family = self.stages.solver(1).family
 
     def solver(self, backend, lock_step=False, precision="float64"):
-        placement = Placement(find_devices("cpu")[:1], lock_step)
+        placement = Placement(find_devices("auto" if lock_step else "cpu")[:1], lock_step)
         context = Context(msp.Backend(backend, precision=precision), placement)
         return StageSolver(self.family, [self.node], [self.cost_to_go], context)
 
