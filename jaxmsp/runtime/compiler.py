@@ -13,11 +13,14 @@ import jax
 from jaxmsp.errors import InputError
 from jaxmsp.runtime import cache
 
-# XLA's defaults suit large arrays. These keep small reductions in one loop, and none changes a result's validity.
-_CPU_OPTIONS = {
-    "xla_cpu_experimental_ynn_fusion_type": "",
-    "xla_cpu_prefer_vector_width": 512,
-    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+# XLA's defaults suit large arrays. None of these options changes a result's validity.
+_OPTIONS: dict[str, dict[str, Any]] = {
+    "cpu": {  # they keep small reductions in one loop
+        "xla_cpu_experimental_ynn_fusion_type": "",
+        "xla_cpu_prefer_vector_width": 512,
+        "xla_disable_hlo_passes": "tree_reduction_rewriter",
+    },
+    "gpu": {"xla_gpu_autotune_level": 0},  # tuning takes seconds, and its clock would decide how sums are rounded
 }
 
 
@@ -50,9 +53,9 @@ COMPILER = Compiler()
 
 
 def _compile(lowered: Any, platform: str) -> Any:
-    if platform == "cpu":
+    if platform in _OPTIONS:
         try:
-            return lowered.compile(_CPU_OPTIONS)
+            return lowered.compile(_OPTIONS[platform])
         except jax.errors.JaxRuntimeError as error:
             if "option" not in str(error):  # another version of XLA need not know them
                 raise

@@ -21,7 +21,7 @@ from jaxmsp_kernels.core.plan import Plan
 from jaxmsp_kernels.passes.lattice import CutRows, Lattice
 from jaxmsp_kernels.passes.scans import Followed, Paths, forward_pass
 
-FIRST_CAPACITY = 4 * BLOCK
+FIRST_CAPACITY = 16 * BLOCK
 CAPACITY_GROWTH = 4  # each new capacity costs a compilation
 
 

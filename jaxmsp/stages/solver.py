@@ -30,6 +30,7 @@ from jaxmsp_kernels.passes.steps import IN_FULL, Budget
 CHUNK_NUMBERS = 2_000_000  # of answers held at once
 SLOW_CHUNK = 512  # lanes that a backend without a pool of bases takes between two looks at the deadline
 SLOW_NUMBERS = 300_000  # and no more than have so many numbers in their answers
+FEWEST_GPU_LANES = 4  # under `auto`, fewer are not worth a wave, nor the seconds that its program takes to compile
 FIRST_RADIUS = 10.0  # scaled: how far a state may go while its stage is unbounded
 WARM_START_BYTES = 2**30  # for all the levels of a model together
 
@@ -205,21 +206,23 @@ class StageSolver:
 
     def _bounds(self, budget: Budget, batch: Batch) -> Floats:
         gap = self.gap if self.offer.finds_vertices else max(self.gap, budget.gap)
-        packed = self._certified(self.backend_name, batch, gap, budget.pivots, break_ties=False)
+        packed = self._certified(self._backend_for(batch), batch, gap, budget.pivots, break_ties=False)
         if self.is_steep and self.offer.finds_vertices:
             self._solve_again(batch, packed, at_a_kink_of_its_costs)
         return self._verified(batch, packed, gap)
 
     def _decisions(self, batch: Batch) -> Floats:
-        can_decide = self.offer.finds_vertices or self.family.is_quadratic
-        packed = self._certified(
-            self.backend_name if can_decide else FALLBACK, batch, self.gap, np.inf, break_ties=True
-        )
+        backend = self._backend_for(batch) if self.offer.finds_vertices or self.family.is_quadratic else FALLBACK
+        packed = self._certified(backend, batch, self.gap, np.inf, break_ties=True)
         if self.family.is_quadratic:
             self._quadratic_ties.settle(batch.members, batch.states, batch.values, packed)
         if self.is_steep:
             self._solve_again(batch, packed, at_any_kink)
         return self._verified(batch, packed, self.gap)
+
+    def _backend_for(self, batch: Batch) -> str:
+        is_narrow = self.context.placement.lock_step and len(batch.members) < FEWEST_GPU_LANES
+        return FALLBACK if is_narrow and self.context.backend.name == "auto" else self.backend_name
 
     def _certified(self, backend: str, batch: Batch, gap: float, pivots: float, break_ties: bool) -> Floats:
         """The packed answers of the `backend`, with HiGHS's in place of those that fail."""

@@ -22,7 +22,8 @@ from jaxmsp_kernels.core.plan import Plan, solve_batch
 
 CPU_BATCH = 256  # one size for all batches, so one compilation; padding is skipped, not solved
 CPU_BATCH_BYTES = 2**17  # wide lanes get a smaller batch, since padding is still cleared and copied
-WIDEST_WAVE = 2**14  # about 128 lanes for each multiprocessor of a large GPU
+NARROWEST_WAVE = 256  # a narrower one takes a GPU as long, and each width costs a compilation
+WIDEST_WAVE = 4096  # it fills an H100. In a wider one, more lanes wait for the slowest
 WAVES_IN_A_BATCH = 4
 CUT_BLOCKS = 128  # set aside at once, as far as the budget allows; pages that no cut touches cost nothing
 LARGEST_LANE = 8 * 2**30  # bytes, beyond which a kernel refuses a stage
@@ -147,6 +148,8 @@ class KernelBackend(ABC):
             self._shared = self._shared._replace(accuracy=on_device)
         self._shared = self._shared._replace(deciding=self._flags[deciding])
         share = power_above(-(-len(members) // len(self._placement.devices)), 4)
+        if self._placement.platform != "cpu":
+            share = max(share, NARROWEST_WAVE)
         plan = self.plan_for(int(self._cuts.counts[present].max()), share)
         row_bytes = 8 * max(values.shape[1], plan.shape.answer_size)
         rows = min(max(power_above(CPU_BATCH_BYTES // row_bytes, 2), 16 * (plan.width or 1)), CPU_BATCH)

@@ -15,7 +15,6 @@ from jaxmsp.runtime.placement import power_above
 from jaxmsp.subproblem.level import Level
 from jaxmsp_kernels.core.answers import Verdict
 from jaxmsp_kernels.core.certificates import Accuracy
-from jaxmsp_kernels.core.cuts import BLOCK
 from jaxmsp_kernels.core.lanes import Template
 from jaxmsp_kernels.core.plan import Plan
 from jaxmsp_kernels.simplex import batch
@@ -28,7 +27,7 @@ POOL_ENTRIES = 128
 POOL_BYTES = 2**21  # of one thread's pool; a larger one saves fewer pivots than its cache misses cost
 FEWEST_ENTRIES = 7  # a smaller pool saves fewer pivots than copying its inverses costs
 PIVOT_WORK_FOR_A_THREAD = 9_000  # lanes times the size of a basis squared; less is done before a thread has woken
-FIRST_TRAIL = 8192  # cuts that the search has room for
+FIRST_WINDOW, FIRST_TRAIL = 1024, 8192  # cuts that the search has room for at first, in lock step and in turn
 
 
 class Simplex(KernelBackend):
@@ -64,7 +63,7 @@ class Simplex(KernelBackend):
     def plan(self, cuts: int, lanes: int) -> Plan:
         window = 0
         if self.lock_step:
-            window = BLOCK * power_above(-(-cuts // BLOCK), 4)
+            window = FIRST_WINDOW * power_above(-(-cuts // FIRST_WINDOW), 4)
         elif keeps_trail(self.family.shape.links):
             window = FIRST_TRAIL * power_above(-(-cuts // FIRST_TRAIL), 4)
         has_pool = self.lock_step or FEWEST_ENTRIES * entry_bytes(self.form.system) <= POOL_BYTES

@@ -17,7 +17,8 @@ AUTOMATIC_PARTS = 500  # the most outcomes for that
 LARGE_STAGE = 40  # rows after presolve, from which a lane costs far more than the stored dual that could bound it
 HUGE_STAGE = 512  # and from which it costs far more than a call
 ROWS_FOR_A_PIVOT, FEWEST_PIVOTS = 6, 30  # of a large stage's lane at first
-GPU_LANES, CPU_LANES, HUGE_LANES = 50_000, 1_500, 80  # a batch that hides the cost of the call
+GPU_LANES, CPU_LANES, HUGE_LANES = 4_096, 1_500, 80  # a batch that hides the cost of the call
+GPU_PATHS = 16  # fewer take a GPU as long, and more of a large stage repeat each other
 FIRST_PATHS, MOST_PATHS, LARGE_STAGE_PATHS, MILP_PATHS = 3, 128, 8, 4  # no batch makes a MILP cheaper
 
 
@@ -86,11 +87,12 @@ def _most_paths(passes: Passes, rows: int, teams: int) -> int:
     """A team's pass widens until a node's batch hides the cost of calling a kernel."""
     if passes.stages.problem.has_integers:
         return max(MILP_PATHS, passes.stages.context.crew.workers // 4)
-    if passes.stages.context.placement.lock_step:
-        devices = len(passes.stages.context.placement.devices)
-        most, lanes = MOST_PATHS * devices, GPU_LANES * devices
-    elif rows > LARGE_STAGE:
+    placement, outcomes = passes.stages.context.placement, int(passes.cases.degrees.max())
+    if placement.lock_step:
+        filling = GPU_PATHS if rows > LARGE_STAGE else min(max(-(-GPU_LANES // outcomes), GPU_PATHS), MOST_PATHS)
+        return teams * len(placement.devices) * filling
+    if rows > LARGE_STAGE:
         most, lanes = LARGE_STAGE_PATHS, HUGE_LANES if rows > HUGE_STAGE else CPU_LANES
     else:
         most, lanes = MOST_PATHS, CPU_LANES
-    return teams * min(most, -(-lanes // int(passes.cases.degrees.max())))
+    return teams * min(most, -(-lanes // outcomes))
