@@ -33,7 +33,7 @@ from jaxmsp.passes.whole_tree import pass_size
 from jaxmsp.policy.estimate import Estimate
 from jaxmsp.training.result import Progress
 from jaxmsp.training.schedule import Schedule
-from jaxmsp.training.stopping import STALLED, Stop
+from jaxmsp.training.stopping import STALLED, Stalling, Stop
 from jaxmsp.training.task import Method, Task
 from jaxmsp_kernels.passes.steps import Branches, Budget
 
@@ -41,6 +41,7 @@ FEWEST_PATHS = 30  # behind an estimate
 SETTLED = Stop("converged", "The bound has settled.")
 MILPS_FOR_A_LANE = 4  # about so many make an integer model's cut, while one makes its decision
 PROOF_AFTER = 2  # iterations, which give the size of the bound
+STILL = Stalling(iterations=10)  # sampled passes then miss what is left, which in a small tree a whole pass finds
 LONG_PATHS = 3  # of a long pass
 
 
@@ -121,7 +122,11 @@ class SampledMethod(Method):
 
 
 class SampledPasses(CuttingPlanes):
-    """A small tree also gets a whole pass whenever the sampled ones have had as many lanes as it has."""
+    """A small tree also gets a whole pass whenever the sampled ones have had as many lanes as its last one had.
+
+    Paths meet in equal states, so that can be far fewer than its vertices. The first pass waits for that many, or
+    until the sampled ones find nothing more.
+    """
 
     schedule: Schedule
 
@@ -135,6 +140,7 @@ class SampledPasses(CuttingPlanes):
         self._teams = Teams(passes, schedule.teams, self._driver_for) if schedule.teams > 1 else None
         self._costs = Growing()  # of the forward paths
         self._lanes_until_tree = pass_size(self.problem) if schedule.evaluates_tree else np.inf
+        self._knows_where_paths_meet = self.problem.has_integers
         self._was_exact = True
         self._schedule_since = 0  # the iterations before the present schedule
         self._corners: Corners | None = None  # if the next iteration is to cut at them
@@ -159,7 +165,7 @@ class SampledPasses(CuttingPlanes):
         if self._lanes_until_tree <= 0 or self.within(self.task.gap):
             self.follow_tree()
             assert self.tree is not None
-            self._lanes_until_tree = self.tree.lanes if self.problem.has_integers else pass_size(self.problem)
+            self._lanes_until_tree, self._knows_where_paths_meet = self.tree.lanes, True
 
     def _prove_by(self, corners: Corners) -> None:
         for _ in range(2):  # the first sweep may have aimed at a share of a bound that was far too large
@@ -214,6 +220,8 @@ class SampledPasses(CuttingPlanes):
             return self.watch.judge(history, self.lower, is_settled=True)
         if len(history) == PROOF_AFTER and self._settings.is_guided and not (patient or self.schedule.evaluates_tree):
             self._corners = Corners.if_they_pay(self.passes)
+        if self.schedule.evaluates_tree and not (patient or self._knows_where_paths_meet) and STILL(history):
+            self._lanes_until_tree = 0
         if not self._was_exact and self._schedule.exact_from and STALLED(history):
             self._schedule, self._schedule_since = self._schedule.exact(), len(history) - 1
         if patient and not self.schedule.evaluates_tree:

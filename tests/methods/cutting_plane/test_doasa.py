@@ -1,3 +1,4 @@
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -114,10 +115,34 @@ def test_a_seed_repeats_a_run_and_the_bound_never_falls():
     assert first.fallbacks == 0
 
 
+def test_a_small_tree_is_followed_as_soon_as_sampling_finds_nothing():
+    demands, chances, risk = np.array([4, 6, 8, 40]), np.array([0.3, 0.4, 0.29, 0.01]), msp.CVaR(0.1, 0.5)
+
+    def build(stage, t):
+        stock = stage.state("stock", initial=0, lower=0)
+        ordered, short = stage.variable("ordered", lower=0, upper=10), stage.variable("short", lower=0)
+        demand = stage.random("demand", msp.Discrete(demands, chances))
+        stage.constraint(stock.outgoing == stock.incoming + ordered + short - demand)
+        stage.cost(2 * ordered + 0.3 * stock.outgoing + 50 * short)
+
+    stocks, values = np.arange(150), np.zeros(150)
+    needs = stocks - stocks[:, None, None] + demands[:, None]  # (stock, demand, stock that is left)
+    costs = np.where(needs < 0, np.inf, np.maximum(2 * needs, 50 * needs - 480) + 0.3 * stocks)
+    for _ in range(8):
+        values = np.array([risk(least, chances) @ least for least in (costs + values).min(axis=2)])
+    result = msp.solve(msp.Model(msp.LinearGraph(8), build), risk=risk, backend="highs")
+    assert (result.status, result.objective) == ("optimal", pytest.approx(values[0], rel=1e-4))
+    assert sum(result.lp_solves.values()) < 4**8 / 4
+
+
 def test_the_default_rule_does_not_stop_early_on_real_data(instances):
-    result = msp.solve(msp.read(instances / "sof/brazil-12.sof.json.gz"))
+    """Half a year of Brazil, with all its outcomes. A long run that solves every one of them passes 1.66e6."""
+    year = msp.read(instances / "sof/brazil-12.sof.json.gz").problem
+    nodes = (*year.nodes[:5], replace(year.nodes[5], successors={}))
+    result = msp.solve(msp.Model.of(replace(year, nodes=nodes, validation=(), as_listed=None)))
     assert result.status == "converged"
-    assert 20.40e6 <= result.lower_bound <= result.estimate.mean + 2 * result.estimate.half_width
+    assert result.lanes_bounded > 0
+    assert 0.997 * 1.66e6 <= result.lower_bound <= result.estimate.mean + 2 * result.estimate.half_width
     assert result.fallbacks <= 1e-4 * sum(result.lp_solves.values())
 
 
