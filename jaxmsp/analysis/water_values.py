@@ -196,39 +196,59 @@ def _train(
     sweeps: Sweeps, element: str, cells: dict[int, Floats], tolerance: float, most_laps: int
 ) -> tuple[Floats, Floats, int]:
     """The values, their errors and the laps that they took. Training ends when all slopes stand still over the later
-    half of the laps, which includes a doubling of the states that are cut.
-
-    A slope can stand still on the wrong side of a kink. Slopes only ever change one way as the level rises, so the
-    right one then lies between it and its check. An error therefore reaches to wherever either of them has lately been.
-    """
+    half of the laps."""
     wanted = {node: points[~np.isnan(points).any(axis=1)] for node, points in cells.items()}
     wanted = {node: points for node, points in wanted.items() if len(points)}
     course = Line(sweeps, wanted) if is_line(sweeps) else Crowd(sweeps, np.random.default_rng(1), wanted)
-    tables = []
+    readings = []
     for lap in range(1, most_laps + 1):
         course.lap()
-        tables.append(np.array([_values(sweeps.passes.stages, node, element, cells[node]) for node in cells]))
-        recent = np.array(tables[-1 - max(lap // 2, LEAST_LAPS - 1) :])
-        moves = np.abs(recent - tables[-1]).max(axis=0)
-        moves[~np.isnan(tables[-1]) & (np.isnan(moves) | (lap < LEAST_LAPS))] = np.inf
-        if lap >= LEAST_LAPS and not _misses(tables[-1], moves, tolerance).any():
+        readings.append(np.stack([_read(sweeps.passes.stages, node, element, cells[node]) for node in cells], axis=2))
+        slopes, falls, distances = np.stack(readings[-1 - max(lap // 2, LEAST_LAPS - 1) :], axis=1)
+        values, (unsettled, errors) = slopes[-1, 0], _doubts(slopes, falls, distances[-1])
+        if lap >= LEAST_LAPS and not _misses(values, unsettled, tolerance).any():
             break
-    values, checks = np.hsplit(tables[-1], 2)[0], np.split(recent, 2, axis=2)[1]
-    return values, np.fmax(np.hsplit(moves, 2)[0], np.abs(checks - values).max(axis=0)), lap
+    return values, errors, lap
 
 
-def _values(stages: Stages, node: int, element: str, points: Floats) -> Floats:
-    """A fall of the minimised cost is a gain in either sense."""
-    values, inside = np.full(len(points), np.nan), ~np.isnan(points).any(axis=1)
+def _read(stages: Stages, node: int, element: str, points: Floats) -> Floats:
+    """As (3, steps, levels): the cuts' slope at each step above each level, their fall since the first step, and the
+    distance from it. A fall of the minimised cost is a gain in either sense."""
+    column = stages.problem.nodes[node].program.states.index(stages.problem.state_at(node, element))
+    found, inside = np.full((2, len(points)), np.nan), ~np.isnan(points).any(axis=1)
     if inside.any() and stages.costs_to_go[node].bounded:
-        column = stages.problem.nodes[node].program.states.index(stages.problem.state_at(node, element))
-        values[inside] = 0.0 - values_and_slopes(stages, node, points[inside])[1][:, column]
-    return values
+        heights, slopes = values_and_slopes(stages, node, points[inside])
+        found[:, inside] = np.where(np.isfinite(heights), heights, np.nan), 0.0 - slopes[:, column]
+    (heights, gains), places = found.reshape(2, len(SLOPE_STEPS), -1), points[:, column].reshape(len(SLOPE_STEPS), -1)
+    return np.array([gains, heights[0] - heights, places - places[0]])
+
+
+def _doubts(slopes: Floats, falls: Floats, distances: Floats) -> tuple[Floats, Floats]:
+    """From the recent laps' readings, as (laps, steps, nodes, levels): the part of each value's error that more laps
+    can remove, and all of it.
+
+    A slope can stand still on the wrong side of a kink, since an error in the cuts' heights moves their kinks. So a cut
+    from further up is a rival while it lies less far below than the cuts have lately moved. The next step's always
+    is. A value can also stand still by chance, so its error is at least the share by which the whole table moves.
+    """
+    moves = np.abs(slopes - slopes[-1]).max(axis=0)
+    moves[~np.isnan(slopes[-1]) & (np.isnan(moves) | (len(slopes) < LEAST_LAPS))] = np.inf
+    jumps, is_rival = np.abs(slopes[-1] - slopes[-1, 0]), falls[-1] - slopes[-1] * distances <= np.ptp(falls, axis=0)
+    unsettled = np.fmax.reduce([moves[0], moves[1], *np.where(is_rival, jumps + moves[0], np.nan)])
+    sizes = _sizes(slopes[-1, 0])
+    is_known = np.isfinite(moves[0]) & (sizes > 0)
+    usual = np.sqrt(np.mean((moves[0, is_known] / sizes[is_known]) ** 2)) if is_known.any() else 0.0
+    return unsettled, np.fmax.reduce([unsettled, jumps[1] + moves[1], usual * sizes])
 
 
 def _misses(values: Floats, errors: Floats, tolerance: float) -> Any:
+    return errors > tolerance * _sizes(values)
+
+
+def _sizes(values: Floats) -> Floats:
+    """Of which an error is a share."""
     sizes = np.abs(values[np.isfinite(values) & (values != 0)])
-    return errors > tolerance * np.maximum(np.abs(values), SMALL_VALUE * np.median(sizes) if len(sizes) else 0.0)
+    return np.maximum(np.abs(values), SMALL_VALUE * np.median(sizes) if len(sizes) else 0.0)
 
 
 def _table(

@@ -13,6 +13,7 @@ from jaxmsp.passes.trial_points import TrialPoints
 
 WIDEST = 256  # states of a layer in one sweep
 SCOUTS = 0.25  # the share of a sweep's states that lie anywhere in the box, since a lift needs a rise everywhere
+LAST_ANCHOR = 16  # the lap, where slopes are wanted: a new anchor costs the cuts their detail, and gains only height
 
 
 class Walkers(NamedTuple):
@@ -44,7 +45,8 @@ class Crowd:
         self.walk(width)
         # An old anchor spreads the error of its shape over many laps, and a young one has a better shape.
         is_creeping = self._has_cycle and sweeps.is_creeping
-        afresh = is_creeping and sweeps.is_boxed and self._laps >= 2 * self._anchored_at
+        is_due = self._laps >= 2 * self._anchored_at and not (self.wanted and self._laps > LAST_ANCHOR)
+        afresh = is_creeping and sweeps.is_boxed and is_due
         if afresh:
             self._anchored_at = self._laps
         sweeps.sweep(lambda layer: self._points(layer, width, is_creeping), afresh)

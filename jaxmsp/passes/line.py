@@ -15,6 +15,10 @@ from jaxmsp_kernels.core.tolerances import SOLVER_TOLERANCE
 WIDEST = 1024  # states of a layer in one sweep
 SLOPES_DETAIL = 4  # times as many are taken where slopes are wanted, which a missing kink spoils more than a bound
 
+KEEPING = 0.75  # the share of them that may go to known pieces; each lost one puts false kinks into earlier nodes
+SLIVER = 1 / 8  # of their mean distance; while room is short, a narrower piece is taken for a kink that still moves
+GOLDEN = (5**0.5 - 1) / 2  # its multiples spread most evenly over 0 to 1
+
 
 def is_line(sweeps: Sweeps) -> bool:
     """Whether every node passes on one state, within bounds of its real size."""
@@ -43,16 +47,18 @@ class Line:
             self.excess = self._excess(residuals, before)
 
     def _points(self, layer: Ints, width: int) -> Floats:
-        """The kinks of the present cuts, where a missing piece would show, and a point on each piece between them."""
+        """A point on each piece of the present cuts, which keeps it, and the kinks, where a missing one would show."""
         boxes = np.array([self._sweeps.box(node) for node in layer.tolist()])[..., 0]
         low, high = boxes.min(), boxes.max()
         functions = [self._cuts[node].functions() for node in layer.tolist()]
         corners = np.unique(np.concatenate([_corners(own, box) for own, box in zip(functions, boxes)]))
         corners = corners[np.diff(corners, prepend=-np.inf) > SOLVER_TOLERANCE * (high - low)]
-        points = np.sort(np.append(corners, (corners[1:] + corners[:-1]) / 2))
-        if len(points) > width:
-            points = points[_most_telling(points, functions, width)]
-        elif len(points) < FIRST_WIDTH:
+        if self._wanted and len(corners) > KEEPING * width:
+            corners = corners[np.diff(corners, prepend=-np.inf) > SLIVER * (high - low) / width]
+        shift = self._laps * GOLDEN % 1 if self._wanted else 0.5  # else coarse slopes would stand still, and seem right
+        middles = _most_telling((corners[1:] + corners[:-1]) / 2, functions, int(KEEPING * width), shift)
+        points = np.append(middles, _most_telling(corners, functions, width - len(middles), shift))
+        if len(points) < FIRST_WIDTH:
             points = np.append(points, np.linspace(low, high, FIRST_WIDTH))
         wanted = [self._wanted[node][:, 0] for node in layer.tolist() if node in self._wanted]
         return np.unique(np.concatenate([points, boxes.ravel(), *wanted]))[:, None]
@@ -101,10 +107,12 @@ def _corners(functions: Floats, ends: Floats) -> Floats:
     return points[np.concatenate([[True], is_bent, [True]])]
 
 
-def _most_telling(points: Floats, functions: list[Floats], count: int) -> Ints:
+def _most_telling(points: Floats, functions: list[Floats], count: int, shift: float) -> Floats:
     """So many of these rising points that tangents miss about as much between any two: the miss is the product of
-    their distance and their change of slope."""
+    their distance and their change of slope. A `shift` from 0 to 1 moves each on towards the next."""
+    if len(points) <= count:
+        return points
     slopes = sum(own[highest_of(own, points[:, None])[1], 1] for own in functions)
     misses = np.sqrt(np.diff(points) * np.abs(np.diff(slopes)))
     lengths = np.append(0, np.cumsum(misses + misses.mean()))
-    return np.unique(np.searchsorted(lengths, np.linspace(0, lengths[-1], count)))
+    return points[np.unique(np.searchsorted(lengths, (np.arange(count) + shift) / count * lengths[-1]))]

@@ -53,6 +53,29 @@ def test_one_lake_of_two_has_the_values_of_one_alone_and_the_policy_stays():
     assert result.policy.cost_to_go((0, 0), {"level": [11, 11]}).value == before
 
 
+@pytest.mark.filterwarnings("ignore:After .* laps")
+def test_two_lakes_on_a_cycle_are_within_their_errors_at_kinks():
+    lake = Lake.drawn(0, steps=3, discount=0.8, size=8)
+    table = msp.water_values(msp.solve(lake.model(2), iterations=2), "level[0]", range(8), laps=32)
+    true = exact(lake, table)
+    assert table.values.to_numpy() == pytest.approx(true, rel=0.03)
+    assert (abs(table.values - true) <= table.errors + 1e-6).all(axis=None)
+
+
+def test_coarse_cuts_do_not_pass_for_exact_ones():
+    prices, levels = np.linspace(30, 10, 1500), np.arange(20.5, 1480, 100)
+
+    def build(stage, t):
+        level = stage.state("level", initial=0, lower=0, upper=len(prices))
+        sold = stage.variable("sold", shape=len(prices) if t == 2 else 1, lower=0, upper=float(t == 2))
+        stage.constraint(level.outgoing <= level.incoming + 3 - sold.sum())
+        stage.cost((prices[: sold.size] * sold).sum())
+
+    result = msp.solve(msp.Model(msp.LinearGraph(3), build, sense="max"), iterations=1, backend="highs")
+    table = msp.water_values(result, "level", levels)
+    assert (abs(table.values.loc[0] - prices[levels.astype(int) + 6]) <= table.errors.loc[0] + 1e-6).all()
+
+
 def test_other_states_stand_at_their_means_under_the_policy():
     result = msp.solve(Lake.drawn(0, steps=4).model(2), backend="highs")
     means = result.policy.simulate(500)["level"][:, :3, 1].mean(axis=0)

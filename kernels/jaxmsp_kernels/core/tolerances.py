@@ -27,7 +27,7 @@ COST_RESOLUTION = 1e-11  # of a typical cost: bounds this close are equal, also 
 ROUNDING_GAP = 1e-3  # relative: the most that steep penalties can make of rounding errors
 NO_PROGRESS = 1e-9  # relative: a bound that moves by less, or a step that promises less, has gained nothing
 # Closer to a kink than this, the small errors in the cuts' heights decide which side's slope is found.
-SLOPE_STEPS = (2e-4, 7e-4)  # of the largest level: a water value is read this far above its own, and checked this far
+SLOPE_STEPS = (2e-4, 7e-4, 4e-3, 2e-2)  # of the largest level: a water value is read so far above its own, then checked
 DIFFERENCE_GAP = 1e-8  # to which optima are solved whose differences are reported
 
 # The certificate of any other LP, which has no units
