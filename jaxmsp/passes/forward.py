@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxmsp.cost_to_go.risk import Expectation
 from jaxmsp.model.program import Floats, Ints
-from jaxmsp.model.sampling import Choices
 from jaxmsp.passes.detours import with_detours
 from jaxmsp.passes.passes import Passes
 from jaxmsp.passes.trial_points import TrialPoints
@@ -30,20 +29,44 @@ class ForwardStep(NamedTuple):
         return self if trial is self.trial else ForwardStep(trial, self.taken[np.unique(places, return_index=True)[1]])
 
 
+class Front(NamedTuple):
+    """Paths that stand at the nodes of one level."""
+
+    trial: TrialPoints
+    paths: Ints
+    discounts: Floats
+    depth: int  # the steps that they have taken
+
+    @staticmethod
+    def at(start: TrialPoints, paths: int) -> Front:
+        return Front(start.only(np.zeros(paths, int)), np.arange(paths), np.ones(paths), 0)
+
+
+class Course(NamedTuple):
+    """What a forward pass follows."""
+
+    paths: int
+    scouts: int = 0  # so many of the paths follow the compass, and have no cost in the trace
+    exploring: bool = False  # whether ties fall as they may, so that the paths need not be quite the policy's
+
+
 class Trace(NamedTuple):
     steps: list[ForwardStep]  # in the order of time
-    costs: Floats  # of each path, if the pass drew independent paths; NaN for one that was cut short
+    costs: Floats  # of each path, if the pass drew independent paths; in a cycle, NaN for one that was cut short
+    left: Sequence[Front] = ()  # the paths that were cut short
 
 
 Thinning = Callable[[TrialPoints], TrialPoints]
 
 
 class Sampler:
-    """Draws the paths of one forward pass step by step, for either driver. The first `scouts` follow the compass."""
+    """Draws the paths of one forward pass step by step, for every driver. The first `scouts` follow the compass."""
 
-    def __init__(self, passes: Passes, scouts: int, rng: np.random.Generator) -> None:
+    def __init__(self, passes: Passes, scouts: int, rng: np.random.Generator, from_root: bool = True) -> None:
         self._passes, self._scouts, self._rng = passes, scouts, rng
-        self._guided = _scouting(passes) if scouts else None
+        if scouts and from_root:
+            _show_the_root(passes)
+        self._guided = passes.compass.choices() if scouts else None
 
     def draw(self, trial: TrialPoints, paths: Ints) -> tuple[Floats, Ints]:
         """For the `paths` that stand at these points: the total weight of each one's branches, and its next case."""
@@ -61,26 +84,35 @@ def follow(
     branch: Thinning | None = None,
     start: TrialPoints | None = None,
     horizon: int | None = None,
-    exploring: bool = False,
-    scouts: int = 0,
 ) -> Trace:
-    """Sample paths from the root, or from one `start`, and follow the policy along them.
+    """Sample paths from the root, or from one `start`, and follow the policy along them."""
+    return follow_from(passes, Front.at(start or passes.root, paths), Course(paths), rng, horizon, branch)
 
-    `branch` may replace the states that were reached by others, to go on from. In a cycle a path ends with the
-    probability that its node's weights lack; elsewhere that shortfall discounts its costs. With a `horizon`,
-    paths go on for that many steps instead. While `exploring`, ties fall as they may, so the paths need not be quite
-    the policy's. So they do with a kernel that finds no vertices. A path that fails costs infinity, but may go on.
-    So many of the paths as are `scouts` follow the compass, and have no cost in the trace.
+
+def follow_from(
+    passes: Passes,
+    start: Front,
+    course: Course,
+    rng: np.random.Generator,
+    horizon: int | None = None,
+    branch: Thinning | None = None,
+) -> Trace:
+    """Paths are cut short after the nodes whose depth is the `horizon`. Without one, a path in a cycle ends with the
+    probability that its node's weights lack. Elsewhere that shortfall discounts its costs.
+
+    `branch` may replace the states that were reached by others, to go on from. With a kernel that finds no vertices,
+    ties fall as they may. A path that fails costs infinity, but may go on.
     """
-    sampler = Sampler(passes, scouts, rng)
     cases, endless = passes.cases, bool(passes.stages.problem.cycles)
-    may_ignore_ties = exploring and not passes.stages.problem.has_integers
+    sampler = Sampler(passes, course.scouts, rng, from_root=start.trial.nodes[0] == cases.root)
+    may_ignore_ties = course.exploring and not passes.stages.problem.has_integers
     decide = passes.decide if passes.decides_as_policy and not may_ignore_ties else passes.bound
-    steps, costs = list[ForwardStep](), np.zeros(paths)
-    fronts = [((start or passes.root).only(np.zeros(paths, int)), np.arange(paths), np.ones(paths), 0)]
-    for trial, path, discount, depth in fronts:
-        if endless and (depth > horizon if horizon else len(steps) > LONGEST_PATH + cases.root):
-            costs[path] = np.nan
+    steps, costs, fronts, left = list[ForwardStep](), np.zeros(course.paths), [start], []
+    for front in fronts:
+        trial, path, discount, depth = front
+        if depth > horizon if horizon else endless and len(steps) > LONGEST_PATH + cases.root:
+            left.append(front)
+            costs[path] += np.nan if endless else 0
             continue
         mass, taken = sampler.draw(trial, path)
         if trial.nodes[0] != cases.root:
@@ -93,14 +125,13 @@ def follow(
         lanes, stage_costs = forward_step(decide, taken, trial.states, discount)
         costs[path] += stage_costs
         for own, onward in with_detours(passes, taken, trial.states, lanes):
-            fronts.append((branch(onward) if branch else onward, path[own], discount[own], depth + 1))
-    return Trace(steps, costs[:0] if branch else costs[scouts:])
+            fronts.append(Front(branch(onward) if branch else onward, path[own], discount[own], depth + 1))
+    return Trace(steps, costs[:0] if branch else costs[course.scouts :], left)
 
 
-def _scouting(passes: Passes) -> Choices:
+def _show_the_root(passes: Passes) -> None:
     """Backward steps show the compass the weights after every node, but not those after the root."""
     root = passes.root
     if not isinstance(passes.risk[-1], Expectation) and passes.cases.degrees[-1] > 1:
         branches, lanes = passes.expand(root)
         passes.compass.note(root.nodes, passes.weighing.weights(root, branches, lanes.bound))
-    return passes.compass.choices()

@@ -191,6 +191,12 @@ class Passes:
             changed |= cost_to_go.version != version
         return changed
 
+    def add(self, trial: TrialPoints, heights: Floats, slopes: Floats) -> None:
+        """Offer single cuts to their nodes. Points that have failed are left to the caller."""
+        for node, entries in trial.by_node().items():
+            if len(entries := entries[heights[entries] > -np.inf]):
+                self.stages.costs_to_go[node].add(trial.states[entries], heights[entries], slopes[entries])
+
     def _exclude(self, cost_to_go: Cuts, state: Floats, case: int, summed: tuple[float, Floats]) -> None:
         """Cut off a state that makes `case` infeasible: conflict by conflict, or failing that by their sum."""
         infeasible = self._infeasible(case, state)

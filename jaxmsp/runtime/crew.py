@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import wait
-from contextlib import nullcontext
+from contextlib import ExitStack
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -49,7 +49,7 @@ class Crew:
         """The results of `work(job)` for each job, on every host.
 
         Jobs whose `homes` are equal run on the same host, in this call and in later ones. A job asks no other host.
-        If one fails, or the `deadline` passes on any host, all hosts raise the same error.
+        If one fails, all hosts raise the same error. Once the `deadline` passes on any host, it ends all jobs.
         """
         threads = min(self.threads, self.workers)
         if self.hosts == 1:
@@ -71,21 +71,26 @@ ALONE = Crew()
 
 
 def _together(work: Callable[[], list[Arrays]], deadline: Deadline | None) -> list[Arrays]:
-    """Do this host's work, and wait until every host has done its own."""
+    """Do this host's work, and wait until every host has done its own. A deadline that passes on one ends all jobs."""
     running = in_background(work)
-    try:
-        while True:
-            is_done = bool(wait([running], HEARTBEAT).done)
-            error = running.exception() if is_done else None
-            if error is None and deadline and deadline.is_due():
-                error = DeadlinePassed()
-            states = hosts.gather((is_done, error and _described(error)), "heartbeat")
-            if failures := [failure for _, failure in states if failure]:
-                raise error if error and _described(error) == failures[0] else _raised(*failures[0])
-            if all(is_done for is_done, _ in states):
-                return running.result()
-    finally:
-        with deadline.until(-math.inf) if deadline else nullcontext():  # which ends the jobs that are left
+    with ExitStack() as ending:
+        try:
+            while True:
+                is_done = bool(wait([running], HEARTBEAT).done)
+                error = running.exception() if is_done else None
+                is_due = bool(deadline and deadline.is_due())
+                are_done, are_due, errors = zip(
+                    *hosts.gather((is_done, is_due, error and _described(error)), "heartbeat")
+                )
+                if failure := next(filter(None, errors), None):
+                    raise error if error and _described(error) == failure else _raised(*failure)
+                if all(are_done):
+                    return running.result()
+                if deadline and any(are_due) and not is_due:
+                    ending.enter_context(deadline.until(-math.inf))
+        finally:
+            if deadline:
+                ending.enter_context(deadline.until(-math.inf))
             wait([running])
 
 

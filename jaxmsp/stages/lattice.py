@@ -35,14 +35,9 @@ def lattice_levels(stages: Stages) -> list[StageSolver]:
         return []
     if problem.has_integers or problem.is_quadratic or problem.is_saddle or not problem.nodes[0].program.states:
         return []
-    for depth, solver in enumerate(solvers):
-        numbers = np.flatnonzero(stages.solver_of == depth)
-        following = {problem.depths[after] for number in numbers for after in problem.nodes[number].successors}
-        ends_early = depth + 1 < len(solvers) and any(map(problem.is_last, numbers.tolist()))
-        if (problem.depths[numbers] != depth).any() or following - {depth + 1} or ends_early:
-            return []
-        if solver.family.source is not solvers[0].family.source or solver.best_backend != solvers[0].best_backend:
-            return []
+    is_alike = all(s.family.source is solvers[0].family.source and s.offer == solvers[0].offer for s in solvers)
+    if not (is_alike and stages.has_a_level_a_depth):
+        return []
     return solvers if all(cuts.parts == 0 and cuts.box is None for cuts in stages.costs_to_go) else []
 
 

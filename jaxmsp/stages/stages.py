@@ -153,6 +153,16 @@ class Stages:
         busiest = max(self.solvers, key=lambda solver: sum(node.noise.count for node in solver.nodes))
         return busiest.backend_name == busiest.best_backend
 
+    @property
+    def has_a_level_a_depth(self) -> bool:
+        """Whether the graph is a chain or a lattice: every path passes through all levels in turn."""
+        problem, last = self.problem, len(self.solvers) - 1
+        edges = problem.weights.tocoo()
+        depths = np.append(problem.depths, -1)  # the root comes last
+        ends_early = any(problem.is_last(number) for number in np.flatnonzero(problem.depths < last).tolist())
+        is_in_turn = (self.solver_of == problem.depths).all() and (depths[edges.col] == depths[edges.row] + 1).all()
+        return bool(is_in_turn and not ends_early)
+
     def solver(self, node: int) -> StageSolver:
         return self.solvers[self.solver_of[node]]
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -28,8 +27,8 @@ class Schedule:
         evaluates_tree: Whether the tree is small enough to follow the policy on every path, which proves its cost.
         on_device: Whether a pass is one compiled program.
         workers: How many share the work.
-        teams: Into how many teams they are split, each of which follows its own paths.
-        first_paths: The paths of a forward pass while there are no cuts, for all teams together.
+        teams: Into how many teams they are split, each of which owns a stretch of the stages.
+        first_paths: The paths of a forward pass while there are no cuts.
         cuts_for_a_path: A pass gets one more path for so many cuts at a node.
         most_paths: The limit of that.
         exact_from: The cuts at a node from which every outcome is solved in full. Until then their share grows.
@@ -58,15 +57,8 @@ class Schedule:
         return replace(self, exact_from=0)
 
     def with_paths(self, paths: int | None) -> Schedule:
-        """With so many paths in every pass, if a number is given. Each team takes as many of them as the others."""
-        if paths is None:
-            return self
-        return replace(self, first_paths=paths, most_paths=paths, teams=math.gcd(self.teams, paths))
-
-    def of_a_team(self) -> Schedule:
-        """With one team's share of the paths."""
-        first, most = (-(-paths // self.teams) for paths in (self.first_paths, self.most_paths))
-        return replace(self, teams=1, first_paths=first, most_paths=most)
+        """With so many paths in every pass, if a number is given."""
+        return self if paths is None else replace(self, first_paths=paths, most_paths=paths)
 
     def paths(self, cuts: int) -> int:
         """Early cuts are crude, and many from one pass mostly repeat each other."""
@@ -76,10 +68,14 @@ class Schedule:
         """Whether the forward pass may save the pivots that break ties as the policy does."""
         return self.first_pivots is not None and cuts < self.exact_from
 
-    def budget(self, cuts: int, branches: Branches, rng: np.random.Generator) -> Budget:
-        """For a step at nodes with so many cuts: an evenly spread share of the branches, and their pivots."""
+    def budget(self, cuts: int, branches: Branches, rng: np.random.Generator, are_last: bool) -> Budget:
+        """For a step at nodes with so many cuts: an evenly spread share of the branches, and their pivots.
+
+        Branches that `are_last` start with the fewest, since no new cut ever outdates their stored duals.
+        """
         outcomes = branches.starts[1]
-        at_first = min(max(self.first_share * outcomes, self.fewest_outcomes), MOST_FIRST_OUTCOMES) / outcomes
+        wanted = 0 if are_last else self.first_share * outcomes
+        at_first = min(max(wanted, self.fewest_outcomes), MOST_FIRST_OUTCOMES) / outcomes
         if cuts >= self.exact_from or at_first > 0.5:  # beyond a half, stored duals save less than they cost
             return IN_FULL
         share = max(cuts / self.exact_from / 2, at_first)

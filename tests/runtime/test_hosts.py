@@ -93,7 +93,7 @@ def test_two_processes_find_the_same_bound_and_only_the_first_reports(pair):
 
 
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity") or cores() < 2, reason="it gives two cores to a process")
-@pytest.mark.parametrize(("options", "workers", "teams"), [((), 3, 1), (("--workers", 8), 8, 2)])
+@pytest.mark.parametrize(("options", "workers", "teams"), [((), 3, 2), (("--workers", 8), 8, 2)])
 def test_processes_with_unequal_cores_find_the_bits_of_one_process(pair, options, workers, teams):
     command = "example:hydrothermal", "--backend", "highs", "--iterations", 3, *options
     first, second = map(ended, pair(*command, cores=(1, 2)))

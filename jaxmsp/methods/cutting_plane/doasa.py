@@ -12,7 +12,7 @@ from jaxmsp.methods.cutting_plane.laps import takes_laps
 from jaxmsp.methods.cutting_plane.sampled import SampledMethod
 from jaxmsp.methods.cutting_plane.scheduling import default_schedule
 from jaxmsp.methods.cutting_plane.trainer import CuttingPlanes
-from jaxmsp.passes.forward import ForwardStep, Trace, follow
+from jaxmsp.passes.forward import ForwardStep, Front, Trace, follow, follow_from
 from jaxmsp.passes.passes import Passes
 from jaxmsp.passes.trial_points import TrialPoints
 from jaxmsp.training.schedule import Schedule
@@ -47,9 +47,8 @@ class SDDP(SampledMethod):
         return default_schedule(passes).with_paths(self.paths).exact()
 
     def forward(self, passes: Passes, schedule: Schedule, rng: np.random.Generator) -> Trace:
-        cuts = passes.most_cuts
-        paths = schedule.paths(cuts)
-        return follow(passes, paths, rng, exploring=schedule.explores(cuts), scouts=self.scouts(passes, paths))
+        course = self.course(passes, schedule)
+        return follow_from(passes, Front.at(passes.root, course.paths), course, rng)
 
 
 @dataclass(frozen=True, kw_only=True)

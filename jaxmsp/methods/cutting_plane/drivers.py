@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxmsp.model.program import Floats
 from jaxmsp.passes.cut_generators import CutGenerator
-from jaxmsp.passes.forward import ForwardStep, Trace
+from jaxmsp.passes.forward import Course, ForwardStep, Trace
 from jaxmsp.passes.passes import Passes
 from jaxmsp.passes.trial_points import TrialPoints
 from jaxmsp.training.schedule import Schedule
@@ -32,7 +32,8 @@ class Sampling(Protocol):
 
     def forward(self, passes: Passes, schedule: Schedule, rng: np.random.Generator) -> Trace: ...
 
-    def scouts(self, passes: Passes, paths: int) -> int: ...
+    def course(self, passes: Passes, schedule: Schedule) -> Course:
+        """Of `forward`, for the drivers that follow its paths in their own way."""
 
     def budget(
         self, passes: Passes, schedule: Schedule, rng: np.random.Generator, step: ForwardStep, branches: Branches

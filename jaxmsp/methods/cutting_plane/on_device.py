@@ -65,10 +65,9 @@ class DeviceDriver:
         """The host follows the paths if the model is steep, and again if a lane fails."""
         passes, lattice, on_the_host = self._passes, self.lattice, deepcopy(rng)
         if not lattice.levels[0].is_steep:
-            count = schedule.paths(passes.most_cuts)
-            scouts = self._host.sampling.scouts(passes, count)
+            count, scouts, exploring = self._host.sampling.course(passes, schedule)
             cases, paths = self._draw(count, scouts, rng)
-            followed = lattice.follow(paths, self._share, lattice.decides and not schedule.explores(passes.most_cuts))
+            followed = lattice.follow(paths, self._share, lattice.decides and not exploring)
             if np.isfinite(followed.costs).all():
                 trials = map(TrialPoints, passes.cases.nodes[cases.T], followed.states.swapaxes(0, 1))
                 return Trace(list(map(ForwardStep, trials, cases.T[1:])), followed.costs[scouts:])
@@ -119,9 +118,7 @@ class DeviceDriver:
             if learnt.weights is not None:
                 branches = passes.branches(trial)
                 passes.compass.note(trial.nodes, learnt.weights[rows[branches.parents], stage, _ranks(branches)])
-            for node, own in trial.by_node().items():
-                if len(own := own[heights[own] > -np.inf]):
-                    passes.stages.costs_to_go[node].add(trial.states[own], heights[own], slopes[own])
+            passes.add(trial, heights, slopes)
             if (again := ~(heights > -np.inf) | learnt.at_a_kink[rows, stage] | has_excluded).any():
                 before = self._feasibility_cuts(stage)
                 self._take_again(trial.only(again), trials.chosen[rows[again], stage], trials.pivots[0, stage])

@@ -30,6 +30,5 @@ def open_saddle_passes(task: Task) -> SaddlePasses:
 
 def saddle_schedule(schedule: Schedule) -> Schedule:
     """One team's plain passes, which solve every outcome: a stored dual bounds only lanes that have its costs."""
-    first, most = (-(-paths // schedule.teams) for paths in (schedule.first_paths, schedule.most_paths))
-    schedule = replace(schedule.exact(), teams=1, first_paths=first, most_paths=most)
+    schedule = replace(schedule.exact(), teams=1)
     return schedule if schedule.algorithm == "whole tree" else replace(schedule, algorithm="sampled")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxmsp.cost_to_go.growing import Growing
 from jaxmsp.errors import InputError
-from jaxmsp.methods.cutting_plane.drivers import Driver, HostDriver, Iteration
+from jaxmsp.methods.cutting_plane.drivers import Driver, HostDriver
 from jaxmsp.methods.cutting_plane.l_shaped import TrustRegion
 from jaxmsp.methods.cutting_plane.laps import Laps
 from jaxmsp.methods.cutting_plane.nested_benders import NestedBenders
@@ -23,7 +23,7 @@ from jaxmsp.methods.cutting_plane.trainer import CuttingPlanes, open_passes
 from jaxmsp.model.program import Floats
 from jaxmsp.passes.corners import Corners
 from jaxmsp.passes.cut_generators import CutGenerator, MultiCuts
-from jaxmsp.passes.forward import ForwardStep, Trace, follow
+from jaxmsp.passes.forward import Course, ForwardStep, Trace, follow
 from jaxmsp.passes.horizon import Horizon
 from jaxmsp.passes.integers.cuts import KINDS, IntegerCuts
 from jaxmsp.passes.passes import Passes
@@ -81,14 +81,17 @@ class SampledMethod(Method):
     @abstractmethod
     def forward(self, passes: Passes, schedule: Schedule, rng: np.random.Generator) -> Trace: ...
 
-    def scouts(self, passes: Passes, paths: int) -> int:
-        return passes.compass.scouts(paths) if self.is_guided else 0
+    def course(self, passes: Passes, schedule: Schedule) -> Course:
+        cuts = passes.most_cuts
+        paths = schedule.paths(cuts)
+        return Course(paths, passes.compass.scouts(paths) if self.is_guided else 0, schedule.explores(cuts))
 
     def budget(
         self, passes: Passes, schedule: Schedule, rng: np.random.Generator, step: ForwardStep, branches: Branches
     ) -> Budget:
         """Which of the branches after a step of the forward pass are solved, and how far."""
-        return schedule.budget(len(passes.stages.costs_to_go[step.trial.nodes[0]].points), branches, rng)
+        cuts, following = len(passes.stages.costs_to_go[step.trial.nodes[0]].points), passes.cases.nodes[branches.cases]
+        return schedule.budget(cuts, branches, rng, are_last=not passes.cases.degrees[following].any())
 
     def start(self, task: Task) -> CuttingPlanes:
         if task.given.is_saddle:
@@ -136,8 +139,7 @@ class SampledPasses(CuttingPlanes):
         super().__init__(task, passes, cuts, schedule)
         self._settings, self._schedule = settings, schedule  # the latter becomes exact once the bound stalls
         self._horizon = Horizon(passes) if self.problem.cycles and settings.can_converge else None
-        self._driver = self._driver_for(passes, self._cut_unvisited_nodes)
-        self._teams = Teams(passes, schedule.teams, self._driver_for) if schedule.teams > 1 else None
+        self._driver = self._open_driver()
         self._costs = Growing()  # of the forward paths
         self._lanes_until_tree = pass_size(self.problem) if schedule.evaluates_tree else np.inf
         self._knows_where_paths_meet = self.problem.has_integers
@@ -155,7 +157,7 @@ class SampledPasses(CuttingPlanes):
             self._lanes_until_tree -= self.tree.lanes * (MILPS_FOR_A_LANE if self.problem.has_integers else 0)
             self.cut_on_tree()
         else:
-            done = self._sampled_passes()
+            done = self._driver.iterate(self._schedule, self.rng)
             self._estimate_from(done.costs)
             self._lanes_until_tree -= done.lanes * (MILPS_FOR_A_LANE if self.problem.has_integers else 1)
             self._was_exact, self.tree = done.is_exact, None
@@ -177,15 +179,11 @@ class SampledPasses(CuttingPlanes):
         if not has_changed and self.lower > -np.inf:
             self.upper = self.at_the_root(self.first.cost + self.first.cost_to_go) + excess
 
-    def _sampled_passes(self) -> Iteration:
-        if self._teams and self._teams.can_iterate():
-            return self._teams.iterate(self._schedule.of_a_team(), self.rng)
-        return self._driver.iterate(self._schedule, self.rng)
-
-    def _driver_for(self, passes: Passes, after_step: Callable[[TrialPoints], None] = lambda trial: None) -> Driver:
-        host = HostDriver(passes, self.cuts, self._settings, after_step)
-        schedule = self.schedule if passes is self.passes else self.schedule.of_a_team()
-        return DeviceDriver(host, schedule.most_paths) if schedule.on_device else host
+    def _open_driver(self) -> Driver:
+        host = HostDriver(self.passes, self.cuts, self._settings, self._cut_unvisited_nodes)
+        if self.schedule.on_device:
+            return DeviceDriver(host, self.schedule.most_paths)
+        return Teams(host, self.schedule.teams) if self.schedule.teams > 1 else host
 
     def _long_pass(self) -> None:
         if self._horizon and (steps := self._horizon.next_pass(self.lower)):

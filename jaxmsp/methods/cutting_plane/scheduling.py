@@ -18,6 +18,7 @@ LARGE_STAGE = 40  # rows after presolve, from which a lane costs far more than t
 HUGE_STAGE = 512  # and from which it costs far more than a call
 ROWS_FOR_A_PIVOT, FEWEST_PIVOTS = 6, 30  # of a large stage's lane at first
 GPU_LANES, CPU_LANES, HUGE_LANES = 4_096, 1_500, 80  # a batch that hides the cost of the call
+STAGES_FOR_A_TEAM, MOST_TEAMS = 6, 8  # each border delays the news from the later stages by an iteration
 GPU_PATHS = 16  # fewer take a GPU as long, and more of a large stage repeat each other
 FIRST_PATHS, MOST_PATHS, LARGE_STAGE_PATHS, MILP_PATHS = 3, 128, 8, 4  # no batch makes a MILP cheaper
 
@@ -29,15 +30,15 @@ def default_schedule(passes: Passes) -> Schedule:
     is_large, is_multi = rows > LARGE_STAGE, any(cost_to_go.parts for cost_to_go in stages.costs_to_go)
     evaluates_tree = is_small(problem)
     algorithm, samples_single_cuts = _algorithm(passes, evaluates_tree), not evaluates_tree and not is_multi
-    teams = _teams(passes) if algorithm == "sampled" and samples_single_cuts else 1
-    most_paths = _most_paths(passes, rows, teams)
-    first_paths = most_paths if problem.has_integers or stages.context.placement.lock_step else FIRST_PATHS * teams
+    teams = _teams(passes, rows) if algorithm == "sampled" and samples_single_cuts else 1
+    most_paths = _most_paths(passes, rows)
+    first_paths = most_paths if problem.has_integers or stages.context.placement.lock_step else FIRST_PATHS
     return Schedule(
         algorithm=algorithm,
         cuts="multi" if is_multi else "single",
         backends=tuple(dict.fromkeys(solver.best_backend for solver in stages.solvers)),
         evaluates_tree=evaluates_tree,
-        on_device=samples_single_cuts and fits_the_device(passes),
+        on_device=samples_single_cuts and stages.context.crew.hosts == 1 and fits_the_device(passes),
         workers=stages.context.crew.workers,
         teams=teams,
         first_paths=first_paths,
@@ -65,34 +66,32 @@ def _algorithm(passes: Passes, evaluates_tree: bool) -> Literal["sampled", "whol
     return "whole tree" if problem.is_two_stage or is_shallow else "sampled"
 
 
-def _teams(passes: Passes) -> int:
-    """A team sees neither the fresh cuts nor the duals of another, so two teams need about one and a half times the
-    LPs of one. Workers therefore share the batches of one pass, until they are too many for that.
+def _teams(passes: Passes, rows: int) -> int:
+    """A team needs a chain or lattice, and enough of its stages to outweigh the late cuts at its borders.
 
-    MILPs are shared out one by one, and the trainer itself follows a cycle.
+    MILPs and huge LPs cost so much more than the work between two batches that sharing each batch gains more.
     """
-    problem, context = passes.stages.problem, passes.stages.context
-    if problem.has_integers or problem.cycles or passes.cases.bunchings:
+    stages, context = passes.stages, passes.stages.context
+    if stages.problem.has_integers or rows > HUGE_STAGE or passes.cases.bunchings or not stages.has_a_level_a_depth:
         return 1
-    if not context.placement.in_place:  # a host's devices are one team
-        return context.crew.hosts
-    return max(2 ** (context.crew.workers.bit_length() // 2) // 2, 1)  # 2 from 8 workers on, and 4 from 32
+    able = context.crew.workers if context.placement.in_place else context.crew.hosts  # a host's devices are one team
+    return max(min(able, len(stages.solvers) // STAGES_FOR_A_TEAM, MOST_TEAMS), 1)
 
 
 def _is_wide(problem: Problem) -> bool:
     return problem.is_two_stage and len(problem.nodes[problem.first_nodes[0]].program.states) >= MANY_STATES
 
 
-def _most_paths(passes: Passes, rows: int, teams: int) -> int:
-    """A team's pass widens until a node's batch hides the cost of calling a kernel."""
+def _most_paths(passes: Passes, rows: int) -> int:
+    """A pass widens until a node's batch hides the cost of calling a kernel."""
     if passes.stages.problem.has_integers:
         return max(MILP_PATHS, passes.stages.context.crew.workers // 4)
     placement, outcomes = passes.stages.context.placement, int(passes.cases.degrees.max())
     if placement.lock_step:
         filling = GPU_PATHS if rows > LARGE_STAGE else min(max(-(-GPU_LANES // outcomes), GPU_PATHS), MOST_PATHS)
-        return teams * len(placement.devices) * filling
+        return len(placement.devices) * filling
     if rows > LARGE_STAGE:
         most, lanes = LARGE_STAGE_PATHS, HUGE_LANES if rows > HUGE_STAGE else CPU_LANES
     else:
         most, lanes = MOST_PATHS, CPU_LANES
-    return teams * min(most, -(-lanes // outcomes))
+    return min(most, -(-lanes // outcomes))

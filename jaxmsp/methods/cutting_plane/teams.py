@@ -1,121 +1,207 @@
-"""Teams of workers that follow their own paths, and exchange only cuts.
+"""Teams of workers that pass paths on like a relay. Each owns a *stretch* of the stages, and all work at once.
 
-Each team iterates on its own copy of the cuts, with its own warm starts and duals. The trainer then takes
-the new cuts in the order of the teams, so the result does not depend on who was faster.
+In an iteration a team follows the paths that the team before has left at its border, and cuts along its own. Its cuts
+at that border are taken once all have finished. So no team reads what another writes, and the result does not depend
+on who was faster. A stage keeps one set of warm starts and duals, and only the cuts at a border come an iteration late.
 """
 
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable
 from dataclasses import replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxmsp.backends.protocol import OFFERS
-from jaxmsp.cost_to_go.working_copy import WorkingCopy
-from jaxmsp.methods.cutting_plane.drivers import Driver, Iteration
+from jaxmsp.methods.cutting_plane.drivers import HostDriver, Iteration
 from jaxmsp.model.program import Floats
-from jaxmsp.passes.cut_generators import CutGenerator
-from jaxmsp.passes.passes import Passes
+from jaxmsp.passes.forward import Course, ForwardStep, Front, follow_from
 from jaxmsp.passes.trial_points import TrialPoints
+from jaxmsp.runtime.deadline import DeadlinePassed
 from jaxmsp.stages.verification import Verification
 from jaxmsp.training.schedule import Schedule
 
 COUNTS = ("pool", "bounded", "fallback", "inexact", *OFFERS)
 
 
-class Report(NamedTuple):
-    """What a team has found. It holds arrays alone, so that it can go from host to host."""
+class Baton(NamedTuple):
+    """Paths at a border."""
 
-    nodes: np.ndarray  # of each cut
-    cuts: Floats  # the rows of `WorkingCopy.offered`, one after another
-    costs: Floats
-    work: np.ndarray  # the iteration's lanes, whether it was exact, and whether a lane was unbounded
-    counts: np.ndarray
-    verification: Floats
+    front: Front
+    costs: Floats  # so far, of those that are no scouts
+    scouts: int
+
+
+class StepCuts(NamedTuple):
+    """The new cuts of a backward step."""
+
+    trial: TrialPoints
+    heights: Floats
+    slopes: Floats
+
+
+class Report(NamedTuple):
+    """What a team has done."""
+
+    baton: Baton | None  # None if no path has come through
+    cuts: list[StepCuts]
+    lanes: int
+    is_exact: bool
+    was_cut_short: bool  # by the deadline
+    counts: list[int]
+    verification: Verification
+
+    def packed(self) -> tuple[np.ndarray, ...]:
+        """As arrays, which can go from host to host."""
+        (trial, paths, discounts, depth), costs, scouts = self.baton or _NO_BATON
+        numbers = np.array([depth, scouts, self.lanes, self.is_exact, self.was_cut_short, self.verification.checked])
+        cuts = (part for step in self.cuts for part in (*step.trial, step.heights, step.slopes))
+        return (
+            numbers,
+            np.array(self.counts),
+            np.array(self.verification.max_error),
+            *trial,
+            paths,
+            discounts,
+            costs,
+            *cuts,
+        )
+
+    @staticmethod
+    def unpack(arrays: tuple[np.ndarray, ...]) -> Report:
+        numbers, counts, error, nodes, states, paths, discounts, costs, *parts = arrays
+        depth, scouts, lanes, is_exact, was_cut_short, checked = numbers.tolist()
+        baton = Baton(Front(TrialPoints(nodes, states), paths, discounts, depth), costs, scouts) if depth else None
+        cuts = [StepCuts(TrialPoints(*parts[at : at + 2]), *parts[at + 2 : at + 4]) for at in range(0, len(parts), 4)]
+        verification = Verification(checked, float(error))
+        return Report(baton, cuts, lanes, bool(is_exact), bool(was_cut_short), counts.tolist(), verification)
+
+
+_NO_BATON = Baton(Front(TrialPoints(np.empty(0, int), np.empty(0)), np.empty(0, int), np.empty(0), 0), np.empty(0), 0)
 
 
 class Team:
-    def __init__(self, lead: Passes, teams: int, make_driver: Callable[[Passes], Driver]) -> None:
-        originals, context = lead.stages.costs_to_go, lead.stages.context
-        self._copies = {
-            node: WorkingCopy(originals[node]) for node in np.flatnonzero(lead.cases.degrees[:-1] > 0).tolist()
-        }
-        self._context = replace(context, counts=Counter(), crew=context.crew.team(teams))
-        costs_to_go = [self._copies.get(node, original) for node, original in enumerate(originals)]
-        self._passes = lead.twin(lead.stages.twin(costs_to_go, self._context))
-        self._driver = make_driver(self._passes)
+    """It has solvers of its own, on the trainer's cuts."""
 
-    def iterate(self, schedule: Schedule, rng: np.random.Generator) -> Report:
-        context, boxes = self._context, self._passes.boxes
+    def __init__(self, lead: HostDriver, teams: int, stretch: range) -> None:
+        stages, self._sampling, self._stretch = lead.passes.stages, lead.sampling, stretch
+        self._context = replace(stages.context, counts=Counter(), crew=stages.context.crew.team(teams))
+        self._passes = lead.passes.twin(stages.twin(stages.costs_to_go, self._context))
+        self._is_last = stretch.stop == len(stages.solvers)
+        self._steps: list[ForwardStep] = []  # at which it has yet to cut
+
+    def work(self, baton: Baton, course: Course, schedule: Schedule | None, rng: np.random.Generator) -> Report:
+        """Without a schedule it only follows the paths. Otherwise it cuts as late as it can, to let the next team's
+        cuts arrive: along the paths of the iteration before, unless it is the last team."""
+        context, cuts, exactness = self._context, list[StepCuts](), list[bool]()
         context.counts.clear()
         if context.verifier:
             context.verifier.summary = Verification(0, 0.0)
-        for copy in self._copies.values():
-            copy.catch_up()
-        done = self._driver.iterate(schedule, rng)
-        offered = [(node, cuts) for node, copy in self._copies.items() for cuts in copy.offered]
-        boxed = [boxes.take(node) for node in boxes.waiting()]
+        onward, was_cut_short = None, False
+        try:
+            if self._is_last:
+                onward = self._follow(baton, course, rng)
+            if schedule:
+                exactness = [self._cut(step.distinct(), schedule, rng, cuts) for step in reversed(self._steps)]
+            if not self._is_last:
+                onward = self._follow(baton, course, rng)
+        except DeadlinePassed:  # the other hosts still need the cuts that it has added
+            was_cut_short = True
+        lanes = sum(int(self._passes.cases.degrees[step.trial.nodes].sum()) for step in cuts)
         verification = context.verifier.summary if context.verifier else Verification(0, 0.0)
-        return Report(
-            nodes=np.array([node for node, cuts in offered for _ in cuts], int),
-            cuts=np.concatenate([np.empty(0), *(cuts.ravel() for _, cuts in offered)]),
-            costs=done.costs,
-            work=np.array([done.lanes, done.is_exact, bool(boxed)]),
-            counts=np.array([context.counts[name] for name in COUNTS]),
-            verification=np.array([verification.checked, verification.max_error]),
-        )
+        counts = [context.counts[name] for name in COUNTS]
+        return Report(onward, cuts, lanes, all(exactness), was_cut_short, counts, verification)
+
+    def _follow(self, baton: Baton, course: Course, rng: np.random.Generator) -> Baton | None:
+        course = course._replace(paths=len(baton.costs) + baton.scouts, scouts=baton.scouts)  # as they set out
+        trace = follow_from(self._passes, baton.front, course, rng, horizon=self._stretch[-1])
+        self._steps = trace.steps
+        fronts = [baton.front] if self._is_last else trace.left
+        return Baton(fronts[0], baton.costs + trace.costs, baton.scouts) if fronts else None
+
+    def _cut(self, step: ForwardStep, schedule: Schedule, rng: np.random.Generator, cuts: list[StepCuts]) -> bool:
+        passes, trial = self._passes, step.trial
+        branches = passes.branches(trial)
+        budget = self._sampling.budget(passes, schedule, rng, step, branches)
+        made = passes.backward(trial, branches, budget).cuts
+        passes.compass.note(trial.nodes, made.weights)
+        cuts.append(StepCuts(trial, made.heights, made.slopes))
+        if passes.stages.problem.depths[trial.nodes[0]] in self._stretch:
+            passes.add(*cuts[-1])
+        return budget.chosen is None
 
 
 class Teams:
-    """A team is made on the host that runs it, when it first iterates."""
+    """The `lead` iterates by itself while it has stages to bound, backends to choose or states to cut off."""
 
-    def __init__(self, lead: Passes, count: int, make_driver: Callable[[Passes], Driver]) -> None:
-        self._lead, self._count, self._make_driver = lead, count, make_driver
-        self._teams: dict[int, Team] = {}
-        self._met_unbounded = False
-
-    def can_iterate(self) -> bool:
-        """The trainer iterates by itself while it has stages to bound, or backends to choose."""
-        stages, met_unbounded = self._lead.stages, self._met_unbounded
-        self._met_unbounded = False
-        reached = np.flatnonzero(stages.problem.depths >= 0).tolist()
-        is_bounded = all(stages.costs_to_go[node].bounded for node in reached) and not met_unbounded
-        return is_bounded and stages.has_chosen_backends
+    def __init__(self, lead: HostDriver, count: int) -> None:
+        self._lead, self._passes, self._context = lead, lead.passes, lead.passes.stages.context
+        depths = len(self._passes.stages.solvers)
+        borders = (1 + round((depths - 1) * team / count) for team in range(1, count))  # the first stage takes no work
+        self._stretches = [range(*ends) for ends in pairwise((0, *borders, depths))]
+        self._teams: dict[int, Team] = {}  # those that run on this host
+        self._batons: list[Baton] = []  # for each team but the first
+        self._has_failed = False
 
     def iterate(self, schedule: Schedule, rng: np.random.Generator) -> Iteration:
-        context, seeds = self._lead.stages.context, rng.integers(2**63, size=self._count)
+        if self._has_failed or not self._are_stages_ready():
+            return self._iterate_alone(schedule, rng)
+        course, count = self._lead.sampling.course(self._passes, schedule), len(self._stretches)
+        at_the_root = Front.at(self._passes.root, course.paths)
+        batons = [Baton(at_the_root, np.zeros(course.paths - course.scouts), course.scouts), *self._batons]
+        while len(batons) < count:  # at first the paths go from team to team
+            (report,) = self._run({len(batons) - 1: batons[-1]}, course, None, rng)
+            if report.baton is None:
+                return self._iterate_alone(schedule, rng)
+            batons.append(report.baton)
 
-        def work(team: int) -> Report:
+        reports = self._run(dict(enumerate(batons)), course, schedule, rng)
+        *self._batons, arrived = [report.baton or _NO_BATON for report in reports]
+        self._has_failed |= any(report.baton is None for report in reports)
+        lanes, is_exact = sum(report.lanes for report in reports), all(report.is_exact for report in reports)
+        return Iteration(arrived.costs, lanes, is_exact)
+
+    def _are_stages_ready(self) -> bool:
+        stages = self._passes.stages
+        return stages.has_chosen_backends and all(cost_to_go.bounded for cost_to_go in stages.costs_to_go)
+
+    def _iterate_alone(self, schedule: Schedule, rng: np.random.Generator) -> Iteration:
+        """One pass of the lead's carries a feasibility cut back through all stages."""
+        costs_to_go, self._batons = self._passes.stages.costs_to_go, []
+        before = sum(len(cost_to_go.origins) for cost_to_go in costs_to_go)
+        done = self._lead.iterate(schedule, rng)
+        self._has_failed = sum(len(cost_to_go.origins) for cost_to_go in costs_to_go) > before
+        return done
+
+    def _run(
+        self, batons: dict[int, Baton], course: Course, schedule: Schedule | None, rng: np.random.Generator
+    ) -> list[Report]:
+        """Let these teams work, and take the cuts that this host lacks."""
+        context, teams, seeds = self._context, list(batons), rng.integers(2**63, size=len(batons))
+
+        def work(job: int) -> tuple[np.ndarray, ...]:
+            team, baton = teams[job], batons[teams[job]]
             if team not in self._teams:
-                self._teams[team] = Team(self._lead, self._count, self._make_driver)
-            return self._teams[team].iterate(schedule, np.random.default_rng(seeds[team]))
+                self._teams[team] = Team(self._lead, len(self._stretches), self._stretches[team])
+            return self._teams[team].work(baton, course, schedule, np.random.default_rng(seeds[job])).packed()
 
-        reports = [Report(*arrays) for arrays in context.crew.run(work, range(self._count), context.deadline)]
-        for report in reports:
-            context.counts.update(dict(zip(COUNTS, report.counts.tolist())))
+        reports = list(map(Report.unpack, context.crew.run(work, teams, context.deadline)))
+        failures = []
+        for team, report in zip(teams, reports):
+            context.counts.update(dict(zip(COUNTS, report.counts)))
             if context.verifier:
-                context.verifier.include(Verification(int(report.verification[0]), float(report.verification[1])))
-        self._take_cuts(
-            np.concatenate([each.nodes for each in reports]), np.concatenate([each.cuts for each in reports])
-        )
-        lanes, exact, unbounded = np.sum([report.work for report in reports], axis=0).tolist()
-        self._met_unbounded = unbounded > 0
-        return Iteration(np.concatenate([report.costs for report in reports]), lanes, exact == self._count)
-
-    def _take_cuts(self, nodes: np.ndarray, numbers: Floats) -> None:
-        stages, failures = self._lead.stages, []
-        widths = np.array([1 + 2 * stages.costs_to_go[node].states for node in nodes.tolist()], int)
-        starts = np.cumsum(widths) - widths
-        for node, own in TrialPoints(nodes, numbers).by_node().items():
-            rows = numbers[starts[own, None] + np.arange(widths[own[0]])]
-            heights, (points, slopes) = rows[:, 0], np.hsplit(rows[:, 1:], 2)
-            is_cut = heights > -np.inf
-            if is_cut.any():
-                stages.costs_to_go[node].add(points[is_cut], heights[is_cut], slopes[is_cut])
-            if not is_cut.all():
-                failures.append(TrialPoints(nodes[own[~is_cut]], points[~is_cut]))
-        for trial in sorted(failures, key=lambda trial: -stages.problem.depths[trial.nodes[0]]):
-            CutGenerator().add_cuts(self._lead, trial.distinct()[0])
+                context.verifier.include(report.verification)
+            for trial, heights, slopes in report.cuts:
+                is_own = self._passes.stages.problem.depths[trial.nodes[0]] in self._stretches[team]
+                if team not in self._teams or not is_own:
+                    self._passes.add(trial, heights, slopes)
+                if (has_failed := ~(heights > -np.inf)).any():
+                    failures.append(trial.only(has_failed))
+        if any(report.was_cut_short for report in reports):
+            raise DeadlinePassed
+        for trial in sorted(failures, key=lambda trial: -self._passes.stages.problem.depths[trial.nodes[0]]):
+            self._lead.cuts.add_cuts(self._passes, trial)
+        self._has_failed = bool(failures)
+        return reports

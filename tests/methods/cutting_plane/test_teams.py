@@ -1,36 +1,61 @@
-"""Teams that exchange only cuts, against the extensive form."""
+"""Teams that own stretches of the stages, against the extensive form."""
 
 import numpy as np
 import pytest
 
 import jaxmsp as msp
 from jaxmsp import examples
-from jaxmsp.cost_to_go.cuts import Cuts
-from jaxmsp.cost_to_go.working_copy import WorkingCopy
 from random_models import random_model
 from scheduled import LARGE_TREE, scheduled
 
 
-def in_teams(teams, cores=None):
-    return scheduled(cores=cores, teams=teams, first_paths=2 * teams, **LARGE_TREE)()
+def in_teams(teams, cores=None, **changes):
+    return scheduled(cores=cores, teams=teams, **LARGE_TREE, **changes)()
+
+
+def shop(stages, seed=0, chain=False):
+    """Two stocks with a rare rush, at a discount."""
+    rng = np.random.default_rng(seed)
+    prices, uses = rng.uniform(1, 9, (stages, 2, 2)), rng.uniform(0, 3, (stages, 2, 2)) * [[1], [3]]
+
+    def build(stage, node):
+        t, regime = node if chain else (node, 0)
+        stock = stage.state("stock", shape=2, initial=2, lower=0, upper=[9, 12])
+        bought, short = stage.variable("bought", shape=2, lower=0), stage.variable("short", shape=2, lower=0)
+        use = uses[t, regime] if chain else stage.random("use", msp.Discrete(uses[t], [0.9, 0.1]))
+        stage.constraint(stock.outgoing == stock.incoming + bought + short - use)
+        stage.constraint(bought.sum() <= 5)
+        stage.cost(prices[t, regime] @ bought + 40 * short.sum())
+
+    moves = [[[0.5, 0.5]]] + [[[0.9, 0.1], [0.4, 0.6]]] * (stages - 1)
+    return msp.Model(msp.MarkovGraph(moves) if chain else msp.LinearGraph(stages, discount=0.95), build)
 
 
 @pytest.mark.parametrize(
     ("model", "risk", "teams"),
     [
         (random_model(0, badly_scaled=True, sense="max"), msp.CVaR(0.3, 0.6), 2),
-        (random_model(1, graph="markov"), None, 3),
-        (random_model(2, recourse=False), None, 4),
+        (random_model(2, recourse=False), None, 2),
         (random_model(3, recourse=False), msp.WorstCase(), 2),
+        (shop(7), msp.CVaR(0.2, 0.5), 3),
+        (shop(6, chain=True), None, 4),
     ],
 )
 def test_the_bound_reaches_the_extensive_form_and_never_passes_it(model, risk, teams):
     optimum, sign = msp.solve(model, "extensive", risk=risk).objective, model.problem.sign
     backend = msp.Backend("highs", verify=0.05)
-    result = msp.solve(model, in_teams(teams), backend=backend, risk=risk, iterations=25, workers=4)
+    result = msp.solve(model, in_teams(teams), backend=backend, risk=risk, iterations=40, workers=4)
     assert result.objective == pytest.approx(optimum, rel=1e-6)
     assert sign * (result.objective - optimum) <= 1e-9 * abs(optimum)
     assert 0.02 < result.verify.checked / result.lp_solves["highs"] < 0.1  # the teams' checks and lanes are counted
+
+
+def test_paths_that_pass_from_team_to_team_cost_what_the_policy_does():
+    model = shop(7, seed=1)
+    result = msp.solve(model, in_teams(3, first_paths=40, most_paths=40), backend="highs", iterations=30, workers=3)
+    recent = result.history[-1].estimate
+    assert recent.paths > 200
+    assert abs(recent.mean - msp.solve(model, "extensive").objective) < 2 * recent.half_width
 
 
 @pytest.mark.parametrize(
@@ -70,14 +95,12 @@ def test_the_cores_change_no_bit_of_an_integer_run():
     assert trained(1) == trained(3)
 
 
-def test_the_default_schedule_widens_with_the_workers_and_ignores_the_backend():
+def test_the_teams_follow_the_workers_and_the_stages_but_not_the_backend():
     def schedule(workers, backend):
-        model = examples.load("hydrothermal")
-        return msp.solve(model, backend=backend, iterations=1, workers=workers).to_json()["schedule"]
+        return msp.solve(shop(25), backend=backend, iterations=1, workers=workers).to_json()["schedule"]
 
-    one, many = schedule(1, "highs"), schedule(16, "highs")
-    assert (one["workers"], one["teams"], many["workers"], many["teams"]) == (1, 1, 16, 2)
-    assert many["most_paths"] > one["most_paths"]
+    one = schedule(1, "highs")
+    assert [schedule(workers, "highs")["teams"] for workers in (1, 2, 16)] == [1, 2, 4]
     assert schedule(1, "auto") | {"backends": None} == one | {"backends": None}
 
 
@@ -102,22 +125,6 @@ def test_a_policy_stays_as_it_was_while_training_goes_on():
     values = [value for _, value in policies[1:]]
     assert values[0] < values[-1]
     assert [policy.cost_to_go(0, state).value for policy, _ in policies[1:]] == values
-
-
-def test_a_working_copy_holds_the_originals_cuts_and_its_own():
-    rng, original = np.random.default_rng(0), Cuts(2)
-    original.add_lower_bound(-30)
-    copy, probes = WorkingCopy(original), rng.uniform(-1, 1, (50, 2))
-    for turn in range(300):
-        copy.catch_up()
-        assert copy.values(probes) == pytest.approx(original.values(probes), abs=1e-12)
-        own, others = rng.uniform(-1, 1, (2, 6, 2))
-        own, others = ((points, (points**2).sum(axis=1) - 50 / (1 + turn), 2 * points) for points in (own, others))
-        copy.add(*own)
-        assert (copy.values(own[0]) >= own[1] - 1e-9).all()
-        original.add(*own)
-        original.add(*others)
-    assert len(copy.rows) < len(original.rows) / 2
 
 
 @pytest.mark.parametrize("workers", [0, 1.5, "2"])
