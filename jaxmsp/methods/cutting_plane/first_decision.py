@@ -43,6 +43,7 @@ class FirstDecision:
         self._set = LevelSet(node, problem.initial, self._cuts, family.scaling.columns[family.column_of])
         self._tried = np.empty((0, len(node.program.variables)))  # those that no feasibility cut has excluded
         self._latest: Floats | None = None
+        self._held: Floats | None = None  # the last decision that passes could start from
         self._gain = LEAST_GAIN
         self._known_feasibility_cuts = np.zeros(len(problem.nodes), int)
         self.incumbent: Floats | None = None
@@ -99,7 +100,24 @@ class FirstDecision:
                 self._tried = self._tried[1:]
         self._hold(self.incumbent)
 
+    def stands(self) -> bool:
+        """Whether the feasibility cuts still allow the decision that is held."""
+        self._lift_feasibility_cuts()
+        return bool(self._stages.decide_start().feasible[0])
+
+    def retreat(self, share: float) -> None:
+        """Replace an excluded incumbent by the nearest decision that spends this share of its cost on a reserve.
+
+        Its rivals go too: they are cheaper only for lying as close to the edge.
+        """
+        if self.incumbent is not None:
+            proposal = self._nearest(self.incumbent, np.inf, share * abs(self._value(self.incumbent)))
+            if proposal is not None and (settled := self._settled(proposal)) is not None:
+                self._latest, self._tried = settled, settled[None]
+        self.hold_incumbent()
+
     def _hold(self, decision: Floats | None) -> None:
+        self._held = self._held if decision is None else decision
         self._cuts.box = None if decision is None else (decision[self._outgoing], decision[self._outgoing])
 
     def _admit_latest(self) -> None:
@@ -126,6 +144,9 @@ class FirstDecision:
         else:
             centre, gap = self.incumbent, self._value(self.incumbent) - lowest
             level, reserve = lowest + (1 - self._gain) * gap, RESERVE * gap
+        return self._nearest(centre, level, reserve)
+
+    def _nearest(self, centre: Floats, level: float, reserve: float) -> Floats | None:
         with_reserve = self._set.nearest(centre, level, reserve)
         return self._set.nearest(centre, level, 0.0) if with_reserve is None else with_reserve
 
@@ -166,9 +187,9 @@ class FirstDecision:
         nodes, known = self._stages.problem.nodes, self._known_feasibility_cuts
         places = {name: place for place, name in enumerate(nodes[self._number].program.states)}
         for number, cuts in enumerate(self._stages.costs_to_go):
-            if number == self._number or len(cuts.origins) == known[number] or self._latest is None:
+            if number == self._number or len(cuts.origins) == known[number] or self._held is None:
                 continue
-            names, state = np.array(nodes[number].program.states), self._latest[self._outgoing]
+            names, state = np.array(nodes[number].program.states), self._held[self._outgoing]
             for cut, origin in list(zip(cuts.feasibility_cuts(), cuts.origins.values()))[known[number] :]:
                 used = np.flatnonzero(cut[1:])
                 if self._capacities.issuperset(names[used]):

@@ -64,12 +64,17 @@ class GapWatch:
         """Whether the whole interval of the latest gap is small enough for the default stop."""
         return self._reach <= NEAR * self._size(bound)
 
+    def is_verdict_due(self, history: Sequence[Progress]) -> bool:
+        """Whether the next survey of a settled bound may end the run."""
+        self._count_work(history)
+        return self._work >= self._next_verdict
+
     def judge(self, history: Sequence[Progress], bound: float, is_settled: bool) -> Stop | None:
         """The default stop. Until it speaks, a survey now and then leads a backward pass to where the gap is."""
         self._count_work(history)
         if bound == -np.inf:
             return None
-        if is_settled and self._work >= self._next_verdict:
+        if is_settled and self.is_verdict_due(history):
             return self._verdict(bound)
         is_missing_something = self._reach > NEAR / 2 * self._size(bound) and RESTING(history)
         self._guide(bound, SHORT_PAUSE if is_missing_something else PAUSE)

@@ -10,7 +10,7 @@ from jaxmsp.model.capacities import capacities
 PLANTS = 10
 
 
-def expansion(seed, stages=3, outcomes=2, shedding=True, sense="min"):
+def expansion(seed, stages=3, outcomes=2, shedding=True, sense="min", tank_size=20):
     """Plants of uncertain yield serve two hours a stage, and a tank carries energy on."""
     rng, sign = np.random.default_rng(seed), 1 if sense == "min" else -1
     prices, fuel = rng.uniform(5, 15, PLANTS), rng.uniform(0, 6, PLANTS)
@@ -19,14 +19,17 @@ def expansion(seed, stages=3, outcomes=2, shedding=True, sense="min"):
     def build(stage, t):
         size, tank = (
             stage.state("size", shape=PLANTS, initial=0, lower=0),
-            stage.state("tank", initial=0, lower=0, upper=20),
+            stage.state("tank", initial=0, lower=0, upper=tank_size),
         )
         if t == 0:
             stage.constraint(tank.outgoing == 0)
             stage.cost(sign * (prices @ size.outgoing))
             return
         available = stage.random("yield", msp.Discrete(yields[t - 1]))
-        made, noon = stage.variable("made", shape=(2, PLANTS), lower=0), stage.variable("noon", lower=0, upper=20)
+        made, noon = (
+            stage.variable("made", shape=(2, PLANTS), lower=0),
+            stage.variable("noon", lower=0, upper=tank_size),
+        )
         short = stage.variable("short", shape=2, lower=0, upper=np.inf if shedding else 0)
         stage.constraint(size.outgoing == size.incoming)
         for hour, (before, after) in enumerate([(tank.incoming, noon), (noon, tank.outgoing)]):
@@ -62,6 +65,15 @@ def test_a_stopped_run_bounds_the_optimum_and_goes_on_from_its_decision():
     assert early.lower_bound <= optimum <= early.upper_bound
     later = msp.solve(model, resume=early, gap=0.01, backend="highs")
     assert later.status == "optimal" and later.objective == pytest.approx(optimum, rel=0.01)
+
+
+def test_a_stopped_run_without_complete_recourse_hands_over_a_policy_that_does_not_fail():
+    model = expansion(2, stages=12, outcomes=3, shedding=False, tank_size=300)
+    result = msp.solve(model, iterations=7, backend="highs")
+    assert not result.schedule.evaluates_tree
+    built = result.policy.simulate(100)
+    assert built.feasible.all()
+    assert np.allclose(built["size"][:, -1], [result.first_stage[f"size[{plant}]"] for plant in range(PLANTS)])
 
 
 def test_more_workers_do_not_take_passes_from_an_iteration():
