@@ -12,13 +12,13 @@ import warnings
 from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
-import pypsa
-from scipy.signal import lfilter
 
 import jaxmsp as msp
+from networks import Region
 
 if TYPE_CHECKING:
+    import pypsa
+
     from jaxmsp.policy.simulation import Simulation
 
 SNAPSHOTS_PER_STAGE, HOURS_PER_SNAPSHOT = 4, 6  # a stage is a day, and the seasons are squeezed into the days
@@ -28,36 +28,27 @@ FIRST_LOOK = 100  # paths, which mostly show that the gap is still wide
 
 def network(buses: int, stages: int, year: int, shedding: bool, cyclic: bool) -> pypsa.Network:
     """A ring of lines. Every bus may build wind, sun and gas, and every second one a battery."""
-    layout, weather = np.random.default_rng(0), np.random.default_rng([1, year])
+    region = Region(buses, stages * SNAPSHOTS_PER_STAGE, HOURS_PER_SNAPSHOT, year)
+    n, names, layout = region.network, region.names, region.layout
     steps = np.arange(stages * SNAPSHOTS_PER_STAGE)[:, None]
     winter, daylight = np.cos(2 * np.pi * steps / len(steps)), -np.cos(2 * np.pi * (steps + 0.25) / SNAPSHOTS_PER_STAGE)
     share = len(steps) * HOURS_PER_SNAPSHOT / 8760  # of a year, and so of an annuity
 
-    def spells(memory: float) -> np.ndarray:
-        shocks = 0.8 * weather.normal(size=(len(steps), 1)) + 0.6 * weather.normal(size=(len(steps), buses))
-        return lfilter([np.sqrt(1 - memory**2)], [1, -memory], shocks, axis=0)
-
     def built(annuity: float, count: int = buses) -> dict[str, object]:
         return {"p_nom_extendable": True, "capital_cost": share * annuity * layout.uniform(0.85, 1.15, count)}
 
-    n = pypsa.Network()
-    n.set_snapshots(pd.date_range(f"{2001 + year}-01-01", periods=len(steps), freq=f"{HOURS_PER_SNAPSHOT}h"))
-    n.snapshot_weightings.loc[:, :] = float(HOURS_PER_SNAPSHOT)
-    names = np.array([f"bus {number}" for number in range(buses)], object)
-    n.add("Carrier", "AC")
-    n.add("Bus", names)
     line = {"x": layout.uniform(0.1, 0.3, buses), "s_nom_extendable": True, "capital_cost": share * 8_000}
     n.add("Line", names + " line", bus0=names, bus1=np.roll(names, 1), **line)
 
-    demand = layout.uniform(70, 130, buses) * (1 + 0.15 * winter + 0.15 * daylight + 0.04 * spells(0.8))
-    wind = np.clip(layout.uniform(0.25, 0.4, buses) + 0.08 * winter + 0.22 * spells(0.8), 0, 1)
-    sun = np.clip(daylight.clip(0) * (0.55 - 0.25 * winter + 0.12 * spells(0.6)), 0, 1)
+    demand = region.demand(winter, daylight, 0.8)
+    wind = np.clip(layout.uniform(0.25, 0.4, buses) + 0.08 * winter + 0.22 * region.spells(0.8), 0, 1)
+    sun = region.sun(winter, daylight, 0.6)
     n.add("Load", names + " load", bus=names, p_set=demand)
     n.add("Generator", names + " wind", bus=names, p_max_pu=wind, **built(130_000))
     n.add("Generator", names + " solar", bus=names, p_max_pu=sun, **built(50_000))
     n.add("Generator", names + " gas", bus=names, marginal_cost=layout.uniform(90, 130, buses), **built(60_000))
     if shedding:
-        n.add("Generator", names + " shedding", bus=names, p_nom=500, marginal_cost=2000)
+        region.add_shedding()
     battery = {"max_hours": 8, "efficiency_store": 0.95, "efficiency_dispatch": 0.95, "cyclic_state_of_charge": cyclic}
     n.add("StorageUnit", names[::2] + " battery", bus=names[::2], **battery, **built(70_000, len(names[::2])))
     return n

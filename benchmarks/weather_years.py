@@ -19,6 +19,7 @@ import jaxmsp as msp
 from harness import peak_megabytes, running_seconds
 from jaxmsp.runtime.compiler import COMPILER
 from jaxmsp.stages.stages import Stages, open_context
+from networks import Region
 
 SNAPSHOTS_PER_STAGE, HOURS_PER_SNAPSHOT = 56, 3
 BACKENDS = ("highs", "simplex", "ipm", "pdhg")
@@ -27,37 +28,23 @@ GRACE = 8  # seconds beyond a backend's share, for starting Python and for a cal
 
 def network(buses: int, stages: int, year: int):
     """A meshed ring. Every bus has wind, sun and gas, every second one a battery, and every fourth a reservoir."""
-    import pandas as pd  # here, so that the backends' processes need not load them
-    import pypsa
-    from scipy.signal import lfilter
-
-    layout, weather = np.random.default_rng(0), np.random.default_rng([1, year])
+    region = Region(buses, stages * SNAPSHOTS_PER_STAGE, HOURS_PER_SNAPSHOT, year)
+    n, names, layout = region.network, region.names, region.layout
     hours = HOURS_PER_SNAPSHOT * np.arange(stages * SNAPSHOTS_PER_STAGE)[:, None]
     winter, daylight = np.cos(2 * np.pi * hours / 8760), -np.cos(2 * np.pi * hours / 24)
-
-    def spells(memory: float) -> np.ndarray:
-        shocks = 0.8 * weather.normal(size=(len(hours), 1)) + 0.6 * weather.normal(size=(len(hours), buses))
-        return lfilter([np.sqrt(1 - memory**2)], [1, -memory], shocks, axis=0)
-
-    n = pypsa.Network()
-    n.set_snapshots(pd.date_range(f"{2001 + year}-01-01", periods=len(hours), freq=f"{HOURS_PER_SNAPSHOT}h"))
-    n.snapshot_weightings.loc[:, :] = float(HOURS_PER_SNAPSHOT)
-    names = np.array([f"bus {number}" for number in range(buses)], object)
-    n.add("Carrier", "AC")
-    n.add("Bus", names)
     for kind, starts, reach in (("ring", np.arange(buses), 1), ("chord", np.arange(0, buses, 2), 5)):
         ends = {"bus0": names[starts], "bus1": names[(starts + reach) % buses]}
         n.add("Line", names[starts] + f" {kind}", **ends, x=layout.uniform(0.1, 0.3, len(starts)), s_nom=60)
 
-    demand = layout.uniform(70, 130, buses) * (1 + 0.15 * winter + 0.15 * daylight + 0.04 * spells(0.9))
-    wind = np.clip(0.33 + 0.08 * winter + 0.25 * spells(0.93), 0, 1)
-    sun = np.clip(daylight.clip(0) * (0.55 - 0.25 * winter + 0.12 * spells(0.8)), 0, 1)
-    inflow = 45 * np.exp(-0.7 * winter + 0.4 * spells(0.98))
+    demand = region.demand(winter, daylight, 0.9)
+    wind = np.clip(0.33 + 0.08 * winter + 0.25 * region.spells(0.93), 0, 1)
+    sun = region.sun(winter, daylight, 0.8)
+    inflow = 45 * np.exp(-0.7 * winter + 0.4 * region.spells(0.98))
     n.add("Load", names + " load", bus=names, p_set=demand)
     n.add("Generator", names + " wind", bus=names, p_nom=layout.uniform(80, 220, buses), p_max_pu=wind)
     n.add("Generator", names + " solar", bus=names, p_nom=layout.uniform(50, 150, buses), p_max_pu=sun)
     n.add("Generator", names + " gas", bus=names, p_nom=45, marginal_cost=layout.uniform(50, 130, buses))
-    n.add("Generator", names + " shedding", bus=names, p_nom=500, marginal_cost=2000)
+    region.add_shedding()
     battery = {"p_nom": 40, "max_hours": 6, "efficiency_store": 0.95, "efficiency_dispatch": 0.95}
     n.add("StorageUnit", names[::2] + " battery", bus=names[::2], **battery)
     reservoir = {"p_nom": 150, "max_hours": 1000, "p_min_pu": 0, "state_of_charge_initial": 90_000}
