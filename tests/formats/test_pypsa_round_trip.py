@@ -67,6 +67,24 @@ def test_one_network_comes_back_with_the_duals_of_the_uncut_lp():
         assert np.allclose(prices, n.buses_t.marginal_price, atol=0.01)
 
 
+def test_a_limit_that_binds_in_some_weather_has_its_expected_price_on_every_path():
+    def year(last_load):
+        n = pypsa.Network()
+        n.set_snapshots(range(3))
+        n.add("Carrier", ["AC", "gas"], co2_emissions=[0, 1])
+        n.add("Bus", "town")
+        n.add("Load", "homes", bus="town", p_set=[15, 15, last_load])
+        n.add("Generator", ["gas", "clean"], bus="town", carrier=["gas", "AC"], p_nom=90, marginal_cost=[50, 400])
+        cap_emissions(n)
+        return n
+
+    model = msp.from_pypsa([year(5), year(20)], 1, probabilities=[0.75, 0.25])
+    simulation = solved(model).policy.simulate("validation")
+    saving = 0.25 * (400 - 50)  # of one more tonne, which only the second year would use
+    assert model.to_network(simulation, 0).global_constraints.mu["co2"] == pytest.approx(-saving)
+    assert model.tables(simulation, 1)["dual:GlobalConstraint-co2"] == pytest.approx(-saving)
+
+
 def test_mixed_paths_and_unseen_years_come_back_with_their_own_weather():
     years = [weather(1), weather(2)]
     networks = [town(series, 2001 + number) for number, series in enumerate(years)]

@@ -14,7 +14,7 @@ from jaxmsp.errors import InputError
 from jaxmsp.formats.linopy.calendar import Calendar
 from jaxmsp.formats.linopy.cycles import with_decided_starts, with_given_starts
 from jaxmsp.formats.linopy.ensemble import Ensemble, differs
-from jaxmsp.formats.linopy.series import Series
+from jaxmsp.formats.linopy.series import SUM, Series
 from jaxmsp.formats.staging import EQUAL, WholeProgram
 from jaxmsp.model.noise import Noise
 from jaxmsp.model.problem import Node, Problem, Sense
@@ -157,7 +157,7 @@ class _Draft:
         for stage in range(stages.min(), self.row_stages[row]):
             total, summing = len(self.variables), len(self.constraints)
             self.variables.append(f"{name}.total")
-            self.constraints.append(f"{name}.sum")
+            self.constraints.append(name + SUM)
             self.column_stages.append(stage)
             self.row_stages.append(stage)
             self.entry_rows[entries[stages == stage]] = summing

@@ -11,6 +11,8 @@ from jaxmsp.formats.names import Names
 from jaxmsp.model.program import Ints
 from jaxmsp.model.timeline import TIMELESS
 
+SUM = ".sum"  # ends the name of the row that adds a stage's part to the running total of a limit
+
 
 class Series(NamedTuple):
     """A variable or a constraint at one choice of all its coordinates but time, such as one generator's output."""

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxmsp.errors import InputError
-from jaxmsp.formats.linopy.series import Register, Series
+from jaxmsp.formats.linopy.series import SUM, Register, Series
 from jaxmsp.model.problem import Problem
 from jaxmsp.model.program import Bools, Floats, Ints
 from jaxmsp.model.timeline import TIMELESS
@@ -60,7 +60,17 @@ class Trace:
         return self._read(self._simulation, register, [*before, *self._lead, *self._reached])
 
     def duals(self, register: Register) -> dict[Series, Floats]:
-        return self._read(self._simulation.duals, register, [*self._lead, *self._reached])
+        """A limit on a sum over stages has the price at which the first of them sees it.
+
+        Its own row stands in the last, and has no price there if the earlier stages have saved enough on this path.
+        """
+        recorded, places = self._simulation.duals, [*self._lead, *self._reached]
+        found = self._read(recorded, register, places)
+        rows = set[str]().union(*(self._problem.nodes[number].program.constraints for number in self._nodes[places]))
+        for series, name in zip(register.series, register.names):
+            if series in found and name + SUM in rows:
+                found[series] = np.full(register.steps, self._first(recorded, name + SUM, places))
+        return found
 
     def matches(self, problem: Problem) -> Bools:
         """Whether each stage had the data of each of the problem's models, as (models, stages).
@@ -94,9 +104,12 @@ class Trace:
             if series.timed and self._timeline.is_in(recorded, name):
                 found[series] = self._timeline.along(recorded, name, np.array([self._path]), self._places[None])[0]
             elif name in recorded:
-                values = recorded[name][self._path, places]
-                found[series] = np.full(register.steps, next(iter(values[~np.isnan(values)]), np.nan))
+                found[series] = np.full(register.steps, self._first(recorded, name, places))
         return found
+
+    def _first(self, recorded: Mapping[str, Floats], name: str, places: list[int]) -> float:
+        values = recorded[name][self._path, places] if name in recorded else np.empty(0)
+        return float(next(iter(values[~np.isnan(values)]), np.nan))
 
 
 def _check_number(name: str, number: int, count: int) -> None:
