@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 import tempfile
 from collections.abc import Sequence
+from itertools import takewhile
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,7 @@ from jaxmsp.lp.lane import ExactLane
 from jaxmsp.model.problem import Node
 from jaxmsp.model.program import Floats
 from jaxmsp.model.quadratic import separable
+from jaxmsp.model.signals import INTERNAL
 from jaxmsp.runtime import hosts
 from jaxmsp.subproblem.family import Family
 
@@ -33,8 +35,9 @@ def column_names(node: Node, family: Family) -> list[str]:
 
 
 def situation(lead: str, names: Sequence[str], values: Floats) -> str:
-    """`lead` and the first few named values, or nothing if there are none."""
-    return lead + listing([f"{name} = {value:.10g}" for name, value in zip(names, values)]) if len(names) else ""
+    """`lead` and the first few named values, or nothing if there are none. The states of a signal are left out."""
+    own = list(takewhile(lambda name: not name.startswith(INTERNAL), names))
+    return lead + listing([f"{name} = {value:.10g}" for name, value in zip(own, values)]) if own else ""
 
 
 def write_lp(node: Node, family: Family, lane: ExactLane) -> str:
