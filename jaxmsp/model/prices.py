@@ -133,6 +133,7 @@ class _Stage:
             states=states,
             places=np.array(places, np.int64),
             equations=self._equations(columns, numbers),
+            rows=np.setdiff1d([self._set_by[column] for column in columns], FIXED).astype(np.int64),
             outgoing=np.array(outgoing, np.int64),
             terms=replace(terms, rows=priced),
         )

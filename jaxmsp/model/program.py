@@ -72,6 +72,7 @@ class Prices:
     states: Ints  # the price states: those that some node's prices follow
     places: Ints
     equations: Entries  # each adds a multiple of the known value at its column to the one at its row, in this order
+    rows: Ints  # the constraints that those come from
     outgoing: Ints  # the known value of each outgoing price state
     terms: Entries  # the cost of the known value at the row, times the place at the column
 
@@ -93,6 +94,7 @@ class Charges(NamedTuple):
 
     places: Ints
     usual: Floats  # from which the units are chosen
+    rows: Ints  # the constraints from which the numbers are worked out. The LP's duals of them miss that effect
 
 
 @dataclass(frozen=True, eq=False)

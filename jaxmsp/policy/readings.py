@@ -38,11 +38,14 @@ def values(made: Move) -> Floats:
 def duals(stages: Stages, made: Move) -> Floats:
     """For each lane: the derivative of its objective, with its cost-to-go, in each right-hand side.
 
-    They are NaN where the policy holds the outgoing state fixed, for the LP's duals then say nothing of the model's.
+    They are NaN where the LP's duals say nothing of the model's: where the policy holds the outgoing state fixed, and
+    in the equations that set a price.
     """
     nodes, places = np.unique(made.nodes, return_inverse=True)
-    free = np.array([stages.costs_to_go[node].box is None for node in nodes])[places]
-    return (
-        np.where((free & made.solved.feasible)[:, None], stages.problem.sign * made.solver.duals(made.solved), np.nan)
-        + 0.0
-    )
+    found = stages.problem.sign * made.solver.duals(made.solved) + 0.0
+    is_known = np.ones((len(nodes), found.shape[1]), bool)
+    for own, node in zip(is_known, nodes.tolist()):
+        own &= stages.costs_to_go[node].box is None
+        if charges := stages.problem.nodes[node].program.charges:
+            own[charges.rows] = False
+    return np.where(is_known[places] & made.solved.feasible[:, None], found, np.nan)

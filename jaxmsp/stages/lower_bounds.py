@@ -143,6 +143,15 @@ def derived_least_costs(problem: Problem, numbers: Sequence[int]) -> Iterator[fl
         yield cost if cost > -np.inf else _least_cost_after(reach, number, narrowed())
 
 
+def least_costs_within_bounds(problem: Problem, numbers: Sequence[int]) -> Floats:
+    """The same at every state within the bounds, even one that no path reaches, wherever those bounds give a limit."""
+    reach = Reach(problem)
+    costs = np.array([_least_cost(problem.nodes[number], _free(reach, number, reach.declared)) for number in numbers])
+    is_open = costs == -np.inf
+    costs[is_open] = list(derived_least_costs(problem, np.array(numbers)[is_open].tolist()))
+    return costs
+
+
 def is_always_infeasible(problem: Problem, number: int, outcome: Floats) -> bool:
     """Whether the node's own constraints conflict in this outcome, at every state that can enter."""
     reach = Reach(problem)

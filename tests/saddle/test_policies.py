@@ -135,3 +135,33 @@ def test_tools_that_need_convex_cuts_refuse_the_policy(result, tmp_path):
     ):
         with pytest.raises(msp.InputError, match=r"does not take a model with prices .* and hidden nodes"):
             action()
+
+
+def seller(extra_rain=0.0):
+    def build(stage, t):
+        volume, price = stage.state("volume", initial=20, lower=0, upper=150), stage.state("price", initial=40)
+        sold, shock = stage.variable("sold", lower=0, upper=90), stage.random("shock", msp.Discrete([-14, 14][: t + 1]))
+        stage.constraint(price.outgoing == 8 + 0.8 * price.incoming + shock, name="market")
+        stage.constraint(volume.outgoing <= volume.incoming + 10 + extra_rain * (t == 0) - sold, name="water")
+        stage.cost(price.outgoing * sold)
+
+    return msp.Model(msp.LinearGraph(2), build, sense="max")
+
+
+def test_the_equation_of_a_price_has_no_dual_and_the_other_rows_have_theirs():
+    result = msp.solve(seller(), gap=1e-8, backend="highs")
+    duals = result.policy.simulate(1).duals
+    assert np.isnan(duals["market"]).all()
+    assert duals["water"][0, 0] == pytest.approx(msp.solve(seller(1.0), "extensive").objective - result.objective)
+
+
+def test_the_cost_to_go_is_a_bound_at_states_that_the_start_cannot_reach():
+    policy = msp.solve(seller(), backend="highs").policy
+    mean_price = 8 + 0.8 * 26
+    assert policy.cost_to_go(0, {"volume": 60, "price": 26}).value == pytest.approx(mean_price * (60 + 10))
+
+
+def test_an_infeasible_stage_is_told_in_the_models_own_states():
+    policy = msp.solve(hidden_demand.model, iterations=1, backend="highs").policy
+    with pytest.raises(msp.NoOptimumError, match="infeasible at stock = -20 when demand = 20,"):
+        policy.decide((1, "hit"), {"stock": -20}, {"demand": 20}, belief=[0.5, 0.5])

@@ -12,7 +12,7 @@ from jaxmsp.model.derived import joined, without_costs
 from jaxmsp.model.problem import Node, Problem
 from jaxmsp.model.program import Affine, Floats, Ints, Program
 from jaxmsp.model.ranges import Box, feature_box, least
-from jaxmsp.stages.lower_bounds import derived_least_costs
+from jaxmsp.stages.lower_bounds import least_costs_within_bounds
 
 
 class PricedCost(NamedTuple):
@@ -66,7 +66,7 @@ def _least_quantities(problem: Problem, numbers: list[int], value: int, sign: fl
             varying.append(number)
         else:
             found[number] = float(least(program.constant, feature_box(nodes[number]))[0])
-    return found | dict(zip(varying, derived_least_costs(replace(problem, nodes=nodes, hidden=()), varying)))
+    return found | dict(zip(varying, least_costs_within_bounds(replace(problem, nodes=nodes, hidden=()), varying)))
 
 
 def _quantity_as_cost(program: Program, value: int, sign: float) -> Program:

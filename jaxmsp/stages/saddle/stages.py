@@ -77,10 +77,11 @@ def _full_program(signals: Signals, number: int, known: Floats) -> Program:
     can_move = np.append(is_member[1:], is_member.repeat(len(signals.price_states)))
     room = np.append(np.zeros(added - signals.size), np.where(can_move, np.inf, 0))
 
-    places, sizes, state_sizes = np.empty(0, np.int64), np.empty(0), np.empty(0)
+    places = rows = np.empty(0, np.int64)
+    sizes = state_sizes = np.empty(0)
     if prices := program.prices:
         features = program.features(node.noise.draw(np.random.default_rng(0), len(known)))
-        places, costs = prices.terms.columns, prices.costs(features, known)
+        places, rows, costs = prices.terms.columns, prices.rows, prices.costs(features, known)
         sizes = np.abs(costs).mean(axis=0) * np.where((costs < 0).any(axis=0), -1, 1)
         state_sizes = np.abs(known[:, prices.outgoing]).mean(axis=0)
     signal_sizes = np.concatenate([np.ones(signals.widest - 1), np.tile(state_sizes, signals.widest)])
@@ -97,5 +98,5 @@ def _full_program(signals: Signals, number: int, known: Floats) -> Program:
         upper=joined(program.upper, room),
         shapes={**program.shapes, BELIEF: (signals.widest,)} if signals.given.hidden else program.shapes,
         prices=None,
-        charges=Charges(np.append(places, slopes), np.append(sizes, signal_sizes)),
+        charges=Charges(np.append(places, slopes), np.append(sizes, signal_sizes), rows),
     )
