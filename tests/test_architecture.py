@@ -68,6 +68,16 @@ def test_highs_is_opened_only_in_the_lp_package():
         assert not [name for name in imported_modules(file) if name.startswith(handles)], file
 
 
+def test_every_private_function_is_used():
+    """An override outlives the hook that it overrode without any complaint, and its feature is then switched off."""
+    files = [file for root in (PACKAGE, KERNELS) for file in root.rglob("*.py")]
+    nodes = [node for file in files for node in ast.walk(ast.parse(file.read_text()))]
+    defined = {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
+    used = {node.attr for node in nodes if isinstance(node, ast.Attribute)}
+    used |= {node.id for node in nodes if isinstance(node, ast.Name)}
+    assert [name for name in defined - used if name.startswith("_") and not name.endswith("_")] == []
+
+
 def test_every_public_name_exists():
     assert all(callable(getattr(jaxmsp, name)) for name in jaxmsp.__all__)
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxmsp.cost_to_go.growing import Growing
 from jaxmsp.errors import InputError
-from jaxmsp.methods.cutting_plane.drivers import Driver, HostDriver
+from jaxmsp.methods.cutting_plane.drivers import Driver, HostDriver, Iteration
 from jaxmsp.methods.cutting_plane.l_shaped import TrustRegion
 from jaxmsp.methods.cutting_plane.laps import Laps
 from jaxmsp.methods.cutting_plane.nested_benders import NestedBenders
@@ -157,7 +157,7 @@ class SampledPasses(CuttingPlanes):
             self._lanes_until_tree -= self.tree.lanes * (MILPS_FOR_A_LANE if self.problem.has_integers else 0)
             self.cut_on_tree()
         else:
-            done = self._driver.iterate(self._schedule, self.rng)
+            done = self._sampled_passes()
             self._estimate_from(done.costs)
             self._lanes_until_tree -= done.lanes * (MILPS_FOR_A_LANE if self.problem.has_integers else 1)
             self._was_exact, self.tree = done.is_exact, None
@@ -178,6 +178,10 @@ class SampledPasses(CuttingPlanes):
                 break
         if not has_changed and self.lower > -np.inf:
             self.upper = self.at_the_root(self.first.cost + self.first.cost_to_go) + excess
+
+    def _sampled_passes(self) -> Iteration:
+        """The level method takes several in their place."""
+        return self._driver.iterate(self._schedule, self.rng)
 
     def _open_driver(self) -> Driver:
         host = HostDriver(self.passes, self.cuts, self._settings, self._cut_unvisited_nodes)
