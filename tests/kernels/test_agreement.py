@@ -8,6 +8,7 @@ from jaxmsp.analysis.bench import Specimen
 from jaxmsp.backends.kernels.pdhg import Diagonal
 from jaxmsp.backends.protocol import Resources
 from jaxmsp.examples import load
+from jaxmsp_kernels.passes.steps import Budget
 from lanes import LANES, Stage, check
 from random_models import random_model
 
@@ -98,3 +99,40 @@ def test_a_cut_for_each_outcome_keeps_lanes_on_the_kernel(backend):
     assert stage.cost_to_go.parts > 1
     assert solved.bound == pytest.approx(by_highs.bound, rel=1e-6, abs=1e-6)
     assert solver.context.counts[backend] >= 0.95 * LANES
+
+
+def plants_and_a_lake(stage, t):
+    """Nothing is built and the lake is empty, so the second stage has no interior."""
+    size = stage.state("size", initial=0, lower=0, upper=10, shape=3)
+    level = stage.state("level", initial=0, lower=0, upper=10)
+    made, released = stage.variable("made", lower=0, shape=3), stage.variable("released", lower=0)
+    bought = stage.variable("bought", lower=0)
+    stage.constraint(made <= size.incoming)
+    stage.constraint(level.outgoing == level.incoming - released)
+    stage.constraint(made.sum() + released + bought == stage.random("demand", msp.Discrete([4, 7])))
+    stage.cost(np.array([1, 3, 9]) @ made + 5 * bought + size.outgoing.sum())
+
+
+@pytest.mark.parametrize("backend", ["ipm", "pdhg"])
+def test_a_stage_without_an_interior_gives_a_cut_that_is_hardly_steeper_than_its_function(backend):
+    stage = Stage(msp.Model(msp.LinearGraph(2), plants_and_a_lake))
+    solver, (states, outcomes) = stage.solver(backend), stage.draw(4)
+    solved, at_zero = stage.solve(solver, 0 * states, outcomes), stage.true_values(0 * states, outcomes)
+    assert solver.context.counts["fallback"] == 0
+    assert solved.bound == pytest.approx(at_zero, rel=1e-6)
+    true_slopes = stage.true_values(np.eye(4), outcomes) - at_zero
+    assert (solved.slope <= true_slopes + 1e-6).all()
+    assert (solved.slope >= true_slopes - 2).all()
+
+
+@pytest.mark.parametrize("backend", ["ipm", "pdhg"])
+def test_a_lane_that_stops_at_an_early_gap_takes_fewer_steps_and_counts_as_bounded(backend):
+    stage = Stage(random_model(0))
+    (states, outcomes), solver = stage.draw(LANES), stage.solver(backend)
+    batch, true = stage.batch(states, outcomes, details=True), stage.true_values(states, outcomes)
+    early, exact = solver.bound(batch, Budget(gap=1e-2)), stage.solver(backend).bound(batch)
+    assert solver.context.counts["bounded"] == LANES
+    assert (early.bound <= true + 1e-9).all()
+    assert early.bound == pytest.approx(true, rel=2e-2)
+    steps = [stage.family.shape.unpack(solved.details).iterations.sum() for solved in (early, exact)]
+    assert steps[0] < steps[1]

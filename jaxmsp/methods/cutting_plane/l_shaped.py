@@ -24,13 +24,16 @@ class TrustRegion(CuttingPlanes):
     _incumbent: Floats | None = None
     _predicted_gain = np.inf  # of the last step, by the cuts
     _box_changed = False  # whether the last step moved or widened the box
-    _radius, _poor_steps, _iterations = 0.0, 0, 0
+    _radius, _last_radius = 0.0, 0.0  # of the next step and of the last
+    _poor_steps, _iterations = 0, 0
 
     def iterate(self) -> None:
         if self.tree is None:
             self.solve_root()
             self.follow_tree()
         self.cut_on_tree()
+        if self.exhausted and self._incumbent is not None and not self._box_changed:
+            self._widen()  # the lanes' own errors may hide all that a narrow box has to gain
         if self._box_changed:
             self.exhausted = False
         # The lower bound costs a solve outside the box. It cannot close the gap while the box alone promises more.
@@ -61,18 +64,22 @@ class TrustRegion(CuttingPlanes):
                 self._radius = FIRST_RADIUS * max(np.abs(candidate / units).max(), 1.0)
             return
         expected, gain = self.upper - predicted, self.upper - value
-        self._predicted_gain, self._box_changed = expected, False
+        self._predicted_gain, self._box_changed, self._last_radius = expected, False, self._radius
         if gain > 0 and gain >= ENOUGH * expected:
             at_edge = np.abs((candidate - self._incumbent) / units).max() >= 0.99 * self._radius
             self._radius *= 2 if at_edge and gain >= GOOD * expected else 1
             self._incumbent, self.upper, self._poor_steps, self._box_changed = candidate, value, 0, True
         elif expected <= NO_PROGRESS * abs(self.upper):  # nothing is left to learn in the box, but the bound needs more
-            self._radius *= 4
-            self._box_changed = self._radius < WIDEST_TRUST_REGION
+            self._widen()
         elif np.isfinite(value) and gain < 0:
             self._poor_steps += 1
             if -gain > 3 * expected or self._poor_steps >= PATIENCE:
                 self._radius, self._poor_steps = self._radius / np.clip(-gain / expected, 2, 4), 0
+
+    def _widen(self) -> None:
+        """The cuts count as exhausted only in a box that restrains nothing."""
+        self._radius = 4 * self._last_radius
+        self._box_changed = self._radius < WIDEST_TRUST_REGION
 
     def upper_is_outdated(self) -> bool:
         return False

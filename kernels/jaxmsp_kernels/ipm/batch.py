@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmsp_kernels.core.answers import Answer, Shape, Verdict
+from jaxmsp_kernels.core.answers import Answer, Shape, Verdict, has_bound
 from jaxmsp_kernels.core.batching import Seat, in_turn, in_waves
 from jaxmsp_kernels.core.certificates import Accuracy, certify
 from jaxmsp_kernels.core.cuts import window
@@ -65,7 +65,8 @@ def solve_by(
 
         system = at_values(shared.form, request.values)
         settings = ipm.Settings(plan.single, 1.0 if lane.curvature is None else QUADRATIC_SHARPNESS)
-        accuracy = shared.accuracy._replace(gap=jnp.minimum(shared.accuracy.gap, WIDEST_LANE_GAP))
+        accuracy = shared.accuracy
+        success = jnp.where(accuracy.gap > WIDEST_LANE_GAP, Verdict.BOUNDED, Verdict.SOLVED)  # an early cut's gap
         warm = is_own.any() & ~shared.deciding  # a decision must not depend on the lanes before it
         share = jnp.where(warm, jnp.clip(MOST_SHARE * jnp.sqrt(pick(distances, nearest)), LEAST_SHARE, MOST_SHARE), 1)
 
@@ -76,13 +77,13 @@ def solve_by(
             found = ipm.solve(method, lane, cuts, system, accuracy, settings, start)
             duals, iterations = _without_noise(found.candidate.duals, accuracy), found.candidate.iterations + last[0][1]
             candidate = found.candidate._replace(duals=duals, iterations=iterations)
-            proof = certify(lane, candidate, shared.accuracy)
-            answer = Answer.of(lane, candidate, proof)
+            proof = certify(lane, candidate, accuracy)
+            answer = Answer.of(lane, candidate, proof)._replace(solved=jnp.where(proof.solved, success, Verdict.FAILED))
             return answer.packed(), found.solution, jnp.where(proof.solved, 0, attempts_left - 1)
 
         first = jnp.zeros(plan.shape.answer_size), stored, jnp.int32(2)
         answer, solution, _ = lax.while_loop(lambda last: last[2] > 0, attempt, first)
-        return answer, Entry(solution, lane.anchor, jnp.where(answer[0] == Verdict.SOLVED, request.tag, -1))
+        return answer, Entry(solution, lane.anchor, jnp.where(has_bound(answer[0]), request.tag, -1))
 
     def solve_and_store(memory: Memory, row: Array) -> tuple[Array, Memory]:
         answer, entry = solve_lane(memory, row)

@@ -14,6 +14,8 @@ from jaxmsp_kernels.linalg.matrices import Dense
 from jaxmsp_kernels.linalg.saddle import Weights
 
 TO_BOUNDARY = 0.998
+SPARE_DUAL = 0.1  # scaled: about so much more than it needs is left in the dual of a pinned row, for each variable
+WIDEST_LEEWAY = 1e-3  # scaled: a wider miss changes which bounds are tight, and takes many iterations to undo
 NEIGHBOURHOOD = 10  # the factor by which a product may differ from its target before Gondzio's corrector moves it
 
 
@@ -46,12 +48,12 @@ class Newton:
         drag = regularisation / (1 + point.v[columns:] ** 2)  # a huge activity must be able to come back in one step
         self._of_rows = program.free[columns:] / (self._resistance[columns:] + drag)
         block = Dense(program.free[program.links, None] * program.normals).gram(self.weights.cuts)
-        weights = Weights(
-            program.free[:columns],
-            self._resistance[:columns] + regularisation,
-            block,
-            self._of_rows + regularisation / 100,
-        )
+        stiffnesses = self._resistance[:columns] + regularisation
+        play = program.matrix.squares().times(program.free[:columns] / stiffnesses) + self._of_rows
+        self._leeway = _leeway(program, point, play)
+        self._misses = residuals.equations + self._leeway * point.duals
+        softnesses = self._of_rows + self._leeway + regularisation / 100
+        weights = Weights(program.free[:columns], stiffnesses, block, softnesses)
         self._saddle: Any = program.system.factored(program.matrix, weights)
         held = multipliers - self.weights * residuals.inequalities
         self._unbalanced = held.bounds[0] - held.bounds[1] - residuals.reduced
@@ -63,7 +65,7 @@ class Newton:
         force = self._unbalanced - fall.bounds[0] + fall.bounds[1] - self._resistance * v
         activities = v[columns:] + self._of_rows * (force[columns:] - duals)
         on_columns = program.with_pull(force[:columns] + pushes, self.changes(guess)[1].cuts)
-        sides = activities - self._residuals.equations
+        sides = activities - self._misses - self._leeway * duals
         found = program.system.solve(program.matrix, self._saddle, on_columns, sides, v[:columns])
         v = jnp.concatenate([found.point, activities - self._of_rows * found.duals])
         return Direction(v, duals + found.duals, pushes + found.pushes, fall)
@@ -77,6 +79,18 @@ class Newton:
         moves = self.moves(direction)
         of_multipliers = self.weights * moves * -1 - direction.fall
         return Inequalities(moves.bounds, moves.cuts + self._give * of_multipliers.cuts), of_multipliers
+
+
+def _leeway(program: Program, point: Point, play: Array) -> Array:
+    """By how much each row may miss, for a unit of its dual. `play` is how far that unit moves the row's variables.
+
+    An empty lake or a capacity of 0 pins all variables of a row to their bounds. Then every dual beyond some size is
+    optimal, and the central path leads to infinity, which would make the cut a wall. A miss that vanishes with the
+    barrier puts a price on that size, so the path ends near the least such dual. Rows with play miss nothing.
+    """
+    barrier = program.barrier(point)
+    is_pinned = jnp.where(program.on_state & (barrier > 0), barrier / (barrier + play * SPARE_DUAL**2), 0)
+    return is_pinned * jnp.minimum(barrier / SPARE_DUAL, WIDEST_LEEWAY) / (SPARE_DUAL + jnp.abs(point.duals))
 
 
 class _Attempt(NamedTuple):

@@ -88,6 +88,7 @@ class Program(NamedTuple):
     real: Inequalities  # which of them exist
     free: Array  # (variables,): 0 where the variable is fixed, else 1
     middle: Array  # (variables,): well inside the bounds
+    on_state: Array  # (rows,): whether the incoming state moves the row, so that its dual is part of the slope
 
     @staticmethod
     def of(lane: Lane, cuts: Array, system: System) -> "Program":
@@ -108,6 +109,7 @@ class Program(NamedTuple):
             real=real,
             free=free.astype(lower.dtype),
             middle=jnp.clip(0, lower + inset, upper - inset),
+            on_state=jnp.zeros(len(on_rows), bool) if lane.technology is None else _rows_with_entries(lane.technology),
         )
 
     @property
@@ -137,6 +139,10 @@ class Program(NamedTuple):
         misses = self.inequalities(point.v) - self.sides - point.slacks
         return Residuals(reduced, self.equations(point.v), misses.where(self.real))
 
+    def barrier(self, point: Point) -> Array:
+        """The mean product of a slack and its multiplier."""
+        return (point.slacks * point.multipliers).sum() / jnp.maximum(self.real.sum(), 1).astype(point.v.dtype)
+
     def prices(self, reduced: Array) -> Array:
         """(2, variables): the least multipliers of the bounds that balance these reduced costs."""
         return jnp.maximum(_signs(reduced.dtype) * reduced[None, :], 0)
@@ -159,6 +165,10 @@ class Program(NamedTuple):
         on_cuts = nearness / jnp.maximum(nearness @ self.normals[-1], TINY)  # the total has a cost of 1
         edge = Point(v, stored.duals, slacks, Inequalities(stored.on_bounds, on_cuts).where(self.real))
         return jax.tree.map(lambda at_edge, inside: at_edge + share * (inside - at_edge), edge, centre)
+
+
+def _rows_with_entries(matrix: Any) -> Array:
+    return matrix.magnitudes().times(jnp.ones(matrix.shape[1])) > 0
 
 
 def _signs(dtype: Any) -> Array:

@@ -29,6 +29,9 @@ class Dense:
     def magnitudes(self) -> "Dense":
         return Dense(jnp.abs(self.values))
 
+    def squares(self) -> "Dense":
+        return Dense(jnp.square(self.values))
+
     def columns_from(self, first: int) -> Array:
         """The last columns, as a dense array."""
         return self.values[:, first:]

@@ -61,13 +61,12 @@ def iterate(program: Program, start: Point, accuracy: Accuracy, settings: Settin
         centre, found, distances = _steps(program, course.centre, course.barrier, settings)
         error = error_of(program, found, program.residuals(found), accuracy, jnp.ones((), dtype))
         best, error = either(error < course.error, (found, error), (course.best, course.error))
-        allowed = MARGIN * accuracy.gap * (accuracy.unit + jnp.abs((program.cost * found.v).sum()))
-        lower = jnp.clip(allowed / (2 * count), FALL * course.barrier, course.barrier)
+        lower = course.barrier * jnp.clip(MARGIN * accuracy.gap / (2 * error), FALL, 1)
         barrier = jnp.where(distances.at_most(2).sum() < NEAR * count, lower, course.barrier)
         return _Course(centre, barrier, best, error, course.rounds + 1)
 
-    barrier = (start.slacks * start.multipliers).sum() / count
-    end = lax.while_loop(going, round_, _Course(start, barrier, start, jnp.array(jnp.inf, dtype), jnp.int32(0)))
+    first = _Course(start, program.barrier(start), start, jnp.array(jnp.inf, dtype), jnp.int32(0))
+    end = lax.while_loop(going, round_, first)
     return end.best, end.error, ROUND * end.rounds
 
 
