@@ -27,7 +27,6 @@ ROUND = 20  # steps
 MOST_ROUNDS = 50
 RELAXATION = 1.8  # 1 is Douglas and Rachford's step, and 2 Peaceman and Rachford's
 FALL = 0.1  # of the barrier, after a round that has come near the central path
-NEAR = 0.1  # the mean distance between the two projections, in slacks, that counts as such
 STEEPEST_MULTIPLIER = 100  # times the largest cost; inequalities give way to it, since a stage may have no interior
 
 
@@ -48,7 +47,6 @@ def solve(
 def iterate(program: Program, start: Point, accuracy: Accuracy, settings: Settings) -> tuple[Point, Array, Array]:
     """The best iterate, its error, and the number of steps."""
     dtype = start.v.dtype
-    count = jnp.maximum(program.real.sum(), 1).astype(dtype)
 
     def going(course: _Course) -> Array:
         return (
@@ -62,7 +60,8 @@ def iterate(program: Program, start: Point, accuracy: Accuracy, settings: Settin
         error = error_of(program, found, program.residuals(found), accuracy, jnp.ones((), dtype))
         best, error = either(error < course.error, (found, error), (course.best, course.error))
         lower = course.barrier * jnp.clip(MARGIN * accuracy.gap / (2 * error), FALL, 1)
-        barrier = jnp.where(distances.at_most(2).sum() < NEAR * count, lower, course.barrier)
+        # Not the mean distance: it would overlook the few cuts, whose metric then swings ever wider.
+        barrier = jnp.where(distances.largest() < 1, lower, course.barrier)
         return _Course(centre, barrier, best, error, course.rounds + 1)
 
     first = _Course(start, program.barrier(start), start, jnp.array(jnp.inf, dtype), jnp.int32(0))
@@ -72,7 +71,7 @@ def iterate(program: Program, start: Point, accuracy: Accuracy, settings: Settin
 
 def _steps(program: Program, centre: Point, barrier: Array, settings: Settings) -> tuple[Point, Point, Inequalities]:
     """One round in the metric of `centre`. Returns the last projections onto the inequalities and onto the equations,
-    and the distances between them."""
+    and the distances between them, in slacks."""
     residuals, slacks, multipliers = program.residuals(centre), centre.slacks, centre.multipliers
     leeway = barrier / (STEEPEST_MULTIPLIER * (1 + largest(jnp.abs(program.cost))))
     residuals = residuals._replace(inequalities=(residuals.inequalities + leeway).where(program.real))
