@@ -27,6 +27,7 @@ class Crew:
     workers: int = 1
     threads: int = 1  # on this host
     hosts: int = 1
+    others: int = 0  # the run's workers outside this team
 
     @staticmethod
     def of(workers: int | None) -> Crew:
@@ -36,7 +37,8 @@ class Crew:
     def team(self, teams: int) -> Crew:
         """One of so many teams, each of which stays on one host."""
         at_once = min(-(-teams // self.hosts), self.threads)
-        return Crew(-(-self.workers // teams), -(-self.threads // at_once))
+        workers = -(-self.workers // teams)
+        return Crew(workers, -(-self.threads // at_once), others=self.workers - workers)
 
     def shares(self, lanes: int, most: int) -> list[slice]:
         """Even shares of so many lanes, one for each worker, but no more than the `most` that are worth a thread."""

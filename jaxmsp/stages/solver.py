@@ -95,8 +95,7 @@ class StageSolver:
 
     def twin(self, costs_to_go: Sequence[Cuts], context: Context, workload: Workload | None) -> StageSolver:
         """A solver of the same level with other cuts, and no warm starts yet."""
-        memory = self._memory * context.crew.workers // self.context.crew.workers
-        return type(self)(self.family, self.nodes, costs_to_go, context, memory, workload, self.is_steep)
+        return type(self)(self.family, self.nodes, costs_to_go, context, self._memory, workload, self.is_steep)
 
     @property
     def backend_name(self) -> str:

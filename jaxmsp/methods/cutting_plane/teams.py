@@ -18,6 +18,7 @@ from jaxmsp.backends.protocol import OFFERS
 from jaxmsp.methods.cutting_plane.drivers import HostDriver, Iteration
 from jaxmsp.model.program import Floats
 from jaxmsp.passes.forward import Course, ForwardStep, Front, follow_from
+from jaxmsp.passes.passes import Passes
 from jaxmsp.passes.trial_points import TrialPoints
 from jaxmsp.runtime.deadline import DeadlinePassed
 from jaxmsp.stages.verification import Verification
@@ -138,9 +139,7 @@ class Teams:
 
     def __init__(self, lead: HostDriver, count: int) -> None:
         self._lead, self._passes, self._context = lead, lead.passes, lead.passes.stages.context
-        depths = len(self._passes.stages.solvers)
-        borders = (1 + round((depths - 1) * team / count) for team in range(1, count))  # the first stage takes no work
-        self._stretches = [range(*ends) for ends in pairwise((0, *borders, depths))]
+        self._stretches = _stretches(self._passes, count)
         self._teams: dict[int, Team] = {}  # those that run on this host
         self._batons: list[Baton] = []  # for each team but the first
         self._has_failed = False
@@ -205,3 +204,16 @@ class Teams:
             self._lead.cuts.add_cuts(self._passes, trial)
         self._has_failed = bool(failures)
         return reports
+
+
+def _stretches(passes: Passes, count: int) -> list[range]:
+    """The depths of each team, with about equal work: a stage's rows times the branches that lead to it."""
+    stages = passes.stages
+    branches = np.zeros(len(stages.solvers) + 1)
+    np.maximum.at(branches, stages.solver_of + 1, passes.cases.degrees[:-1])
+    work = np.cumsum(branches[:-1] * [solver.basis_size for solver in stages.solvers])
+    borders = [1]  # the first stage has no backward step, so it is never a team's only one
+    for team in range(1, count):
+        nearest = 1 + int(np.abs(work - work[-1] * team / count).argmin())
+        borders.append(min(max(nearest, borders[-1] + 1), len(work) - count + team))
+    return [range(*ends) for ends in pairwise((0, *borders[1:], len(work)))]
