@@ -18,7 +18,7 @@ from jaxmsp.model.problem import Node
 from jaxmsp.model.program import Bools, Floats, Ints
 from jaxmsp.stages.context import Context
 from jaxmsp.stages.describe import column_names, situation, write_lp
-from jaxmsp.stages.kinks import KinkTest, at_a_kink_of_its_costs, at_any_kink, settle_kinks
+from jaxmsp.stages.kinks import OF_BOUNDS, OF_DECISIONS, Kinks, settle_kinks
 from jaxmsp.stages.quadratic_ties import QuadraticTies
 from jaxmsp.subproblem.family import Family
 from jaxmsp.subproblem.level import Level
@@ -207,7 +207,7 @@ class StageSolver:
         gap = self.gap if self.offer.finds_vertices else max(self.gap, budget.gap)
         packed = self._certified(self._backend_for(batch), batch, gap, budget.pivots, break_ties=False)
         if self.is_steep and self.offer.finds_vertices:
-            self._solve_again(batch, packed, at_a_kink_of_its_costs)
+            self._solve_again(batch, packed, OF_BOUNDS)
         return self._verified(batch, packed, gap)
 
     def _decisions(self, batch: Batch) -> Floats:
@@ -216,7 +216,7 @@ class StageSolver:
         if self.family.is_quadratic:
             self._quadratic_ties.settle(batch.members, batch.states, batch.values, packed)
         if self.is_steep:
-            self._solve_again(batch, packed, at_any_kink)
+            self._solve_again(batch, packed, OF_DECISIONS)
         return self._verified(batch, packed, self.gap)
 
     def _backend_for(self, batch: Batch) -> str:
@@ -247,9 +247,9 @@ class StageSolver:
         with self.context.deadline.polled() as check:
             return self.highs.solve(batch.members, batch.states, batch.values, exact, break_ties, check_deadline=check)
 
-    def _solve_again(self, batch: Batch, packed: Floats, is_delicate: KinkTest) -> None:
+    def _solve_again(self, batch: Batch, packed: Floats, kinks: Kinks) -> None:
         with self.context.deadline.polled() as check:
-            again = settle_kinks(self.level, batch.members, batch.states, batch.values, packed, is_delicate, check)
+            again = settle_kinks(self.level, batch.members, batch.states, batch.values, packed, kinks, check)
         self.context.counts.update({FALLBACK: again, "fallback": again})
 
     def _verified(self, batch: Batch, packed: Floats, gap: float) -> Floats:
