@@ -32,6 +32,18 @@ def test_no_tolerance_stands_elsewhere():
     assert [place for file in SOURCES for place in extreme_numbers(file)] == []
 
 
+def test_no_comparison_takes_the_tolerance_of_a_library():
+    needed = {"math.isclose": 3, "np.isclose": 4, "np.allclose": 4, "jnp.isclose": 4, "jnp.allclose": 4}  # arguments
+    for file in (file for file in SOURCES if "close(" in file.read_text()):
+        for call in ast.walk(ast.parse(file.read_text())):
+            if isinstance(call, ast.Call) and getattr(call.func, "attr", "") in ("isclose", "allclose"):
+                assert len(call.args) + len(call.keywords) >= needed[ast.unparse(call.func)], f"{file}:{call.lineno}"
+
+
+def test_every_tolerance_is_used():
+    assert set(NAMES) - {word for file in SOURCES for word in re.findall(r"\w+", file.read_text())} == set()
+
+
 def test_each_tolerance_is_defined_once_with_a_reason():
     defined = re.findall(r"^([A-Z_]+) = .*  # \S", HOME.read_text(), re.MULTILINE)
     assert sorted(defined) == sorted(NAMES)

@@ -23,6 +23,7 @@ from jaxmsp.formats.text import decode, read_bytes
 from jaxmsp.model.noise import Noise
 from jaxmsp.model.problem import Node, Problem, Scenario, Sense
 from jaxmsp.model.program import Floats, Program
+from jaxmsp_kernels.core.tolerances import WEIGHT_ROUNDING
 
 
 def read_sof(path: Path, *, relax_integers: bool = False, keep_probabilities: bool = False) -> Problem:
@@ -138,7 +139,7 @@ def _noise(realizations: list[Json], program: Program, normaliser: Normaliser, o
         flaw.places.insert(0, f"realization {len(values) + 1}")
         raise
     probabilities = normaliser.outcomes(probabilities, owner)
-    if not program.randoms and math.isclose(sum(probabilities), 1):
+    if not program.randoms and math.isclose(sum(probabilities), 1, rel_tol=WEIGHT_ROUNDING):
         return Noise()
     return Noise.of(np.array(values), np.array(probabilities))
 
