@@ -19,7 +19,7 @@ from scipy import sparse
 from jaxmsp.lp.certificate import Certificate, certify_lp, cheapest
 from jaxmsp.lp.form import LP
 from jaxmsp.lp.highs import Check, Status, new_highs, optimum, run_watched, set_vectors
-from jaxmsp.lp.scaling import balance
+from jaxmsp.lp.scaling import balance, power_of_two
 from jaxmsp.model.program import Bools, Floats
 from jaxmsp_kernels.core.tolerances import COST_RANGE, NOISE, PROHIBITION, ROUNDING, SOLVER_RANGE
 
@@ -118,8 +118,8 @@ def refined(request: Request, equilibrate: bool = True, **options: Any) -> Solut
         values, cost = np.append(last.point, last.proof.activity), np.append(last.proof.reduced, last.duals) * units
         below, above = (lower - values) / units, (upper - values) / units
         distances = np.abs(cheapest(cost, below, above, zeros))
-        step = _power_of_two(np.maximum(below, -above).max(initial=0)) or _power_of_two(_least(distances)) or 1.0
-        price = _power_of_two(np.abs(cost[distances > 0]).max(initial=0)) or _power_of_two(_least(cost)) or 1.0
+        step = power_of_two(np.maximum(below, -above).max(initial=0)) or power_of_two(_least(distances)) or 1.0
+        price = power_of_two(np.abs(cost[distances > 0]).max(initial=0)) or power_of_two(_least(cost)) or 1.0
         for _ in range(REFINEMENTS):
             reach = SOLVER_RANGE * step
             near = np.where(below < -reach, -np.inf, below), np.where(above > reach, np.inf, above)
@@ -130,7 +130,7 @@ def refined(request: Request, equilibrate: bool = True, **options: Any) -> Solut
             hidden = _least(np.append(below[near[0] != below], above[near[1] != above]))
             if status == Status.kOptimal or not hidden:
                 break
-            step = _power_of_two(hidden)  # a distant bound may be what holds the optimum
+            step = power_of_two(hidden)  # a distant bound may be what holds the optimum
         if status != Status.kOptimal:
             if status == Status.kUnbounded:
                 yield None
@@ -178,7 +178,3 @@ def _least(values: Floats) -> float:
     """The least finite nonzero size, or 0 if there is none."""
     sizes = np.abs(values[np.isfinite(values) & (values != 0)])
     return float(sizes.min()) if len(sizes) else 0.0
-
-
-def _power_of_two(size: float) -> float:
-    return float(np.exp2(np.round(np.log2(size)))) if size > 0 else 0.0

@@ -100,7 +100,7 @@ def cost_unit(costs: Floats) -> float | None:
 
 def _value_unit(sizes: Floats, is_side: Bools) -> float:
     if not is_side.any():
-        return _power_of_two(_median(sizes)) if len(sizes) else 1.0
+        return power_of_two(_median(sizes)) if len(sizes) else 1.0
     tight = sizes[sizes <= KIND_RATIO * sizes[is_side].max()]
     return _unit(tight, sizes[is_side], VALUE_HEADROOM)
 
@@ -108,7 +108,7 @@ def _value_unit(sizes: Floats, is_side: Bools) -> float:
 def _unit(sizes: Floats, binding: Floats, headroom: float) -> float:
     """The median of `sizes`, unless the solvers' absolute tolerances would then hide the smallest `binding` ones."""
     smallest = _without_residue(binding).min()
-    return _power_of_two(min(_median(sizes), headroom * smallest_kind(binding), WIDEST_HEADROOM * smallest))
+    return power_of_two(min(_median(sizes), headroom * smallest_kind(binding), WIDEST_HEADROOM * smallest))
 
 
 def smallest_kind(sizes: Floats) -> float:
@@ -127,5 +127,6 @@ def _median(sizes: Floats) -> float:
     return float(np.sort(sizes)[(len(sizes) - 1) // 2])
 
 
-def _power_of_two(size: float) -> float:
-    return 2.0 ** round(np.log2(size))
+def power_of_two(size: float) -> float:
+    """The nearest one, or 0 for a size of 0."""
+    return float(np.exp2(np.round(np.log2(size)))) if size > 0 else 0.0

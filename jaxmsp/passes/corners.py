@@ -79,9 +79,10 @@ class Corners:
         values = passes.weighing.average(trial, branches, np.where(is_known, lanes.cost + lanes.cost_to_go, 0.0))
         for node, own in trial.by_node().items():
             believed[own] = self._cuts[node].values(trial.states[own])
-        residuals = np.where(branches.totals(~is_known * 1) > 0, np.inf, values - believed)
+        is_unknown = branches.totals(~is_known * 1) > 0
+        residuals = np.where(is_unknown, np.inf, values - believed)
         if (is_open := residuals > allowed + IMPROVEMENT * np.abs(values)).any():
             chosen, own = trial.only(is_open), is_open[branches.parents]
             minorants = Minorants(lanes.feasible[own], lanes.bound[own], lanes.slope[own])
             passes.cut(chosen, passes.cases.branches(chosen.nodes), minorants)
-        return np.where(branches.totals(~is_known * 1) > 0, np.inf, values)
+        return np.where(is_unknown, np.inf, values)

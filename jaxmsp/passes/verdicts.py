@@ -18,12 +18,12 @@ from jaxmsp.model.problem import Problem
 from jaxmsp.passes.passes import Passes
 from jaxmsp.passes.recession import Recession
 from jaxmsp.passes.trial_points import TrialPoints
+from jaxmsp.passes.unbounded_states import FAR_RAY_COLUMNS
 from jaxmsp.passes.whole_tree import is_small
 from jaxmsp.stages.cases import Cases
 from jaxmsp.stages.stages import Stages, open_context
 from jaxmsp.training.task import Method, Task
 
-RAY_COLUMNS = 200_000  # of the LP that seeks a ray from the root
 MOST_MILP_VERTICES = 2_000  # of an integer model whose feasibility is settled by its extensive form
 FEASIBILITY_WALKS = 200
 WALK_LANES = 5_000  # in one walk through a tree that is too large to follow whole
@@ -38,7 +38,7 @@ def verdict(task: Task, method: Method, met: NoOptimumError) -> JaxmspError:
         except NoOptimumError as infeasible:
             return _said_of_sample(task, infeasible)
         decisive = all(map(_weighs_every_outcome, task.risk))
-        if not decisive and Recession(task.finite, task.risk).ray_from_root(RAY_COLUMNS) is None:
+        if not decisive and Recession(task.finite, task.risk).ray_from_root(FAR_RAY_COLUMNS) is None:
             return InputError(
                 f"{met}\nThe risk measure can give that outcome no weight, so the model may still have an optimum. "
                 "But a policy has no best decision there. Give the variable a bound, or use --method extensive."

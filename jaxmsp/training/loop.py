@@ -143,11 +143,10 @@ class Training:
             return
         most = task.given.sign * estimate.mean + estimate.half_width
         if most < trainer.lower - BOUND_ERROR * abs(trainer.lower) - trainer.resolution:
+            advice = " The bound and the gap's estimate say more." if trainer.gap_estimate is not None else ""
             yield (
                 "The whole interval of the simulated estimate is better than the proven bound, so it is wrong. That "
-                "happens by chance once in 40 runs, and far more often where rare outcomes weigh much."
-                + " The bound and the gap's estimate say more."
-                * (trainer.gap_estimate is not None)
+                f"happens by chance once in 40 runs, and far more often where rare outcomes weigh much.{advice}"
             )
 
     def _check_hosts_start_alike(self, method: Method, saves: bool) -> None:
@@ -268,9 +267,8 @@ class Training:
             yield "The bound from the cuts holds only if the future bound that you gave does."
         elif task.future_bound is not None:
             yield "The future bound that you gave was not needed, and nothing rests on it."
-        if (chosen := counts["highs"] - counts["fallback"]) and sum(task.context.lp_solves.values()) > counts[
-            "highs"
-        ] + counts["pool"]:
+        in_kernels = sum(task.context.lp_solves.values()) - counts["highs"] - counts["pool"]
+        if in_kernels and (chosen := counts["highs"] - counts["fallback"]):
             yield (
                 f"{chosen:,} LPs went to HiGHS by design: their stage was too large for a kernel or had too few LPs to "
                 "pay for compiling one, or they were decisions, for which ipm and pdhg do not break ties."

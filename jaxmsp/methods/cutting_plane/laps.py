@@ -11,7 +11,6 @@ from jaxmsp.cost_to_go.risk import Expectation
 from jaxmsp.methods.cutting_plane.trainer import CuttingPlanes
 from jaxmsp.passes.crowd import Crowd
 from jaxmsp.passes.cut_generators import CutGenerator
-from jaxmsp.passes.forward import follow
 from jaxmsp.passes.layers import lap_discount
 from jaxmsp.passes.line import Line, is_line
 from jaxmsp.passes.passes import Passes
@@ -81,15 +80,10 @@ class Laps(CuttingPlanes):
             )
         had_looked_far, self._has_looked_far = self._has_looked_far, is_settled
         if is_settled and not had_looked_far and self._steps_until(FADED) > longest_walk(self.problem):
-            self._long_pass()
+            # A store that drains slowly can hide its costs from many laps, and from a survey.
+            self.long_pass(LONG_PATHS, min(self._steps_until(FADED), LONGEST_PASS))
             return None
         return self.watch.judge(history, self.lower, is_settled) if is_settled or self.watch.adds_cuts else None
-
-    def _long_pass(self) -> None:
-        """A store that drains slowly can hide its costs from many laps, and from a survey."""
-        steps = min(self._steps_until(FADED), LONGEST_PASS)
-        for step in reversed(follow(self.passes, LONG_PATHS, self.rng, horizon=steps).steps):
-            self.cuts.add_cuts(self.passes, step.distinct().trial)
 
     def _steps_until(self, weight: float) -> int:
         """After about so many, a path has only this weight left."""

@@ -23,7 +23,7 @@ from jaxmsp.methods.cutting_plane.trainer import CuttingPlanes, open_passes
 from jaxmsp.model.program import Floats
 from jaxmsp.passes.corners import Corners
 from jaxmsp.passes.cut_generators import CutGenerator, MultiCuts
-from jaxmsp.passes.forward import Course, ForwardStep, Trace, follow
+from jaxmsp.passes.forward import Course, ForwardStep, Trace
 from jaxmsp.passes.horizon import Horizon
 from jaxmsp.passes.integers.cuts import KINDS, IntegerCuts
 from jaxmsp.passes.passes import Passes
@@ -161,7 +161,8 @@ class SampledPasses(CuttingPlanes):
             self._estimate_from(done.costs)
             self._lanes_until_tree -= done.lanes * (MILPS_FOR_A_LANE if self.problem.has_integers else 1)
             self._was_exact, self.tree = done.is_exact, None
-            self._long_pass()
+            if self._horizon and (steps := self._horizon.next_pass(self.lower)):
+                self.long_pass(LONG_PATHS, steps)
             self.unbounded.settle()
         self.update_bound()
         if self._lanes_until_tree <= 0 or self.within(self.task.gap):
@@ -188,11 +189,6 @@ class SampledPasses(CuttingPlanes):
         if self.schedule.on_device:
             return DeviceDriver(host, self.schedule.most_paths)
         return Teams(host, self.schedule.teams) if self.schedule.teams > 1 else host
-
-    def _long_pass(self) -> None:
-        if self._horizon and (steps := self._horizon.next_pass(self.lower)):
-            for step in reversed(follow(self.passes, LONG_PATHS, self.rng, horizon=steps).steps):
-                self.cuts.add_cuts(self.passes, step.distinct().trial)
 
     def _cut_unvisited_nodes(self, trial: TrialPoints) -> None:
         """Lend a trial state to the like nodes that have no bound. One rare node would leave the root without any."""

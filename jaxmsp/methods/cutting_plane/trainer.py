@@ -148,6 +148,11 @@ class CuttingPlanes(Trainer):
         for step in reversed(follow(self.passes, paths, self.rng, start=start).steps):
             self.cut_at(*step.trial)
 
+    def long_pass(self, paths: int, steps: int) -> None:
+        """Follow paths for so many steps, whatever the discount, and cut along them."""
+        for step in reversed(follow(self.passes, paths, self.rng, horizon=steps).steps):
+            self.cuts.add_cuts(self.passes, step.distinct().trial)
+
     def own_stop(self, history: Sequence[Progress], patient: bool) -> Stop | None:
         is_near = np.isfinite([self.lower, self.upper]).all() and not self.apart(ROUNDING_GAP)
         if self.exhausted and is_near and not self.cuts.why_apart():

@@ -143,10 +143,11 @@ class Decomposition(Sequential):
     def finish(self, hurried: bool) -> None:
         lowers: list[float] = []
         self._hurried = hurried
-        for run in self.runs if len(self.runs) > 1 and not hurried else ():
-            lowers.append(lower_estimate(run))
-            if lowers[-1] == -np.inf:
-                break
+        if len(self.runs) > 1 and not hurried:
+            for run in self.runs:
+                lowers.append(lower_estimate(run))
+                if lowers[-1] == -np.inf:
+                    break
         super().finish(hurried)
         if lowers and self.valuation and np.isfinite([*lowers, self.valuation.value]).all():
             self.replications = Replications.of(lowers, self.valuation, self.problem.sign)

@@ -19,10 +19,10 @@ from jaxmsp.policy.estimate import Estimate
 from jaxmsp.policy.policy import Policy
 from jaxmsp.stages.cases import Cases
 from jaxmsp.stages.stages import Stages
+from jaxmsp.training.loop import DEFAULT_PATHS
 from jaxmsp.training.task import Method, Task, Trainer
 from jaxmsp_kernels.core.tolerances import PIN_ROOMS
 
-DEFAULT_PATHS = 2000
 AFFORDABLE = 50_000_000  # vertices of the tree times the entries of its largest matrix
 STANDARD_ERRORS = 4  # by which a policy's value may exceed what its sample promises
 

@@ -26,8 +26,3 @@ def take(array: Array, indices: Array) -> Array:
     axes = lax.GatherDimensionNumbers(tuple(range(indices.ndim, indices.ndim + array.ndim - 1)), (0,), (0,))
     # Unsigned indices stay so, which halves the cost of keeping them inside the array.
     return lax.gather(array, indices[..., None], axes, (1, *array.shape[1:]), mode="promise_in_bounds")
-
-
-def add_at(array: Array, indices: Array, values: Array) -> Array:
-    """`array` with `values` added at many indices of its first axis, which may repeat."""
-    return array.at[indices].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
