@@ -20,9 +20,9 @@ from jaxmsp.backends.kernels.simplex import Simplex
 from jaxmsp.methods.cutting_plane.doasa import Automatic
 from jaxmsp.runtime.placement import Placement
 from jaxmsp_kernels.simplex.pivoting import PIVOTS_IN_LOCK_STEP
+from races import BOUNDS
 
-BOUNDS = {"brazil-12": 20.40e6, "cascade-30": 406.42, "jade-52": 360e6, "plants-24": 18.5e6}
-WIDTHS = 16, 64, 256
+WIDTHS = 16, 50, 128
 LAUNCH, ROUND_TRIP, BANDWIDTH = 4e-6, 20e-6, 2e12  # assumed: seconds, seconds, and bytes in a second
 
 

@@ -35,7 +35,10 @@ BOUNDS = {
     "jade-52": 360e6,
     "plants-24": 18.5e6,
     "plants-24-lagged": 16.6e6,
+    "plants-60-lagged": 33.3e6,
     "weather-12": 143e6,
+    "jade-52:long": 360.74e6,  # by then every outcome is solved in full
+    "plants-24:long": 20.45e6,
 }
 TIMES = ("Model", "Baseline, s", "Cold, s", "Warm, s", "Speed-up, cold", "Speed-up, warm")
 SOURCES = ("More cores", "Fewer LPs solved", "Less time for each", "LPs only bounded, %")
@@ -50,7 +53,7 @@ class Finish(NamedTuple):
 def model_file(name: str, folder: str) -> Path:
     """A generated model is written to the folder first."""
     if name not in GENERATED:
-        return locate(name)
+        return locate(name.removesuffix(":long"))
     path = Path(folder, f"{name}.sof.json")
     msp.write(GENERATED[name](), path)
     return path
@@ -125,7 +128,7 @@ def race(name: str, bound: float, seed: int, with_sources: bool) -> list[float]:
 
 
 def main() -> None:
-    available = [name for name in BOUNDS if name in GENERATED or is_present(name)]
+    available = [name for name in BOUNDS if name in GENERATED or is_present(name.removesuffix(":long"))]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("models", nargs="*", default=available, help=f"any of {', '.join(BOUNDS)}")
     parser.add_argument("--seed", type=int, default=0)
