@@ -1,8 +1,8 @@
 """Teams of workers that pass paths on like a relay. Each owns a *stretch* of the stages, and all work at once.
 
-In an iteration a team follows the paths that the team before has left at its border, and cuts along its own. Its cuts
+In a round a team follows the paths that the team before has left at its border, and cuts along its own. Its cuts
 at that border are taken once all have finished. So no team reads what another writes, and the result does not depend
-on who was faster. A stage keeps one set of warm starts and duals, and only the cuts at a border come an iteration late.
+on who was faster. A stage keeps one set of warm starts and duals, and only the cuts at a border come a round late.
 """
 
 from __future__ import annotations
@@ -95,7 +95,7 @@ class Team:
 
     def work(self, baton: Baton, course: Course, schedule: Schedule | None, rng: np.random.Generator) -> Report:
         """Without a schedule it only follows the paths. Otherwise it cuts as late as it can, to let the next team's
-        cuts arrive: along the paths of the iteration before, unless it is the last team."""
+        cuts arrive: along the paths of the round before, unless it is the last team."""
         context, cuts, exactness = self._context, list[StepCuts](), list[bool]()
         context.counts.clear()
         if context.verifier:
@@ -145,22 +145,37 @@ class Teams:
         self._has_failed = False
 
     def iterate(self, schedule: Schedule, rng: np.random.Generator) -> Iteration:
-        if self._has_failed or not self._are_stages_ready():
+        """One round. A relay that has just started takes as many as the last team's cuts need to reach the first
+        stage, or its bound would stand still and look settled."""
+        rounds = 1 if self._batons else len(self._stretches)
+        if self._has_failed or not self._are_stages_ready() or not (self._batons or self._start(schedule, rng)):
             return self._iterate_alone(schedule, rng)
-        course, count = self._lead.sampling.course(self._passes, schedule), len(self._stretches)
-        at_the_root = Front.at(self._passes.root, course.paths)
-        batons = [Baton(at_the_root, np.zeros(course.paths - course.scouts), course.scouts), *self._batons]
-        while len(batons) < count:  # at first the paths go from team to team
-            (report,) = self._run({len(batons) - 1: batons[-1]}, course, None, rng)
-            if report.baton is None:
-                return self._iterate_alone(schedule, rng)
-            batons.append(report.baton)
-
-        reports = self._run(dict(enumerate(batons)), course, schedule, rng)
-        *self._batons, arrived = [report.baton or _NO_BATON for report in reports]
-        self._has_failed |= any(report.baton is None for report in reports)
+        reports: list[Report] = []
+        for _ in range(rounds):
+            course = self._lead.sampling.course(self._passes, schedule)
+            latest = self._run(dict(enumerate([self._new_baton(course), *self._batons])), course, schedule, rng)
+            *self._batons, arrived = [report.baton or _NO_BATON for report in latest]
+            self._has_failed |= any(report.baton is None for report in latest)
+            reports += latest
+            if self._has_failed:
+                break
         lanes, is_exact = sum(report.lanes for report in reports), all(report.is_exact for report in reports)
         return Iteration(arrived.costs, lanes, is_exact)
+
+    def _start(self, schedule: Schedule, rng: np.random.Generator) -> bool:
+        """Hand some paths from team to team, so that each has a baton. Did they come through?"""
+        course = self._lead.sampling.course(self._passes, schedule)
+        batons = [self._new_baton(course)]
+        for team in range(len(self._stretches) - 1):
+            (report,) = self._run({team: batons[-1]}, course, None, rng)
+            if report.baton is None:
+                return False
+            batons.append(report.baton)
+        self._batons = batons[1:]
+        return True
+
+    def _new_baton(self, course: Course) -> Baton:
+        return Baton(Front.at(self._passes.root, course.paths), np.zeros(course.paths - course.scouts), course.scouts)
 
     def _are_stages_ready(self) -> bool:
         stages = self._passes.stages

@@ -50,6 +50,19 @@ def test_the_bound_reaches_the_extensive_form_and_never_passes_it(model, risk, t
     assert 0.02 < result.verify.checked / result.lp_solves["highs"] < 0.1  # the teams' checks and lanes are counted
 
 
+def test_the_first_iteration_of_many_teams_learns_of_the_last_stage():
+    def build(stage, t):
+        stock, bought = stage.state("stock", initial=0, lower=0, upper=50), stage.variable("bought", lower=0)
+        short = stage.variable("short", lower=0)
+        need = (t == 23) * stage.random("need", msp.Discrete([4, 8]))
+        stage.constraint(stock.outgoing == stock.incoming + bought + short - need)
+        stage.constraint(bought <= (t == 0) * 50)
+        stage.cost(bought + 10 * short)
+
+    result = msp.solve(msp.Model(msp.LinearGraph(24), build), in_teams(8), backend="highs", iterations=1, workers=8)
+    assert 5.99 < result.lower_bound <= 8  # one pass shows the mean need of 6, and the optimum is 8
+
+
 def test_paths_that_pass_from_team_to_team_cost_what_the_policy_does():
     model = shop(7, seed=1)
     result = msp.solve(model, in_teams(3, first_paths=40, most_paths=40), backend="highs", iterations=30, workers=3)
