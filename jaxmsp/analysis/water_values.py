@@ -136,7 +136,8 @@ def _passes_of(policy: Policy, is_own: bool) -> Passes:
         costs_to_go, looping = first_cuts(problem), [node for cycle in problem.cycles for node in cycle.tolist()]
         for node, floor in zip(looping, cost_to_go_lower_bounds(problem, looping) if looping else ()):
             costs_to_go[node].add_lower_bound(floor)
-    stages = Stages(problem, open_context(policy._stages.context.backend), costs_to_go, policy._problem)
+    trained = policy._stages.context
+    stages = Stages(problem, open_context(trained.backend, workers=trained.crew.workers), costs_to_go, policy._problem)
     return Passes(Cases(stages, all(isinstance(measure, Expectation) for measure in origin.risk)), origin.risk)
 
 

@@ -18,6 +18,7 @@ from jaxmsp.passes.survey import FADED, FEWEST_GROUPS, Survey, longest_walk
 from jaxmsp.policy.estimate import Estimate
 from jaxmsp.summaries import rounded
 from jaxmsp.training.result import Progress
+from jaxmsp.training.schedule import LARGE_STAGE
 from jaxmsp.training.stopping import NEAR, NEAR_ZERO, STALLED, Stalling, Stop, judged_size
 from jaxmsp.training.task import Task
 
@@ -34,7 +35,7 @@ PATIENCE, PROGRESS = 4, 0.8  # a run gives up if its work has grown so many time
 
 # Under a rule of the user's
 SPARE_SHARE = 0.02  # of the work, for the surveys on the way; and as much for the last one
-SPARE_LANES, SMALL_STAGE = 500, 40  # so many more lanes, of at most so many rows, cost nothing worth counting
+SPARE_LANES = 500  # so many more lanes of small stages cost nothing worth counting
 FEWEST_PLAIN_PATHS = 8
 
 INFEASIBLE_POLICY = (
@@ -90,7 +91,7 @@ class GapWatch:
         """Estimate the gap of the final policy, with this share of the work that can be spared for it."""
         self._count_work(history)
         stages = self._passes.stages
-        spare_lanes = SPARE_LANES if all(solver.basis_size <= SMALL_STAGE for solver in stages.solvers) else 0
+        spare_lanes = SPARE_LANES if all(solver.basis_size <= LARGE_STAGE for solver in stages.solvers) else 0
         paths = effort * min(SPARE_SHARE * self._work + spare_lanes / self._path_lanes, MOST_PATHS)
         is_plain = paths < FEWEST_GROUPS and self._task.risk_neutral and not stages.problem.cycles
         paths = max(paths, FEWEST_PLAIN_PATHS / self._degree if is_plain else FEWEST_GROUPS)

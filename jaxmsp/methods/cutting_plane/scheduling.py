@@ -9,12 +9,11 @@ from jaxmsp.methods.cutting_plane.on_device import fits_the_device
 from jaxmsp.model.problem import Problem
 from jaxmsp.passes.passes import Passes
 from jaxmsp.passes.whole_tree import is_small, pass_size
-from jaxmsp.training.schedule import Schedule
+from jaxmsp.training.schedule import LARGE_STAGE, Schedule
 from jaxmsp.training.task import Task
 
 MANY_STATES = 10  # from here a two-stage model gets a trust region and a cut for each outcome
 AUTOMATIC_PARTS = 500  # the most outcomes for that
-LARGE_STAGE = 40  # rows after presolve, from which a lane costs far more than the stored dual that could bound it
 HUGE_STAGE = 512  # and from which it costs far more than a call
 ROWS_FOR_A_PIVOT, FEWEST_PIVOTS = 6, 30  # of a large stage's lane at first
 GPU_LANES, CPU_LANES, HUGE_LANES = 4_096, 1_500, 80  # a batch that hides the cost of the call

@@ -32,10 +32,6 @@ class Dense:
     def squares(self) -> "Dense":
         return Dense(jnp.square(self.values))
 
-    def columns_from(self, first: int) -> Array:
-        """The last columns, as a dense array."""
-        return self.values[:, first:]
-
     def gram(self, weights: Array) -> Array:
         """W diag(weights) W'."""
         if len(self.values) > 40:  # only then does a call to the matrix library pay
