@@ -22,7 +22,6 @@ GPU_SIMPLEX_BASIS = 256  # in lock step every pivot rewrites every lane's whole 
 WORTH_COMPILING = 15_000  # lanes of a tiny stage that HiGHS solves in about the time that compiling a kernel takes
 ENTRIES_FOR_A_LANE = 1000  # a stage counts once more for so many matrix entries
 PATHS_OF_A_SHORT_RUN = 60
-GPU_WIDE_BATCH = 1024  # outcomes of a node from which lock-step pivots lose to a fixed number of iterations
 GPU_NARROW_BATCH = 16  # with fewer outcomes than this, a large stage cannot fill a GPU
 
 
@@ -64,7 +63,7 @@ class Backend:
                 return "ipm"
             return "simplex" if basis <= SIMPLEX_BASIS else "highs"
         if basis <= GPU_SIMPLEX_BASIS:
-            return "simplex" if outcomes < GPU_WIDE_BATCH else "ipm"
+            return "simplex"
         if outcomes < GPU_NARROW_BATCH:
             return "ipm" if interior_point_wins(family) else "highs"
         return "ipm" if Pattern.of(family).can_be_factored else "pdhg"

@@ -12,7 +12,7 @@ from jaxmsp_kernels.passes.steps import IN_FULL, Branches, Budget
 LARGE_STAGE = 40  # rows after presolve, from which a lane costs far more than the stored dual that could bound it
 MOST_FIRST_OUTCOMES = 16
 PIVOTS_DOUBLE = 200  # cuts
-FIRST_GAP, GAP_NARROWS = 1e-4, 150  # for a backend that does not pivot: a tenth as wide after each so many cuts
+FIRST_GAP, GAP_NARROWS = 3e-3, 150  # for a backend that does not pivot: a tenth as wide after each so many cuts
 
 
 @dataclass(frozen=True)

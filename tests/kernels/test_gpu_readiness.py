@@ -101,7 +101,7 @@ def ring(rows, random_rows, meshed):
         ((700, 1, False), 82, "cpu", "highs"),
         ((700, 700, False), 82, "cpu", "ipm"),
         ((9, 9, False), 82, "gpu", "simplex"),
-        ((9, 9, False), 5000, "gpu", "ipm"),
+        ((9, 9, False), 5000, "gpu", "simplex"),
         ((700, 1, False), 200, "gpu", "ipm"),
         ((700, 1, False), 1, "gpu", "highs"),
     ],
