@@ -66,7 +66,7 @@ def test_the_backward_step_makes_no_hidden_transfer(kernel):
 def test_batches_are_chunked_to_the_device_memory():
     stage = Stage(random_model(0))
     solver, (states, outcomes) = stage.solver("simplex", lock_step=True), stage.draw(40)
-    solver.context.placement.memory = 200_000
+    solver.context.placement.memory = 4_000_000
     lanes = np.zeros(40, int), states, stage.stages.values(1, outcomes)
     assert 1 < solver.backend.plan_for(1, 40).width < 40
     assert solver.bound(Batch(*lanes)).bound == pytest.approx(stage.true_values(states, outcomes), rel=1e-6, abs=1e-6)

@@ -23,7 +23,7 @@ def test_the_newsvendors_value_is_bounded_everywhere_and_exact_at_the_optimum(cu
 
 def test_arrays_of_states_keep_their_shape():
     policy = train(examples.load("hydrothermal"), iterations=2).policy
-    volumes = policy.simulate(3, stages=3)["volume"][:, 2]
+    volumes = policy.simulate(3, stages=3)["volume"][:, 2] / 2  # the policy's own states lie at kinks
     batch, one = policy.cost_to_go(2, {"volume": volumes}), policy.cost_to_go(2, {"volume": volumes[1]})
     assert (batch.value.shape, batch.slopes["volume"].shape) == ((3,), (3, 4))
     assert (one.value, one.slopes["volume[2]"]) == (batch.value[1], batch.slopes["volume"][1, 2])

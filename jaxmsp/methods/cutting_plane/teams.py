@@ -25,6 +25,7 @@ from jaxmsp.stages.verification import Verification
 from jaxmsp.training.schedule import Schedule
 
 COUNTS = ("pool", "bounded", "fallback", "inexact", *OFFERS)
+STANDING_IN = 4  # times the work of a kernel, where HiGHS solves a stage that is too rare to compile one for
 
 
 class Baton(NamedTuple):
@@ -148,6 +149,7 @@ class Teams:
         """One round. A relay that has just started takes as many as the last team's cuts need to reach the first
         stage, or its bound would stand still and look settled."""
         rounds = 1 if self._batons else len(self._stretches)
+        rng = np.random.default_rng(rng.integers(2**63))  # one draw for any rounds, so a resumed run keeps its stream
         if self._has_failed or not self._are_stages_ready() or not (self._batons or self._start(schedule, rng)):
             return self._iterate_alone(schedule, rng)
         reports: list[Report] = []
@@ -226,7 +228,9 @@ def _stretches(passes: Passes, count: int) -> list[range]:
     stages = passes.stages
     branches = np.zeros(len(stages.solvers) + 1)
     np.maximum.at(branches, stages.solver_of + 1, passes.cases.degrees[:-1])
-    work = np.cumsum(branches[:-1] * [solver.basis_size for solver in stages.solvers])
+    dearness = [1 if solver.backend_name == solver.best_backend else STANDING_IN for solver in stages.solvers]
+    spread = 1 - 1 / np.arange(1, len(branches))  # early states are still alike, so their warm starts are better
+    work = np.cumsum(branches[:-1] * [solver.basis_size for solver in stages.solvers] * dearness * spread)
     borders = [1]  # the first stage has no backward step, so it is never a team's only one
     for team in range(1, count):
         nearest = 1 + int(np.abs(work - work[-1] * team / count).argmin())
