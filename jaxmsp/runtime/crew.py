@@ -40,6 +40,11 @@ class Crew:
         workers = -(-self.workers // teams)
         return Crew(workers, -(-self.threads // at_once), others=self.workers - workers)
 
+    @property
+    def is_one_of_many(self) -> bool:
+        """Whether it is one of more than two teams, which keep Python's lock busy."""
+        return self.others > self.workers
+
     def shares(self, lanes: int, most: int) -> list[slice]:
         """Even shares of so many lanes, one for each worker, but no more than the `most` that are worth a thread."""
         count = max(min(most, self.workers, lanes), 1)

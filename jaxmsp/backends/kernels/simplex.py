@@ -27,6 +27,7 @@ POOL_ENTRIES = 128
 POOL_BYTES = 2**21  # of one thread's pool; a larger one saves fewer pivots than its cache misses cost
 FEWEST_ENTRIES = 7  # a smaller pool saves fewer pivots than copying its inverses costs
 PIVOT_WORK_FOR_A_THREAD = 9_000  # lanes times the size of a basis squared; less is done before a thread has woken
+WAITING_FOR_THE_LOCK = 50  # times that, where other teams keep the thread waiting
 FIRST_WINDOW, FIRST_TRAIL = 1024, 8192  # cuts that the search has room for at first, in lock step and in turn
 
 
@@ -81,4 +82,5 @@ class Simplex(KernelBackend):
         return empty_pool(min(max(room // entry_bytes(system), 1), POOL_ENTRIES), system, plan.shape.rows)
 
     def threads(self, plan: Plan, lanes: int) -> int:
-        return lanes * self.form.system.size**2 // PIVOT_WORK_FOR_A_THREAD
+        least_work = PIVOT_WORK_FOR_A_THREAD * (WAITING_FOR_THE_LOCK if self._crew.is_one_of_many else 1)
+        return lanes * self.form.system.size**2 // least_work

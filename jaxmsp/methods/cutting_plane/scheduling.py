@@ -18,6 +18,7 @@ HUGE_STAGE = 512  # and from which it costs far more than a call
 ROWS_FOR_A_PIVOT, FEWEST_PIVOTS = 6, 30  # of a large stage's lane at first
 GPU_LANES, CPU_LANES, HUGE_LANES = 4_096, 1_500, 80  # a batch that hides the cost of the call
 STAGES_FOR_A_TEAM, MOST_TEAMS = 6, 8  # each border delays the news from the later stages by an iteration
+FEW_TEAMS, MANY_WORKERS = 4, 32  # so few saturate one Python's lock, and so many suggest several processes
 GPU_PATHS = 16  # fewer take a GPU as long, and more of a large stage repeat each other
 FIRST_PATHS, MOST_PATHS, LARGE_STAGE_PATHS, MILP_PATHS = 3, 128, 8, 4  # no batch makes a MILP cheaper
 
@@ -74,7 +75,8 @@ def _teams(passes: Passes, rows: int) -> int:
     if stages.problem.has_integers or rows > HUGE_STAGE or passes.cases.bunchings or not stages.has_a_level_a_depth:
         return 1
     able = context.crew.workers if context.placement.in_place else context.crew.hosts  # a host's devices are one team
-    return max(min(able, len(stages.solvers) // STAGES_FOR_A_TEAM, MOST_TEAMS), 1)
+    most = MOST_TEAMS if context.crew.workers >= MANY_WORKERS else FEW_TEAMS
+    return max(min(able, len(stages.solvers) // STAGES_FOR_A_TEAM, most), 1)
 
 
 def _is_wide(problem: Problem) -> bool:
