@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 DEVICES, PRECISIONS = ("auto", "cpu", "gpu"), ("float64", "float32")
 
-# The limits of the `auto` rule. docs/performance.md gives the measurements behind them.
+# The limits of the `auto` rule. benchmarks/auto_rule.py and trained_lanes.py measure what they rest on.
 SIMPLEX_BASIS = 512  # rows after presolve, plus the parts of the cost-to-go; the inverse must stay near the cache
 MESHED_SIMPLEX_BASIS = 256  # power flow makes the inverse dense, so that every pivot rewrites all of it
 GPU_SIMPLEX_BASIS = 256  # in lock step every pivot rewrites every lane's whole inverse

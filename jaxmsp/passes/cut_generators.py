@@ -28,6 +28,10 @@ class CutGenerator:
         """For each node, the number of functions into which its cost-to-go is split; None if none is."""
         return None
 
+    def twin(self) -> CutGenerator:
+        """One for a team, which remembers nothing of this one's solves."""
+        return self
+
     def add_cuts(self, passes: Passes, trial: TrialPoints, sample: Sample = every_branch) -> bool:
         """Cut at the trial points. Did any cost-to-go change?"""
         branches = passes.branches(trial)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from copy import copy
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -21,7 +20,6 @@ from jaxmsp.stages.cases import Cases
 from jaxmsp.stages.diagnosis import InfeasibleLane, explain, robust_solve
 from jaxmsp.stages.sharing import Sharing
 from jaxmsp.stages.solver import Batch, Solved, StageSolver
-from jaxmsp.stages.stages import Stages
 from jaxmsp.training.future_bound import refuse_if_beaten
 from jaxmsp_kernels.passes.duals import Duals
 from jaxmsp_kernels.passes.steps import (
@@ -56,7 +54,7 @@ class Passes:
     has_floors = False  # whether its cuts come with all the floors that they need, and hold no others
 
     def __init__(self, cases: Cases, risk: Sequence[RiskMeasure], future_bound: float | None = None) -> None:
-        self.cases, self.stages, self._future_bound = cases, cases.stages, future_bound
+        self.cases, self.stages, self.future_bound = cases, cases.stages, future_bound
         self.weighing = Weighing(cases, risk)
         self.risk = self.weighing.risk
         self.root = TrialPoints(np.array([cases.root]), self.stages.problem.initial[None])
@@ -65,13 +63,6 @@ class Passes:
         self.has_met_infeasibility = False  # whether a decision has been asked for where there is none
         self._sharing: dict[int, Sharing] = {}  # by level, as are the duals
         self._duals: dict[int, Duals] = {}
-
-    def twin(self, stages: Stages) -> Passes:
-        """For a twin of the stages. It has no stored duals yet."""
-        twin = copy(self)
-        twin.cases, twin.stages, twin.boxes, twin._duals = self.cases.twin(stages), stages, Boxes(stages.problem), {}
-        twin.compass = Compass(twin.cases, self.weighing.is_averse)
-        return twin
 
     @property
     def most_cuts(self) -> int:
@@ -158,8 +149,8 @@ class Passes:
 
     def check_future_bound(self, trial: TrialPoints, values: Floats) -> None:
         """Refuse the user's future bound if it lies above these values, which a policy achieves from these points."""
-        if self._future_bound is not None:
-            refuse_if_beaten(self.stages.problem, self._future_bound, self.stages.cost_unit, trial.nodes, values)
+        if self.future_bound is not None:
+            refuse_if_beaten(self.stages.problem, self.future_bound, self.stages.cost_unit, trial.nodes, values)
 
     def cut(self, trial: TrialPoints, branches: Branches, lanes: Lanes | Minorants) -> bool:
         """Give each node of the trial points the cut that its successors' lanes make. Did any cost-to-go change?"""
@@ -191,6 +182,10 @@ class Passes:
             changed |= cost_to_go.version != version
         return changed
 
+    def hands_over(self, failed: TrialPoints) -> bool:
+        """Whether someone else will cut off these points, after which some case has no whole solution."""
+        return False
+
     def add(self, trial: TrialPoints, heights: Floats, slopes: Floats) -> None:
         """Offer single cuts to their nodes. Points that have failed are left to the caller."""
         for node, entries in trial.by_node().items():
@@ -205,7 +200,7 @@ class Passes:
 
     def _bound_branches(self, trial: TrialPoints, branches: Branches) -> Lanes:
         lanes = self.bound(branches.cases, trial.states[branches.parents])
-        if self._future_bound is not None and not self.stages.problem.has_integers:  # no policy has a relaxation's cost
+        if self.future_bound is not None and not self.stages.problem.has_integers:  # no policy has a relaxation's cost
             self._check_last_costs(trial, branches, lanes)
         return lanes
 
@@ -219,7 +214,7 @@ class Passes:
         return Minorants(solved.feasible, solved.bound, solved.slope), duals, None
 
     def _check_last_costs(self, trial: TrialPoints, branches: Branches, lanes: Lanes) -> None:
-        if self._future_bound is not None and not lanes.onward and lanes.feasible.all():
+        if self.future_bound is not None and not lanes.onward and lanes.feasible.all():
             self.check_future_bound(trial, self.weighing.average(trial, branches, lanes.cost))
 
     def _on_each_level(self, cases: Ints, states: Floats, choose: Callable[[StageSolver], Solve]) -> Lanes:

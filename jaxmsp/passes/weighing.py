@@ -14,8 +14,6 @@ from jaxmsp_kernels.passes.steps import Branches, Weigh
 
 
 class Weighing:
-    """Nothing in it changes, so all teams share one."""
-
     def __init__(self, cases: Cases, risk: Sequence[RiskMeasure]) -> None:
         self.risk, self._degrees = list(risk), cases.degrees
         self._averse = np.array([not isinstance(measure, Expectation) for measure in risk])

@@ -40,6 +40,10 @@ class Crew:
         workers = -(-self.workers // teams)
         return Crew(workers, -(-self.threads // at_once), others=self.workers - workers)
 
+    def with_idle_cores(self) -> Crew:
+        """For jobs that need no warm start of a worker's, so that they can also take what other teams leave idle."""
+        return Crew(self.workers + self.others, cores()) if self.others else self
+
     @property
     def is_one_of_many(self) -> bool:
         """Whether it is one of more than two teams, which keep Python's lock busy."""

@@ -47,15 +47,19 @@ class HostDriver(NamedTuple):
     after_step: Callable[[TrialPoints], None] = lambda trial: None
 
     def iterate(self, schedule: Schedule, rng: np.random.Generator) -> Iteration:
+        trace = self.sampling.forward(self.passes, schedule, rng)  # step 1
+        return Iteration(trace.costs, *self.backward(trace.steps, schedule, rng))  # step 2
+
+    def backward(self, steps: list[ForwardStep], schedule: Schedule, rng: np.random.Generator) -> tuple[int, bool]:
+        """Cut along these steps. Returns the lanes, and whether all of them were solved in full."""
         passes, budgets, lanes = self.passes, list[Budget](), 0
 
         def sample(step: ForwardStep, branches: Branches) -> Budget:
             budgets.append(self.sampling.budget(passes, schedule, rng, step, branches))
             return budgets[-1]
 
-        trace = self.sampling.forward(passes, schedule, rng)  # step 1
-        for step in map(ForwardStep.distinct, reversed(trace.steps)):  # step 2
+        for step in map(ForwardStep.distinct, reversed(steps)):
             self.cuts.add_cuts(passes, step.trial, partial(sample, step))
             self.after_step(step.trial)
             lanes += int(passes.cases.degrees[step.trial.nodes].sum())
-        return Iteration(trace.costs, lanes, all(budget.chosen is None for budget in budgets))
+        return lanes, all(budget.chosen is None for budget in budgets)

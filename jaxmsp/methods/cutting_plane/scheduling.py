@@ -7,6 +7,7 @@ from typing import Literal
 from jaxmsp.cost_to_go.risk import is_coherent
 from jaxmsp.methods.cutting_plane.on_device import fits_the_device
 from jaxmsp.model.problem import Problem
+from jaxmsp.passes.integers.cuts import cuts_in_digits
 from jaxmsp.passes.passes import Passes
 from jaxmsp.passes.whole_tree import is_small, pass_size
 from jaxmsp.training.schedule import LARGE_STAGE, Schedule
@@ -69,10 +70,11 @@ def _algorithm(passes: Passes, evaluates_tree: bool) -> Literal["sampled", "whol
 def _teams(passes: Passes, rows: int) -> int:
     """A team needs a chain or lattice, and enough of its stages to outweigh the late cuts at its borders.
 
-    MILPs and huge LPs cost so much more than the work between two batches that sharing each batch gains more.
+    Huge LPs cost so much more than the work between two batches that sharing each batch gains more. Teams cannot pass
+    on cuts in the digits of integer states.
     """
     stages, context = passes.stages, passes.stages.context
-    if stages.problem.has_integers or rows > HUGE_STAGE or passes.cases.bunchings or not stages.has_a_level_a_depth:
+    if rows > HUGE_STAGE or passes.cases.bunchings or not stages.has_a_level_a_depth or cuts_in_digits(stages.problem):
         return 1
     able = context.crew.workers if context.placement.in_place else context.crew.hosts  # a host's devices are one team
     most = MOST_TEAMS if context.crew.workers >= MANY_WORKERS else FEW_TEAMS

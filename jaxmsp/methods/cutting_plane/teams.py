@@ -19,12 +19,13 @@ from jaxmsp.methods.cutting_plane.drivers import HostDriver, Iteration
 from jaxmsp.model.program import Floats
 from jaxmsp.passes.forward import Course, ForwardStep, Front, follow_from
 from jaxmsp.passes.passes import Passes
+from jaxmsp.passes.stretch import StepCuts, StretchPasses
 from jaxmsp.passes.trial_points import TrialPoints
 from jaxmsp.runtime.deadline import DeadlinePassed
 from jaxmsp.stages.verification import Verification
 from jaxmsp.training.schedule import Schedule
 
-COUNTS = ("pool", "bounded", "fallback", "inexact", *OFFERS)
+COUNTS = ("pool", "bounded", "fallback", "inexact", "milp", *OFFERS)
 STANDING_IN = 4  # times the work of a kernel, where HiGHS solves a stage that is too rare to compile one for
 
 
@@ -34,14 +35,6 @@ class Baton(NamedTuple):
     front: Front
     costs: Floats  # so far, of those that are no scouts
     scouts: int
-
-
-class StepCuts(NamedTuple):
-    """The new cuts of a backward step."""
-
-    trial: TrialPoints
-    heights: Floats
-    slopes: Floats
 
 
 class Report(NamedTuple):
@@ -88,51 +81,40 @@ class Team:
     """It has solvers of its own, on the trainer's cuts."""
 
     def __init__(self, lead: HostDriver, teams: int, stretch: range) -> None:
-        stages, self._sampling, self._stretch = lead.passes.stages, lead.sampling, stretch
+        stages = lead.passes.stages
         self._context = replace(stages.context, counts=Counter(), crew=stages.context.crew.team(teams))
-        self._passes = lead.passes.twin(stages.twin(stages.costs_to_go, self._context))
+        self._passes = StretchPasses(lead.passes, stages.twin(stages.costs_to_go, self._context), stretch)
+        self._driver = HostDriver(self._passes, lead.cuts.twin(), lead.sampling)
         self._is_last = stretch.stop == len(stages.solvers)
         self._steps: list[ForwardStep] = []  # at which it has yet to cut
 
     def work(self, baton: Baton, course: Course, schedule: Schedule | None, rng: np.random.Generator) -> Report:
         """Without a schedule it only follows the paths. Otherwise it cuts as late as it can, to let the next team's
         cuts arrive: along the paths of the round before, unless it is the last team."""
-        context, cuts, exactness = self._context, list[StepCuts](), list[bool]()
+        context, self._passes.made = self._context, []
         context.counts.clear()
         if context.verifier:
             context.verifier.summary = Verification(0, 0.0)
-        onward, was_cut_short = None, False
+        onward, lanes, is_exact, was_cut_short = None, 0, True, False
         try:
             if self._is_last:
                 onward = self._follow(baton, course, rng)
             if schedule:
-                exactness = [self._cut(step.distinct(), schedule, rng, cuts) for step in reversed(self._steps)]
+                lanes, is_exact = self._driver.backward(self._steps, schedule, rng)
             if not self._is_last:
                 onward = self._follow(baton, course, rng)
         except DeadlinePassed:  # the other hosts still need the cuts that it has added
             was_cut_short = True
-        lanes = sum(int(self._passes.cases.degrees[step.trial.nodes].sum()) for step in cuts)
         verification = context.verifier.summary if context.verifier else Verification(0, 0.0)
         counts = [context.counts[name] for name in COUNTS]
-        return Report(onward, cuts, lanes, all(exactness), was_cut_short, counts, verification)
+        return Report(onward, self._passes.made, lanes, is_exact, was_cut_short, counts, verification)
 
     def _follow(self, baton: Baton, course: Course, rng: np.random.Generator) -> Baton | None:
         course = course._replace(paths=len(baton.costs) + baton.scouts, scouts=baton.scouts)  # as they set out
-        trace = follow_from(self._passes, baton.front, course, rng, horizon=self._stretch[-1])
+        trace = follow_from(self._passes, baton.front, course, rng, horizon=self._passes.depths[-1])
         self._steps = trace.steps
         fronts = [baton.front] if self._is_last else trace.left
         return Baton(fronts[0], baton.costs + trace.costs, baton.scouts) if fronts else None
-
-    def _cut(self, step: ForwardStep, schedule: Schedule, rng: np.random.Generator, cuts: list[StepCuts]) -> bool:
-        passes, trial = self._passes, step.trial
-        branches = passes.branches(trial)
-        budget = self._sampling.budget(passes, schedule, rng, step, branches)
-        made = passes.backward(trial, branches, budget).cuts
-        passes.compass.note(trial.nodes, made.weights)
-        cuts.append(StepCuts(trial, made.heights, made.slopes))
-        if passes.stages.problem.depths[trial.nodes[0]] in self._stretch:
-            passes.add(*cuts[-1])
-        return budget.chosen is None
 
 
 class Teams:

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable
+from copy import copy
 from functools import cached_property
 from typing import NamedTuple
 
@@ -68,6 +69,11 @@ class IntegerCuts(CutGenerator):
 
     def parts(self, problem: Problem) -> list[int] | None:
         return self._relaxed.parts(problem)
+
+    def twin(self) -> IntegerCuts:
+        twin = copy(self)
+        twin._lagrangians = {}
+        return twin
 
     def add_cuts(self, passes: Passes, trial: TrialPoints, sample: Sample = every_branch) -> bool:
         branches = passes.cases.branches(trial.nodes)
@@ -171,6 +177,8 @@ class IntegerCuts(CutGenerator):
     def _exclude_infeasible(self, passes: Passes, trial: TrialPoints, branches: Branches, feasible: Bools) -> bool:
         """Cut off each trial state after which a case has a relaxed solution, but no whole one. Was any cut new?"""
         changed, failed = False, np.flatnonzero(~feasible)
+        if len(failed) and passes.hands_over(trial.only(np.unique(branches.parents[failed]))):
+            return False
         for lane in failed[np.unique(branches.parents[failed], return_index=True)[1]]:
             node, case = int(trial.nodes[branches.parents[lane]]), int(branches.cases[lane])
             state, space = trial.states[branches.parents[lane]], self._space(passes, node)
@@ -211,6 +219,10 @@ class IntegerCuts(CutGenerator):
     def _space(self, passes: Passes, node: int) -> Space:
         family = passes.stages.solver(node).family
         return Space(self._domains[node], self._expansions[node], family.scaling.columns[family.outgoing])
+
+
+def cuts_in_digits(problem: Problem) -> bool:
+    return problem.has_integers and any(Expansion.of(domain).digits.any() for domain in state_domains(problem).values())
 
 
 def _lagrangian(passes: Passes, case: int, costless: bool) -> Lagrangian:

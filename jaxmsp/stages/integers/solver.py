@@ -31,7 +31,7 @@ def on_each(context: Context, work: Callable[[int], Arrays], homes: Sequence[int
             raise DeadlinePassed
         return work(job)
 
-    done = context.crew.run(in_time, homes, context.deadline)
+    done = context.crew.with_idle_cores().run(in_time, homes, context.deadline)
     context.deadline.check()
     return done
 

@@ -50,6 +50,24 @@ def test_the_bound_reaches_the_extensive_form_and_never_passes_it(model, risk, t
     assert 0.02 < result.verify.checked / result.lp_solves["highs"] < 0.1  # the teams' checks and lanes are counted
 
 
+@pytest.mark.parametrize("has_recourse", [True, False])
+def test_teams_close_the_gap_of_binary_states(has_recourse):
+    def build(stage, t):
+        on = stage.state("on", shape=2, initial=0, lower=0, upper=1, integer=True)
+        started, made = stage.variable("started", shape=2, lower=0), stage.variable("made", shape=2, lower=0)
+        short = stage.variable("short", lower=0, upper=99 * has_recourse)
+        stage.constraint([made <= [7, 4] * on.outgoing, made >= [3, 1] * on.outgoing])
+        stage.constraint(started >= on.outgoing - on.incoming)
+        stage.constraint(started.sum() <= 1.5)  # so only the relaxation can start from nothing and meet a peak
+        stage.constraint(made.sum() + short >= stage.random("demand", msp.Discrete([2, 8 if t % 2 else 5])))
+        stage.cost(started @ [9, 5] + made @ [2, 3 + t % 3] + on.outgoing @ [4, 1] + 20 * short)
+
+    model = msp.Model(msp.LinearGraph(6), build)
+    optimum = msp.solve(model, "extensive").objective
+    result = msp.solve(model, in_teams(3), backend="highs", iterations=20, workers=3)
+    assert result.lower_bound == pytest.approx(optimum, rel=1e-6)
+
+
 def test_the_first_iteration_of_many_teams_learns_of_the_last_stage():
     def build(stage, t):
         stock, bought = stage.state("stock", initial=0, lower=0, upper=50), stage.variable("bought", lower=0)
