@@ -74,7 +74,7 @@ class Stages:
         self.problem, self.context = problem, context
         self.costs_to_go = first_cuts(problem) if costs_to_go is None else costs_to_go
         check_expansions(problem, self.costs_to_go)
-        self.solvers: list[StageSolver] = []
+        self.solvers: list[StageSolver] = []  # in the order of their depths
         self._levels: list[list[int]] = []  # the nodes of each
         self.solver_of, self.member_of = np.empty((2, len(problem.nodes)), int)
 
@@ -86,23 +86,23 @@ class Stages:
         grouped = [list(by_depth.values()) for by_depth in families.values()]
         made = self._families(grouped, given or problem)
         steep = any(family.is_steep for family in made)
+        planned = []
         for family, levels in zip(made, grouped):
             outcomes = sum(
                 min(problem.nodes[number].noise.count, DEFAULT_SAMPLES) for level in levels for number in level
             )
             entries = len(family.patterns["recourse"][1])
             workload, memory = Workload(entries, outcomes), _level_memory(sum(map(len, grouped)), entries)
-            for level in levels:
-                self.solver_of[level], self.member_of[level] = len(self.solvers), np.arange(len(level))
-                nodes, costs_to_go = (
-                    [problem.nodes[number] for number in level],
-                    [self.costs_to_go[number] for number in level],
-                )
-                kind = self._solver_kind(nodes[0])
-                self._levels.append(level)
-                self.solvers.append(
-                    kind(family.at_level(nodes[0].program), nodes, costs_to_go, context, memory, workload, steep)
-                )
+            planned += [(level, family, memory, workload) for level in levels]
+        for level, family, memory, workload in sorted(planned, key=lambda plan: depths[plan[0][0]]):
+            self.solver_of[level], self.member_of[level] = len(self.solvers), np.arange(len(level))
+            nodes, own_cuts = (
+                [problem.nodes[number] for number in level],
+                [self.costs_to_go[number] for number in level],
+            )
+            kind, at_level = self._solver_kind(nodes[0]), family.at_level(nodes[0].program)
+            self._levels.append(level)
+            self.solvers.append(kind(at_level, nodes, own_cuts, context, memory, workload, steep))
 
     def _solver_kind(self, node: Node) -> type[StageSolver]:
         self.problem.require_convex("This tool")  # so that none can overlook a price, or see a hidden node

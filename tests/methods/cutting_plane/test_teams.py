@@ -68,6 +68,26 @@ def test_teams_close_the_gap_of_binary_states(has_recourse):
     assert result.lower_bound == pytest.approx(optimum, rel=1e-6)
 
 
+def test_stages_of_alternating_shapes_get_teams():
+    def build(stage, t):
+        stock, bought = stage.state("stock", initial=0, lower=0, upper=6), stage.variable("bought", lower=0)
+        stage.constraint(stock.outgoing == stock.incoming + bought - stage.random("use", msp.Discrete([1, 2, 3])))
+        stage.cost((1 + t % 3) * bought)
+        if t % 4 == 2:
+            extra = stage.variable("extra", lower=0)
+            stage.constraint(extra >= bought - 1)
+            stage.cost(extra)
+
+    levels, values = np.arange(7), np.zeros(7)
+    for t in reversed(range(14)):  # a dynamic program, whose optimum lies on whole levels
+        bought = levels - levels[:, None, None] + np.array([1, 2, 3])[:, None]
+        costs = (1 + t % 3) * bought + (t % 4 == 2) * np.maximum(bought - 1, 0) + values
+        values = np.where(bought >= 0, costs, np.inf).min(axis=2).mean(axis=1)
+    result = msp.solve(msp.Model(msp.LinearGraph(14), build), msp.SDDP(), backend="highs", iterations=40, workers=2)
+    assert result.schedule.teams == 2
+    assert result.lower_bound == pytest.approx(values[0], rel=1e-6)
+
+
 def test_the_first_iteration_of_many_teams_learns_of_the_last_stage():
     def build(stage, t):
         stock, bought = stage.state("stock", initial=0, lower=0, upper=50), stage.variable("bought", lower=0)
