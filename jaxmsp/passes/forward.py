@@ -110,9 +110,12 @@ def follow_from(
     steps, costs, fronts, left = list[ForwardStep](), np.zeros(course.paths), [start], []
     for front in fronts:
         trial, path, discount, depth = front
-        if depth > horizon if horizon else endless and len(steps) > LONGEST_PATH + cases.root:
+        is_too_long = endless and len(steps) > LONGEST_PATH + cases.root
+        is_cut_short = depth > horizon if horizon else is_too_long
+        if is_cut_short:
             left.append(front)
-            costs[path] += np.nan if endless else 0
+            if endless:
+                costs[path] = np.nan
             continue
         mass, taken = sampler.draw(trial, path)
         if trial.nodes[0] != cases.root:

@@ -18,7 +18,7 @@ from jaxmsp.passes.trial_points import TrialPoints
 CUT_AT_ONCE = 2  # of the states that fail at one step; the others mostly fail for the same reason
 LAPS = 2  # of a cycle
 
-Front = list[TrialPoints]  # the states of one step, by stage solver
+StepStates = list[TrialPoints]  # the states of one step, by stage solver
 
 
 def rehearse(passes: Passes, width: int, rng: np.random.Generator) -> Iterator[None]:
@@ -39,7 +39,7 @@ def rehearse(passes: Passes, width: int, rng: np.random.Generator) -> Iterator[N
             return
 
 
-def _step(passes: Passes, front: Front) -> tuple[TrialPoints | None, list[tuple[TrialPoints, Floats]]]:
+def _step(passes: Passes, front: StepStates) -> tuple[TrialPoints | None, list[tuple[TrialPoints, Floats]]]:
     """Some states after which a branch fails; or if there are none, those that follow, with their costs-to-go."""
     arrivals = []
     for trial in front:
@@ -52,7 +52,7 @@ def _step(passes: Passes, front: Front) -> tuple[TrialPoints | None, list[tuple[
     return None, arrivals
 
 
-def _hardest_and_others(arrivals: list[tuple[TrialPoints, Floats]], width: int, rng: np.random.Generator) -> Front:
+def _hardest_and_others(arrivals: list[tuple[TrialPoints, Floats]], width: int, rng: np.random.Generator) -> StepStates:
     """Half are the states of the highest cost-to-go, which have the least in hand. The others are drawn."""
     if not arrivals:
         return []

@@ -29,9 +29,12 @@ class StretchPasses(Passes):
         self.depths = depths
         self.made: list[StepCuts] = []
 
+    def owns(self, trial: TrialPoints) -> bool:
+        return self.stages.problem.depths[trial.nodes[0]] in self.depths
+
     def keep(self, trial: TrialPoints, branches: Branches, minorants: Minorants, cuts: NewCuts) -> bool:
         self.made.append(StepCuts(trial, cuts.heights, cuts.slopes))
-        if self.stages.problem.depths[trial.nodes[0]] in self.depths:
+        if self.owns(trial):
             self.add(*self.made[-1])
         return True
 

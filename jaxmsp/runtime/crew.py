@@ -40,9 +40,14 @@ class Crew:
         workers = -(-self.workers // teams)
         return Crew(workers, -(-self.threads // at_once), others=self.workers - workers)
 
+    @property
+    def all_workers(self) -> int:
+        """Of the run, in all its teams."""
+        return self.workers + self.others
+
     def with_idle_cores(self) -> Crew:
         """For jobs that need no warm start of a worker's, so that they can also take what other teams leave idle."""
-        return Crew(self.workers + self.others, cores()) if self.others else self
+        return Crew(self.all_workers, cores()) if self.others else self
 
     @property
     def is_one_of_many(self) -> bool:

@@ -37,7 +37,7 @@ class KernelBackend(ABC):
         self.family, self._placement, self._single = level.family, resources.placement, resources.single
         self.lock_step = self._placement.lock_step
         self._crew = resources.crew
-        sharers = self._crew.workers + self._crew.others  # all of them, so that a team needs no program of its own
+        sharers = self._crew.all_workers  # so that a team needs no program of its own
         self.budget = resources.memory // (sharers if self._placement.in_place else 1)
         if 8 * self.lane_numbers() > LARGEST_LANE:
             rows = self.family.shape.rows

@@ -15,7 +15,7 @@ from jaxmsp.training.task import Task
 
 MANY_STATES = 10  # from here a two-stage model gets a trust region and a cut for each outcome
 AUTOMATIC_PARTS = 500  # the most outcomes for that
-HUGE_STAGE = 512  # and from which it costs far more than a call
+HUGE_STAGE = 512  # rows after presolve, from which a lane costs far more than a call
 ROWS_FOR_A_PIVOT, FEWEST_PIVOTS = 6, 30  # of a large stage's lane at first
 GPU_LANES, CPU_LANES, HUGE_LANES = 4_096, 1_500, 80  # a batch that hides the cost of the call
 STAGES_FOR_A_TEAM, MOST_TEAMS = 6, 8  # each border delays the news from the later stages by an iteration

@@ -109,6 +109,10 @@ class Team:
         counts = [context.counts[name] for name in COUNTS]
         return Report(onward, self._passes.made, lanes, is_exact, was_cut_short, counts, verification)
 
+    def has_added(self, trial: TrialPoints) -> bool:
+        """Whether the cuts that it has reported at these points are among this host's already."""
+        return self._passes.owns(trial)
+
     def _follow(self, baton: Baton, course: Course, rng: np.random.Generator) -> Baton | None:
         course = course._replace(paths=len(baton.costs) + baton.scouts, scouts=baton.scouts)  # as they set out
         trace = follow_from(self._passes, baton.front, course, rng, horizon=self._passes.depths[-1])
@@ -192,8 +196,7 @@ class Teams:
             if context.verifier:
                 context.verifier.include(report.verification)
             for trial, heights, slopes in report.cuts:
-                is_own = self._passes.stages.problem.depths[trial.nodes[0]] in self._stretches[team]
-                if team not in self._teams or not is_own:
+                if not (team in self._teams and self._teams[team].has_added(trial)):
                     self._passes.add(trial, heights, slopes)
                 if (has_failed := ~(heights > -np.inf)).any():
                     failures.append(trial.only(has_failed))
