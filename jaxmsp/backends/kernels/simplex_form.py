@@ -16,7 +16,7 @@ from jaxmsp_kernels.simplex.lane import Form
 from jaxmsp_kernels.simplex.presolve import Reduction
 from jaxmsp_kernels.simplex.soft_rows import SoftRows
 
-ALIGNMENT = 4  # numbers in a vector register; the rows of a large inverse start at a multiple
+ALIGNMENT = 8  # numbers in a vector register; the rows of a large inverse start at a multiple
 
 
 def simplex_form(family: Family, most_slots: int, lock_step: bool) -> Form:

@@ -1,7 +1,9 @@
 """Indexing without the wrap-around and bounds checks that would cost more than the arithmetic of a pivot."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
 
 
 def pick(array: Array, index: Array, axis: int = 0) -> Array:
@@ -26,3 +28,12 @@ def take(array: Array, indices: Array) -> Array:
     axes = lax.GatherDimensionNumbers(tuple(range(indices.ndim, indices.ndim + array.ndim - 1)), (0,), (0,))
     # Unsigned indices stay so, which halves the cost of keeping them inside the array.
     return lax.gather(array, indices[..., None], axes, (1, *array.shape[1:]), mode="promise_in_bounds")
+
+
+def stored(values: Array) -> Array:
+    """`values`, written to memory on a CPU. XLA would work each one out anew wherever a `take` asks for it."""
+
+    def through_a_call(values: Array) -> Array:
+        return set_xla_metadata(jax.jit(jnp.copy)(values), inlineable="false")
+
+    return lax.platform_dependent(values, cpu=through_a_call, default=lambda values: values)

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmsp_kernels.linalg.indexing import pick, place, take
+from jaxmsp_kernels.linalg.nonzeros import for_nonzeros
 
 PIECE = 4  # entries in a piece of a long line
 PIECE_COST = 8  # what a piece costs in a product, counted in entries of the head
@@ -46,11 +47,17 @@ class Lines:
         head, tail, in_head = np.full((count, width), -1), np.full(first_piece[-1] * PIECE, -1), ranks < width
         head[own[in_head], ranks[in_head]] = order[in_head]
         tail[first_piece[own[~in_head]] * PIECE + ranks[~in_head] - width] = order[~in_head]
-        padded, tail = np.append(inputs, 0).astype(np.uint32), tail.reshape(-1, PIECE)
+        tail = tail.reshape(-1, PIECE)
+
+        def inputs_of(entries: np.ndarray) -> np.ndarray:
+            """Padding points to several places, since additions to one would have to wait for each other."""
+            spread = np.arange(entries.size).reshape(entries.shape) % (inputs.max(initial=0) + 1)
+            return np.where(entries >= 0, np.append(inputs, 0)[entries], spread).astype(np.uint32)
+
         if len(tail) == 0:
-            return Lines(padded[head], weights(head), None, None, None, None)
+            return Lines(inputs_of(head), weights(head), None, None, None, None)
         owners = np.repeat(np.arange(count, dtype=np.int32), pieces)
-        return Lines(padded[head], weights(head), padded[tail], weights(tail), owners, first_piece)
+        return Lines(inputs_of(head), weights(head), inputs_of(tail), weights(tail), owners, first_piece)
 
     def times(self, vector: Array) -> Array:
         """The product of each line with `vector`."""
@@ -65,19 +72,41 @@ class Lines:
 
         return lax.fori_loop(jnp.int32(0), jnp.int32(len(pieces)), add, sums)
 
-    def mapped(self, dense: Array, line: Array) -> Array:
-        """`dense` times one line. Only the columns of `dense` that the line touches are read."""
+    def mapped(self, dense: Array, line: Array, factor: Array, total: Array) -> Array:
+        """`total` plus `factor` times `dense` times one line. Only the columns that the line touches are read."""
 
-        def product(inputs: Array, weights: Array) -> Array:
-            return sum(weight * pick(dense, column, axis=1) for column, weight in zip(inputs, weights))  # type: ignore[return-value]
+        def add(total: Array, inputs: Array, weights: Array) -> Array:
+            def add_entry(entry: Array, total: Array) -> Array:
+                return total + factor * pick(weights, entry) * pick(dense, pick(inputs, entry), axis=1)
 
-        def add(piece: Array, total: Array) -> Array:
-            return total + product(pick(self.piece_inputs, piece), pick(self.piece_weights, piece))
+            length = jnp.where(factor * weights != 0, jnp.arange(1, len(weights) + 1, dtype=jnp.int32), 0).max()
+            return lax.fori_loop(jnp.int32(0), length, add_entry, total)
 
-        head = product(pick(self.inputs, line), pick(self.weights, line))
+        return self._along(line, add, total)
+
+    def combination(self, factors: Array, size: int) -> Array:
+        """The sum of the lines, which have this `size`, times their `factors`. Only those that have one are read."""
+
+        def add_line(line: Array, total: Array) -> Array:
+            def add(total: Array, inputs: Array, weights: Array) -> Array:
+                for at, weight in zip(inputs, weights):
+                    total = place(total, at, pick(total, at) + pick(factors, line) * weight)
+                return total
+
+            return self._along(line, add, total)
+
+        return for_nonzeros(factors, add_line, jnp.zeros(size, factors.dtype))
+
+    def _along(self, line: Array, add: Callable[[Array, Array, Array], Array], total: Array) -> Array:
+        """Call `add(total, inputs, weights)` for one line's head, and for each of its pieces."""
+
+        def add_piece(piece: Array, total: Array) -> Array:
+            return add(total, pick(self.piece_inputs, piece), pick(self.piece_weights, piece))
+
+        total = add(total, pick(self.inputs, line), pick(self.weights, line))
         if self.owners is None:
-            return head
-        return lax.fori_loop(pick(self.first_piece, line), pick(self.first_piece, line + 1), add, head)
+            return total
+        return lax.fori_loop(pick(self.first_piece, line), pick(self.first_piece, line + 1), add_piece, total)
 
     def entrywise(self, function: Callable[[Array], Array]) -> "Lines":
         weights, piece_weights = jax.tree.map(function, (self.weights, self.piece_weights))

@@ -107,19 +107,29 @@ class System:
         on_links = (vector[self.rows :] @ basis.slots.astype(vector.dtype))[:-1]
         return self._add_from(self.matrix.transposed_times(vector), self.first_link, on_links)
 
+    def tableau_row(self, basis: Basis, row: Array) -> Array:
+        """`transposed_times` for a row of the inverse, which is mostly zero."""
+        if not self.follows_nonzeros:
+            return self.transposed_times(basis, row)
+        on_links = combination(row[self.rows :], basis.slots.astype(row.dtype))[:-1]
+        return add_from(self.matrix.by_row.combination(row, self.matrix.shape[1]), self.first_link, on_links)
+
     def solved_column(self, basis: Basis, variable: Array) -> Array:
         """The inverse times one variable's column."""
         if self.lock_step:
             unit = jnp.arange(len(basis.places), dtype=jnp.int32) == variable
             return basis.inverse @ self.times(basis, unit.astype(basis.inverse.dtype))
-        in_rows, link = self.matrix.by_column.mapped(basis.inverse, variable), variable - self.first_link
+        return self.moved(basis, jnp.zeros_like(basis.norms), variable, jnp.ones((), basis.norms.dtype))
+
+    def moved(self, basis: Basis, vector: Array, variable: Array, factor: Array) -> Array:
+        """`vector` plus `factor` times one variable's solved column, for a lane that is not in lock step."""
+        vector, link = self.matrix.by_column.mapped(basis.inverse, variable, factor, vector), variable - self.first_link
 
         def with_slots() -> Array:
-            return in_rows + (
-                basis.inverse[:, self.rows :] * pick(basis.slots, link, axis=1).astype(in_rows.dtype)[None, :]
-            ).sum(axis=1)
+            weights = factor * pick(basis.slots, link, axis=1).astype(vector.dtype)
+            return vector + (basis.inverse[:, self.rows :] * weights[None, :]).sum(axis=1)
 
-        return lax.cond((link >= 0) & (link < self.links), with_slots, lambda: in_rows)
+        return lax.cond((link >= 0) & (link < self.links) & (factor != 0), with_slots, lambda: vector)
 
     def exchange(self, basis: Basis, position: Array, entering: Array, column: Array) -> Basis:
         """The basis with `entering`, whose solved column is `column`, at `position`."""

@@ -63,10 +63,21 @@ class _Step(NamedTuple):
     """Where the ratio test ends: the variables before the entering one have flipped to their other bounds."""
 
     key: Array  # of the entering variable
+    ratio: Array  # its reduced cost over its entry in the pivot's row
     column: Array  # its solved column
     resting: Array
     moves: Array
     basic: Array
+
+
+class _Breakpoint(NamedTuple):
+    """A variable that the ratio test meets."""
+
+    key: Array
+    ratio: Array
+    there: Array  # its other bound
+    move: Array  # how it may move from there
+    left: Array  # of the violation, if it flips
 
 
 def start(system: System, basis: Basis, goal: Goal, tolerances: Tolerances, solves: Array) -> tuple[Iterate, Array]:
@@ -152,7 +163,7 @@ def _steepest(it: Iterate, tolerances: Tolerances) -> tuple[Array, Array]:
 def _pivot(system: System, it: Iterate, leaving: Array, rise: Array, upper: Array, tolerances: Tolerances) -> Iterate:
     basis = it.basis
     # Raising a variable by 1 closes this much of the violation.
-    helps = system.transposed_times(basis, -jnp.sign(rise) * pick(basis.inverse, leaving))
+    helps = system.tableau_row(basis, -jnp.sign(rise) * pick(basis.inverse, leaving))
     least = tolerances.pivot + 10 * tolerances.rounding * jnp.sqrt(pick(basis.norms, leaving))
     usable = (jnp.abs(helps) > least) & ((it.moves * helps > 0) | (it.moves == EITHER))
     slack = jnp.maximum(jnp.where(helps > 0, it.reduced, -it.reduced), 0)
@@ -167,15 +178,16 @@ def _pivot(system: System, it: Iterate, leaving: Array, rise: Array, upper: Arra
     lowest, highest = pick(it.basic_lower, leaving), pick(it.basic_upper, leaving)
     bound = jnp.where(rise > 0, lowest, highest)
     primal_step = (pick(step.basic, leaving) - bound) / pick(column, leaving)
-    dual_step = jnp.where(found, jnp.maximum(pick(it.reduced, entering) / pick(helps, entering), 0), 0)
+    dual_step = jnp.where(found, jnp.maximum(step.ratio, 0), 0)
     move = jnp.where(highest > lowest, jnp.where(rise > 0, RISES, FALLS), STAYS)
+    resting = system.place(step.resting, left, bound)
     return Iterate(
         system.exchange(basis, leaving, entering, column),
         system.place(it.reduced - dual_step * helps, entering, jnp.zeros(())),
-        system.place(step.resting, left, bound),
+        resting,
         system.place(system.place(step.moves, left, move), entering, jnp.array(STAYS)),
         it.lower,
-        system.place(step.basic - primal_step * column, leaving, pick(step.resting, entering) + primal_step),
+        system.place(step.basic - primal_step * column, leaving, pick(resting, entering) + primal_step),
         system.place(it.basic_lower, leaving, pick(it.lower, entering)),
         system.place(it.basic_upper, leaving, pick(upper, entering)),
         it.pivots + 1,
@@ -186,21 +198,27 @@ def _pivot(system: System, it: Iterate, leaving: Array, rise: Array, upper: Arra
 def _flip_in_turn(system: System, it: Iterate, upper: Array, keys: Array, helps: Array, violation: Array) -> _Step:
     """Pass the breakpoints of the dual step in order, flipping each variable, until one closes the violation."""
 
-    def pass_next(search: tuple[_Step, Array]) -> tuple[_Step, Array]:
-        step, violation = search
-        key = jnp.where(keys > step.key, keys, _no_key(helps)).min()
+    def pass_next(search: tuple[_Breakpoint, Array, Array, Array]) -> tuple[_Breakpoint, Array, Array, Array]:
+        """It flips the last variable before it looks for the next. XLA copies an array that is read first."""
+        last, resting, moves, basic = search
+        flipped = position(last.key, len(keys))
+        resting, moves = place(resting, flipped, last.there), place(moves, flipped, last.move)
+        key = jnp.where(keys > last.key, keys, _no_key(helps)).min()
         variable = position(key, len(keys))
-        effect, here = pick(helps, variable), pick(it.resting, variable)
+        effect = pick(helps, variable)
         there = jnp.where(effect > 0, pick(upper, variable), pick(it.lower, variable))
-        left = jnp.where(key < _no_key(helps), violation - effect * (there - here), 0)
-        there = jnp.where(left > 0, there, here)
-        move = jnp.where(left > 0, jnp.where(effect > 0, FALLS, RISES), pick(it.moves, variable))
-        column = system.solved_column(it.basis, variable)
-        resting, moves = place(step.resting, variable, there), place(step.moves, variable, move)
-        return _Step(key, column, resting, moves, step.basic - (there - here) * column), left
+        distance = there - pick(resting, variable)
+        left = jnp.where(key < _no_key(helps), last.left - effect * distance, 0)
+        basic = system.moved(it.basis, basic, variable, jnp.where(left > 0, -distance, 0))
+        move = jnp.where(effect > 0, FALLS, RISES).astype(moves.dtype)
+        return _Breakpoint(key, pick(it.reduced, variable) / effect, there, move, left), resting, moves, basic
 
-    first = _Step(jnp.array(-1, keys.dtype), jnp.zeros_like(it.basic), it.resting, it.moves, it.basic)
-    return lax.while_loop(lambda search: search[1] > 0, pass_next, (first, violation))[0]
+    before_all = jnp.array(jnp.iinfo(keys.dtype).min, keys.dtype)  # it stands for variable 0, which stays as it is
+    none = _Breakpoint(before_all, jnp.zeros_like(violation), it.resting[0], it.moves[0], violation)
+    last, *flipped = lax.while_loop(
+        lambda search: search[0].left > 0, pass_next, (none, it.resting, it.moves, it.basic)
+    )
+    return _Step(last.key, last.ratio, system.solved_column(it.basis, position(last.key, len(keys))), *flipped)
 
 
 def _flip_at_once(system: System, it: Iterate, upper: Array, keys: Array, helps: Array, violation: Array) -> _Step:
@@ -216,8 +234,9 @@ def _flip_at_once(system: System, it: Iterate, upper: Array, keys: Array, helps:
     flips = (keys < key) & (key < _no_key(helps))
     basic = it.basic - it.basis.inverse @ system.times(it.basis, jnp.where(flips, there - it.resting, 0))
     moves = jnp.where(flips, -jnp.sign(helps), it.moves)
-    column = system.solved_column(it.basis, position(key, len(keys)))
-    return _Step(key, column, jnp.where(flips, there, it.resting), moves, basic)
+    entering = position(key, len(keys))
+    ratio, column = pick(it.reduced, entering) / pick(helps, entering), system.solved_column(it.basis, entering)
+    return _Step(key, ratio, column, jnp.where(flips, there, it.resting), moves, basic)
 
 
 def _no_key(like: Array) -> Array:

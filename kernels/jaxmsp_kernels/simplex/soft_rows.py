@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmsp_kernels.core.lanes import Lane
-from jaxmsp_kernels.linalg.indexing import take
+from jaxmsp_kernels.linalg.indexing import stored, take
 
 
 class SoftRows(NamedTuple):
@@ -41,18 +41,19 @@ class SoftRows(NamedTuple):
     def bounds(self, limits: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
         """The bounds of each piece, from those of each column."""
         own_lower, own_upper = take(lower, self.own), take(upper, self.own)
-        kinks = jnp.clip(limits, own_lower, own_upper)
-        reach = jnp.where(self.is_equation, 0, jnp.where(self.direction > 0, own_upper, own_lower) - kinks)
+        kinks = stored(jnp.clip(limits, own_lower, own_upper))
+        reach = stored(jnp.where(self.is_equation, 0, jnp.where(self.direction > 0, own_upper, own_lower) - kinks))
         return (
             _by_column(jnp.minimum(reach, 0), self.as_slack, _by_column(kinks, self.below, lower)),
             _by_column(jnp.maximum(reach, 0), self.as_slack, _by_column(kinks, self.above, upper)),
         )
 
     def point(self, limits: Array, pieces: Array) -> Array:
-        point = pieces + self._summed(take(pieces, self.slack))
+        pieces = stored(pieces)
+        point = stored(pieces + self._summed(stored(take(pieces, self.slack))))
         excess = self.direction * (take(point, self.own) - limits)
         slack = jnp.where(self.is_equation, -excess, excess) * jnp.abs(self.own_entry / self.slack_entry)
-        return _by_column(jnp.maximum(slack, 0), self.as_slack, point)
+        return _by_column(stored(jnp.maximum(slack, 0)), self.as_slack, point)
 
     def duals(self, limits: Array, cost: Array, lower: Array, upper: Array, reduced: Array) -> tuple[Array, Array]:
         """The rows' duals, and the own columns' reduced costs with those, from the reduced costs of the pieces."""
@@ -64,7 +65,7 @@ class SoftRows(NamedTuple):
         always_passed = jnp.where(self.direction > 0, limits < own_lower, limits > own_upper) & ~self.is_equation
         pressure = jnp.where(never_met, 0, jnp.where(always_passed, price, pressure))
         duals = -self.direction * (pressure - jnp.where(self.is_equation, price, 0)) / self.own_entry
-        return duals, reduced + self._summed(self.direction * pressure)
+        return duals, reduced + self._summed(stored(self.direction * pressure))
 
     def _price(self, cost: Array) -> Array:
         """What each row's slack costs for a unit of its own column."""
