@@ -36,7 +36,10 @@ class LP(NamedTuple):
         return any(((lower > upper) | (lower == np.inf) | (upper == -np.inf)).any() for lower, upper in ranges)
 
     def rows_at(self, point: Floats) -> Rows:
-        return Rows(self.matrix @ point, abs(self.matrix) @ np.abs(point), self.row_lower, self.row_upper)
+        count, products = len(self.row_lower), self.matrix.data * point[self.matrix.indices]
+        rows = np.repeat(np.arange(count), np.diff(self.matrix.indptr))
+        activity, terms = (np.bincount(rows, parts, count) for parts in (products, np.abs(products)))
+        return Rows(activity, terms, self.row_lower, self.row_upper)
 
     def with_rows(self, matrix: Any, lower: ArrayLike, upper: ArrayLike = np.inf) -> LP:
         """With more rows at the end. A narrower `matrix` bears on the last columns."""
@@ -84,11 +87,16 @@ class Triplets:
         self._parts: list[Sequence[np.ndarray]] = [(np.empty(0, int), np.empty(0, int), np.empty(0))]
 
     def add(self, rows: Ints | int, columns: Ints | int, values: Floats | float) -> None:
-        self._parts.append([part.ravel() for part in np.broadcast_arrays(rows, columns, values)])
+        shape = np.broadcast(rows, columns, values).shape
+        self._parts.append([np.full(shape, part).ravel() for part in (rows, columns, values)])
 
     def matrix(self, height: int, width: int) -> sparse.csr_array:
         rows, columns, values = map(np.concatenate, zip(*self._parts))
         return sparse.csr_array((values, (rows, columns)), shape=(height, width))
+
+    def column_sums(self, width: int) -> Floats:
+        _, columns, values = map(np.concatenate, zip(*self._parts))
+        return np.bincount(columns, values, width).astype(float)
 
 
 class Builder:
@@ -128,5 +136,5 @@ class Builder:
 
     def lp(self) -> LP:
         (lower, upper), (row_lower, row_upper) = np.hstack(self._columns), np.hstack(self._rows)
-        cost, matrix = self._costs.matrix(1, self._width).toarray()[0], self.entries.matrix(self._height, self._width)
+        cost, matrix = self._costs.column_sums(self._width), self.entries.matrix(self._height, self._width)
         return LP(cost, lower, upper, matrix, row_lower, row_upper)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Iterable, Iterator
+from functools import lru_cache
 from typing import Any
 
 import highspy
@@ -66,7 +67,7 @@ def new_highs(lp: LP, curvature: Floats | None = None, **options: Any) -> Any:
     they mattered.
     """
     cost, lower, upper, matrix, row_lower, row_upper = lp
-    highs, matrix = _Highs(), sparse.csr_array(matrix)
+    highs, matrix = _Highs(), matrix if isinstance(matrix, sparse.csr_array) else sparse.csr_array(matrix)
     sizes = np.abs(matrix.data[matrix.data != 0])
     if sizes.max(initial=0) > SOLVER_RANGE * sizes.min(initial=np.inf):
         options["presolve"] = "off"
@@ -128,7 +129,11 @@ def add_rows(highs: Any, matrix: sparse.csr_array, lower: Floats, upper: Floats,
 def set_vectors(highs: Any, cost: Floats, lower: Floats, upper: Floats) -> None:
     """Replace the cost and the bounds of every column."""
     _set_costs(highs, cost)
-    accepted(highs.changeColsBounds(len(cost), _all(len(cost)), lower, upper), "the bounds")
+    set_bounds(highs, lower, upper)
+
+
+def set_bounds(highs: Any, lower: Floats, upper: Floats) -> None:
+    accepted(highs.changeColsBounds(len(lower), _all(len(lower)), lower, upper), "the bounds")
 
 
 def set_curvature(highs: Any, curvature: Floats) -> None:
@@ -199,5 +204,6 @@ def accepted(status: Any, what: str) -> None:
         raise JaxmspError(f"HiGHS cannot take {what} of an LP. Look in the model for NaN, or numbers that overflow.")
 
 
+@lru_cache(maxsize=8)
 def _all(count: int) -> Any:
     return np.arange(count, dtype=np.int32)

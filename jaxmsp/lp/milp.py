@@ -8,6 +8,7 @@ Each MILP gets a new HiGHS, so that its answer depends on its data alone.
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
@@ -17,7 +18,7 @@ from scipy import sparse
 
 from jaxmsp.errors import JaxmspError
 from jaxmsp.lp.form import LP
-from jaxmsp.lp.highs import ERROR, Status, new_highs, set_vectors
+from jaxmsp.lp.highs import ERROR, Status, new_highs, set_bounds
 from jaxmsp.model.program import Bools, Floats
 from jaxmsp_kernels.core.tolerances import (
     INFEASIBILITY,
@@ -31,6 +32,7 @@ from jaxmsp_kernels.core.tolerances import (
 )
 
 MOST_BRANCHES = 200
+BRIEF_SECONDS = 0.2
 OPTIONS: dict[str, Any] = {
     "solver": "choose",
     "mip_rel_gap": MILP_GAP,
@@ -79,23 +81,39 @@ class Watch:
     is_given_up: bool = False
 
 
-def solve_milp(lp: LP, whole: Bools, must_stop: Callable[[], bool], watch: Watch | None = None) -> BoundedMILP:
-    """The minimum of `lp` with its `whole` columns at whole values. Its data should be scaled already."""
-    lower = np.where(whole, np.ceil(lp.lower - SOLVER_TOLERANCE), lp.lower)
-    upper = np.where(whole, np.floor(lp.upper + SOLVER_TOLERANCE), lp.upper)
-    if (lower > upper).any() or (lp.row_lower > lp.row_upper).any():
-        return INFEASIBLE
-    factors = _row_factors(lp.matrix)
-    lp = lp._replace(lower=lower, upper=upper).scaled(factors, np.ones(len(whole)))
+class MILPs:
+    """Those that share the matrix of `lp`, and the columns that are `whole`. Their data should be scaled already."""
 
-    best = INFEASIBLE
-    for setting in SETTINGS:
-        found = _Search(lp, whole, setting, must_stop, watch or Watch()).run()
-        if found.verdict == "solved" or found.upper <= best.upper:
-            best = found
-        if found.verdict in ("solved", "unbounded") or must_stop():
-            break
-    return best._replace(duals=best.duals * factors) if len(best.duals) else best
+    def __init__(self, lp: LP, whole: Bools) -> None:
+        self.whole, self.columns = whole, np.flatnonzero(whole).astype(np.int32)
+        self.is_small = len(self.columns) <= FEW_INTEGERS
+        self._factors = _row_factors(lp.matrix)
+        self._matrix = lp.scaled(self._factors, np.ones(len(whole))).matrix
+        sizes = np.abs(self._matrix.data)
+        smallest = sizes[sizes > SMALLEST_ENTRY].min(initial=1.0)
+        # HiGHS's search also takes this for the size of its rounding errors, so it is no smaller than it must be.
+        self.negligible = float(np.clip(smallest / 2, SMALLEST_ENTRY, SOLVER_TOLERANCE))
+
+    def solve(self, lp: LP, must_stop: Callable[[], bool], watch: Watch | None = None) -> BoundedMILP:
+        lower = np.where(self.whole, np.ceil(lp.lower - SOLVER_TOLERANCE), lp.lower)
+        upper = np.where(self.whole, np.floor(lp.upper + SOLVER_TOLERANCE), lp.upper)
+        if (lower > upper).any() or (lp.row_lower > lp.row_upper).any():
+            return INFEASIBLE
+        lp = LP(lp.cost, lower, upper, self._matrix, lp.row_lower * self._factors, lp.row_upper * self._factors)
+
+        best = INFEASIBLE
+        for setting in SETTINGS:
+            found = _Search(self, lp, setting, must_stop, watch).run()
+            if found.verdict == "solved" or found.upper <= best.upper:
+                best = found
+            if found.verdict in ("solved", "unbounded") or must_stop():
+                break
+        return best._replace(duals=best.duals * self._factors) if len(best.duals) else best
+
+
+def solve_milp(lp: LP, whole: Bools, must_stop: Callable[[], bool], watch: Watch | None = None) -> BoundedMILP:
+    """The minimum of `lp` with its `whole` columns at whole values."""
+    return MILPs(lp, whole).solve(lp, must_stop, watch)
 
 
 def _row_factors(matrix: sparse.csr_array) -> Floats:
@@ -105,28 +123,37 @@ def _row_factors(matrix: sparse.csr_array) -> Floats:
     return np.exp2(-np.round(np.log2(np.where((largest > 0) & (largest < 1), largest, 1.0))))
 
 
+class _NotBrief(Exception):
+    pass
+
+
 class _Search:
-    def __init__(self, lp: LP, whole: Bools, setting: Setting, must_stop: Callable[[], bool], watch: Watch) -> None:
-        self._lp, self._whole, self._setting, self._must_stop = lp, whole, setting, must_stop
-        self._watch = watch
-        self._columns, self._branches = np.flatnonzero(whole).astype(np.int32), 0
-        sizes = np.abs(lp.matrix.data)
-        smallest = sizes[sizes > SMALLEST_ENTRY].min(initial=1.0)
-        # HiGHS's search also takes this for the size of its rounding errors, so it is no smaller than it must be.
-        negligible = float(np.clip(smallest / 2, SMALLEST_ENTRY, SOLVER_TOLERANCE))
-        is_small = len(self._columns) <= FEW_INTEGERS
+    def __init__(
+        self, kind: MILPs, lp: LP, setting: Setting, must_stop: Callable[[], bool], watch: Watch | None
+    ) -> None:
+        self._lp, self._whole, self._setting, self._must_stop = lp, kind.whole, setting, must_stop
+        self._watch, self._columns, self._branches = watch or Watch(), kind.columns, 0
+        self._may_be_brief = kind.is_small and watch is None
         self._highs = new_highs(
             lp,
-            **(OPTIONS | PLAIN_SEARCH if is_small else OPTIONS),
-            presolve="on" if is_small == setting.is_contrary else "off",
+            **(OPTIONS | PLAIN_SEARCH if kind.is_small else OPTIONS),
+            presolve="on" if kind.is_small == setting.is_contrary else "off",
             mip_feasibility_tolerance=setting.tolerance,
             primal_feasibility_tolerance=setting.tolerance,
-            small_matrix_value=negligible,
+            small_matrix_value=kind.negligible,
         )
         self._presolve = self._highs.getOptionValue("presolve")[1]  # the loader may have forbidden it
 
     def run(self) -> BoundedMILP:
+        """A listener needs Python's lock at every call, so a small search first gets a moment without any. If that is
+        too short it starts again, and so the clock has no say in its answer."""
         highs = self._highs
+        if self._may_be_brief:
+            highs.setOptionValue("time_limit", BRIEF_SECONDS)
+            with suppress(_NotBrief):
+                return self._within(self._lp.lower, self._lp.upper)
+            highs.setOptionValue("time_limit", np.inf)
+            self._branches = 0
         listeners = (highs.cbMipInterrupt, self._in_search), (highs.cbSimplexInterrupt, self._in_lp)
         for callback, listener in listeners:
             callback.subscribe(listener)
@@ -168,7 +195,7 @@ class _Search:
         if point is None:
             return UNFINISHED._replace(lower=bound)
 
-        point = np.clip(point, lower, upper)
+        point = point.clip(lower, upper)
         self._report(bound, has_point=True)
         found = self._rounded(point)
         found = found._replace(lower=min(bound, found.upper))
@@ -212,7 +239,7 @@ class _Search:
         if self._watch.is_given_up:
             return Status.kSolveError
         highs, kind = self._highs, highspy.HighsVarType.kInteger if as_milp else highspy.HighsVarType.kContinuous
-        set_vectors(highs, self._lp.cost, lower, upper)
+        set_bounds(highs, lower, upper)
         statuses = (
             highs.changeColsIntegrality(len(self._columns), self._columns, np.full(len(self._columns), kind, np.uint8)),
             highs.setOptionValue("presolve", self._presolve if as_milp else "off"),
@@ -220,4 +247,7 @@ class _Search:
         )
         if ERROR in statuses:
             raise JaxmspError("HiGHS cannot take the integer columns of a MILP.")
-        return Status.kSolveError if highs.run() == ERROR else highs.getModelStatus()
+        status = Status.kSolveError if highs.run() == ERROR else highs.getModelStatus()
+        if status == Status.kTimeLimit:
+            raise _NotBrief
+        return status

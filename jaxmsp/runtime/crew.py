@@ -17,7 +17,7 @@ from jaxmsp.errors import InputError, JaxmspError, NoOptimumError
 from jaxmsp.runtime import hosts
 from jaxmsp.runtime.deadline import Deadline, DeadlinePassed
 from jaxmsp.runtime.hosts import Arrays
-from jaxmsp.runtime.threads import cores, in_background, on_threads
+from jaxmsp.runtime.threads import cores, free_cores, in_background, on_threads
 
 HEARTBEAT = 0.25  # seconds, after which busy hosts tell each other whether the work is to be abandoned
 
@@ -47,7 +47,7 @@ class Crew:
 
     def with_idle_cores(self) -> Crew:
         """For jobs that need no warm start of a worker's, so that they can also take what other teams leave idle."""
-        return Crew(self.all_workers, cores()) if self.others else self
+        return Crew(self.all_workers, free_cores()) if self.others else self
 
     @property
     def is_one_of_many(self) -> bool:

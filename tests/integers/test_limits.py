@@ -54,3 +54,14 @@ def test_the_bounds_so_far_outlive_the_deadline():
     proven = solve_whole(lp, np.arange(120), lambda: next(looks, None) is None and due())
     relaxed = linprog(lp.cost, -lp.matrix, -lp.row_lower, bounds=(0, 9)).fun
     assert proven.verdict == "inexact" and relaxed - 1e-6 <= proven.lower < proven.upper
+
+
+def test_a_small_search_that_is_not_brief_can_still_be_stopped():
+    """Market split: 50 binary columns that no search settles in hours."""
+    shares = np.random.default_rng(0).integers(100, size=(6, 50)).astype(float)
+    halves, misses = shares.sum(axis=1) // 2, np.hstack([np.eye(6), -np.eye(6)])
+    whole, matrix = np.arange(62) < 50, sparse.csr_array(np.hstack([shares, misses]))
+    lp = LP(1.0 * ~whole, np.zeros(62), np.where(whole, 1, np.inf), matrix, halves, halves)
+    found = solve_milp(lp, whole, lambda: True)
+    assert found.verdict == "unfinished"
+    assert found.lower <= 1e-9  # the relaxation splits the markets exactly

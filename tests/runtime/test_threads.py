@@ -6,7 +6,7 @@ from threading import Barrier
 
 import pytest
 
-from jaxmsp.runtime.threads import on_threads
+from jaxmsp.runtime.threads import cores, free_cores, on_threads
 
 FORKING = """
 import os, signal, time
@@ -34,3 +34,16 @@ def test_a_job_has_its_callers_context_on_every_thread():
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="it forks")
 def test_a_forked_process_does_not_wait_for_its_parents_threads():
     assert subprocess.run([sys.executable, "-c", FORKING], capture_output=True).returncode == 0
+
+
+def test_a_core_is_free_unless_another_thread_has_a_job():
+    both = Barrier(2)
+
+    def work(job):
+        both.wait(60)
+        (free,) = set(on_threads(lambda _: free_cores(), [0], 1))
+        both.wait(60)
+        return free
+
+    assert on_threads(work, [0, 1], 2) == [max(cores() - 1, 1)] * 2
+    assert free_cores() == cores()

@@ -13,12 +13,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmsp.cost_to_go.expansion import Expansion
-from jaxmsp.lp.form import LP
-from jaxmsp.lp.milp import BoundedMILP, solve_milp
+from jaxmsp.lp.milp import BoundedMILP
 from jaxmsp.model.domains import Domain
-from jaxmsp.model.program import Bools, Floats
+from jaxmsp.model.program import Floats
 from jaxmsp.passes.integers.multipliers import highest_level, nearest_slope
-from jaxmsp.stages.integers.lane import LaneMILP, with_free_state
+from jaxmsp.stages.integers.lane import LaneMILP
 from jaxmsp.stages.integers.solver import IntegerStageSolver
 from jaxmsp_kernels.core.tolerances import KIND_RATIO, LANE_GAP
 
@@ -69,7 +68,7 @@ class Lagrangian:
     """
 
     def __init__(self, solver: IntegerStageSolver, member: int, values: Floats, costless: bool = False) -> None:
-        self._solver, self._cost_to_go = solver, solver.costs_to_go[member]
+        self._solver, self._member, self._cost_to_go = solver, member, solver.costs_to_go[member]
         self._values, self._costless = values, costless
         self._money = 1.0 if costless else solver.family.scaling.cost
         self._constant = 0.0 if costless else float(solver.family.section("constant", values[None])[0, 0])
@@ -120,7 +119,7 @@ class Lagrangian:
         exclusions = len(cost_to_go.origins) + (len(cost_to_go.expanded.cuts.origins) if cost_to_go.expanded else 0)
         self._found = self._found[-MOST_POINTS:] if exclusions == self._exclusions else []
         self._exclusions = exclusions
-        milp = with_free_state(solver.family, solver.integers, cost_to_go, self._values, *space)
+        milp = solver.milps.with_free_state(self._member, self._values, *space)
         if self._costless:
             milp.lp.cost[:] = 0
         return milp
@@ -138,14 +137,13 @@ class Lagrangian:
         """A proven bound below L(slope)."""
         cost, centre = milp.lp.cost.copy(), space.columns(state[None])[0]
         cost[milp.coordinates] -= slope
-        lp = milp.lp._replace(cost=cost)
-        found = self._search(lp, milp.whole)
+        found = self._search(milp, cost=cost)
         if found.verdict == "unbounded":
-            lower, upper = lp.lower.copy(), lp.upper.copy()
+            lower, upper = milp.lp.lower.copy(), milp.lp.upper.copy()
             reach = KIND_RATIO * (1 + np.abs(centre))
             for bound in (lower, upper):
                 bound[milp.coordinates] = np.clip(bound[milp.coordinates], centre - reach, centre + reach)
-            found = self._search(lp._replace(lower=lower, upper=upper), milp.whole)._replace(lower=-np.inf)
+            found = self._search(milp, cost=cost, lower=lower, upper=upper)._replace(lower=-np.inf)
         if found.upper < np.inf:
             family, point = self._solver.family, found.point * milp.units
             stage_cost = np.delete(milp.lp.cost * found.point, family.shape.columns - 1).sum()  # without the cost-to-go
@@ -154,6 +152,6 @@ class Lagrangian:
         attained = float((values - offsets @ slope).min(initial=np.inf))  # which no true bound can exceed
         return min(found.lower + float(slope @ centre), attained)
 
-    def _search(self, lp: LP, whole: Bools) -> BoundedMILP:
+    def _search(self, milp: LaneMILP, **changes: Floats) -> BoundedMILP:
         self.solves += 1
-        return solve_milp(lp, whole, self._solver.context.deadline.is_due)
+        return self._solver.search(milp, **changes)

@@ -7,16 +7,15 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxmsp.cost_to_go.cuts import Cuts, Expanded
+from jaxmsp.cost_to_go.cuts import Cuts
 from jaxmsp.errors import InputError, JaxmspError
-from jaxmsp.lp.form import LP
-from jaxmsp.lp.milp import BoundedMILP, solve_milp
+from jaxmsp.lp.milp import BoundedMILP
 from jaxmsp.model.problem import Problem
-from jaxmsp.model.program import Bools, Floats, Ints
+from jaxmsp.model.program import Floats, Ints
 from jaxmsp.runtime.deadline import DeadlinePassed
 from jaxmsp.runtime.hosts import Arrays
 from jaxmsp.stages.context import Context
-from jaxmsp.stages.integers.lane import LaneMILP, at_state
+from jaxmsp.stages.integers.lane import LaneMILP, LaneMILPs
 from jaxmsp.stages.solver import FIRST_RADIUS, Batch, Solved, StageSolver
 from jaxmsp_kernels.core.answers import Verdict
 
@@ -54,9 +53,8 @@ class IntegerStageSolver(StageSolver):
     """
 
     @cached_property
-    def integers(self) -> Ints:
-        """The family's integer columns."""
-        return self.family.column_of[list(self.nodes[0].program.integers)]
+    def milps(self) -> LaneMILPs:
+        return LaneMILPs(self.family, self.family.column_of[list(self.nodes[0].program.integers)], self.costs_to_go)
 
     @cached_property
     def _remembered(self) -> dict[Hashable, Floats]:
@@ -102,11 +100,11 @@ class IntegerStageSolver(StageSolver):
         """The digits hold the outgoing state within the range that training could reach. Only a state or data that
         training did not know can force it out of there, and then the other cuts decide alone."""
         expanded = self.costs_to_go[member].expanded
-        milp = self._milp(member, state, values, expanded)
-        found = self._search(milp.lp, milp.whole)
+        milp = self.milps.at_state(member, state, values, expanded)
+        found = self.search(milp)
         if found.verdict == "infeasible" and expanded is not None:
-            free = self._milp(member, state, values, None)
-            beyond = self._search(free.lp, free.whole)
+            free = self.milps.at_state(member, state, values, None)
+            beyond = self.search(free)
             outgoing = self.family.outgoing
             if beyond.verdict == "solved" and not expanded.expansion.covers((beyond.point * free.units)[outgoing]):
                 return self._packed(free, beyond)
@@ -115,8 +113,9 @@ class IntegerStageSolver(StageSolver):
     def _within_box(self, lane: Batch) -> Floats:
         """Decide in a lane that is unbounded under today's cuts, with its outgoing state near a feasible one."""
         member, state, values = lane.members[0], lane.states[0], lane.values[0]
-        milp, outgoing = self._milp(member, state, values, self.costs_to_go[member].expanded), self.family.outgoing
-        feasible = self._search(milp.lp._replace(cost=np.zeros(len(milp.whole))), milp.whole)
+        milp = self.milps.at_state(member, state, values, self.costs_to_go[member].expanded)
+        outgoing = self.family.outgoing
+        feasible = self.search(milp, cost=np.zeros(len(milp.units)))
         if feasible.verdict != "solved":
             return self._packed(milp, feasible)
         self.bound(lane)  # raises if it has a ray
@@ -126,13 +125,11 @@ class IntegerStageSolver(StageSolver):
             bound[outgoing] = np.clip(
                 bound[outgoing], feasible.point[outgoing] - reach, feasible.point[outgoing] + reach
             )
-        return self._packed(milp, self._search(milp.lp, milp.whole))
+        return self._packed(milp, self.search(milp))
 
-    def _milp(self, member: int, state: Floats, values: Floats, expanded: Expanded | None) -> LaneMILP:
-        return at_state(self.family, self.integers, self.costs_to_go[member], expanded, state, values)
-
-    def _search(self, lp: LP, whole: Bools) -> BoundedMILP:
-        return solve_milp(lp, whole, self.context.deadline.is_due)
+    def search(self, milp: LaneMILP, **changes: Floats) -> BoundedMILP:
+        """Solve a MILP, with these `changes` to its vectors."""
+        return milp.alike.solve(milp.lp._replace(**changes), self.context.deadline.is_due)
 
     def _packed(self, milp: LaneMILP, found: BoundedMILP) -> Floats:
         shape, packed = self.family.shape, np.zeros(self.family.shape.answer_size)
