@@ -12,6 +12,7 @@ from jaxmsp.model.program import Floats, Ints, Program
 from jaxmsp.model.quadratic import separable
 from jaxmsp.stages.cases import Cases
 from jaxmsp.subproblem.family import Family
+from jaxmsp.subproblem.host_matrix import HostMatrix
 from jaxmsp_kernels.passes.duals import UNSHARED, Duals, Pricing
 
 DUALS_FOR_A_NODE, MOST_DUALS = 256, 2048
@@ -44,23 +45,38 @@ class Sharing:
         return self.kind_table[self.rows[cases]]
 
     def terms(self, cases: Ints, states: Floats) -> Floats:
-        family, values, (base, source, rows) = self.family, self.values[self.rows[cases]], self._sides
-        sides = np.where(source >= 0, values[:, source], base) if values.size else base
-        shift = family.matrix("technology", values).times(states)[:, rows]
-        return self.pricing.terms(sides - shift, family.side_cost(states, values)[0])
+        terms, values = self._own_terms[self.rows[cases]], self._values_for_states(cases)
+        terms[:, :-2] -= self._technology.at(values).times(states)
+        terms[:, -2] = self.family.side_cost(states, values)[0]
+        return terms
+
+    def slopes(self, cases: Ints, prices: Floats) -> Floats:
+        values = self._values_for_states(cases)
+        return self.family.section("incoming_cost", values) - self._technology.at(values).transposed_times(
+            prices[:, :-2]
+        )
 
     @cached_property
-    def _sides(self) -> tuple[Floats, Ints, Ints]:
-        """Of each side that is a term: its base, its place among a lane's values or -1, and its row."""
-        family, rows = self.family, np.arange(self.family.shape.rows)
-        lower, upper = (rows + family.sections[side].start for side in ("row_lower", "row_upper"))
-        places = self.pricing.sides(lower, upper)
-        return family.base[places], family.source[places], self.pricing.sides(rows, rows)
+    def _own_terms(self) -> Floats:
+        """Of each of the level's cases, without the incoming state's part."""
+        sides = (self.family.section(side, self.values) for side in ("row_lower", "row_upper"))
+        return self.pricing.terms(self.pricing.sides(*sides), 0.0)
 
-    def slopes(self, cases: Ints, duals: Floats) -> Floats:
-        values = self.values[self.rows[cases]]
-        technology = self.family.matrix("technology", values)
-        return self.family.section("incoming_cost", values) - technology.transposed_times(duals)
+    @cached_property
+    def _technology(self) -> HostMatrix:
+        """The incoming state's part, with a row for each side that is a term."""
+        family, section = self.family, self.family.sections["technology"]
+        (_, states), rows, columns = family.patterns["technology"]
+        places = self.pricing.places[:, rows]
+        entries, shape = np.nonzero(places >= 0)[1], (len(self.pricing.mixer) - 2, states)
+        base, source = family.base[section][entries], family.source[section][entries]
+        return HostMatrix.of(shape, places[places >= 0], columns[entries], base, source)
+
+    def _values_for_states(self, cases: Ints) -> Floats:
+        """The lanes' values. They are often thousands, of which none bears on the state, and then none is copied."""
+        if any(map(self.family.varies, ("technology", "incoming_cost", "constant"))):
+            return self.values[self.rows[cases]]
+        return np.empty((len(cases), 0))
 
 
 def pricing_of(family: Family, programs: Iterable[Program]) -> Pricing:

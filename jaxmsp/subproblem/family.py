@@ -163,7 +163,7 @@ class Family:
         base, positions, source = self._split[name]
         if len(positions) == 0:
             return np.broadcast_to(base, (len(values), len(base)))
-        data = np.tile(base, (len(values), 1))
+        data = np.full((len(values), len(base)), base)
         data[:, positions] = values[:, source]
         return data
 

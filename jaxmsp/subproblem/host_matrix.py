@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -13,8 +12,7 @@ from jaxmsp.model.program import Floats, Ints
 DENSE_ENTRIES = 20_000  # below this a dense product is the faster one
 
 
-@dataclass(frozen=True, eq=False)
-class HostMatrix:
+class HostMatrix(NamedTuple):
     """A fixed matrix, plus entries at `rows` and `columns` that differ by lane."""
 
     fixed: Any  # dense or sparse
@@ -36,10 +34,10 @@ class HostMatrix:
         return HostMatrix(fixed, transposed, sizes, rows[varies], columns[varies], source[varies], entries)
 
     def at(self, values: Floats) -> HostMatrix:
-        return replace(self, entries=values[:, self.source])
+        return HostMatrix(*self[:-1], values[:, self.source])
 
     def magnitudes(self) -> HostMatrix:
-        return replace(self, fixed=self.sizes[0], fixed_transposed=self.sizes[1], entries=np.abs(self.entries))
+        return self._replace(fixed=self.sizes[0], fixed_transposed=self.sizes[1], entries=np.abs(self.entries))
 
     def times(self, vectors: Floats) -> Floats:
         return self._product(self.fixed, self.rows, self.columns, vectors)

@@ -12,6 +12,7 @@ from jaxmsp_kernels.linalg.argmax import argmax
 from jaxmsp_kernels.linalg.cholesky import Factor
 from jaxmsp_kernels.linalg.gathers import Gathers
 from jaxmsp_kernels.linalg.matrices import Sparse
+from jaxmsp_kernels.linalg.packed import Lines
 from jaxmsp_kernels.linalg.saddle import Weights
 
 
@@ -94,3 +95,19 @@ def test_gathers_multiply_like_the_sparse_matrix():
     gathers, vectors = jax.device_put(Gathers.of(matrix.row, matrix.col, 12)), rng.normal(size=(30, 3))
     product = gathers.times(gathers.weights(jax.numpy.array(matrix.data[:, None])), jax.numpy.array(vectors))
     assert np.asarray(product) == pytest.approx(matrix @ vectors)
+
+
+@pytest.mark.parametrize("lock_step", [False, True])
+def test_single_lines_of_a_packed_matrix_multiply_like_the_dense_one(lock_step):
+    rng = np.random.default_rng(0)
+    dense = rng.normal(size=(70, 30)) * (rng.random((70, 30)) < np.linspace(0, 1, 70)[:, None] ** 6)
+    rows, columns = dense.nonzero()
+    dense[rows[::5], columns[::5]] = 0  # entries that an outcome has made 0
+    values = np.append(dense[rows, columns], 0)
+    lines = jax.device_put(Lines.of(rows, columns, 70, lambda entries: values[entries], lock_step))
+    factors, other = rng.normal(size=70) * (rng.random(70) < 0.4), rng.normal(size=(9, 30))
+    assert np.asarray(jax.jit(lambda: lines.combination(jax.numpy.array(factors), 30))()) == pytest.approx(
+        factors @ dense
+    )
+    mapped = jax.jit(lambda line: lines.mapped(jax.numpy.array(other), line, -2.0, jax.numpy.ones(9)))
+    assert np.array([mapped(np.int32(line)) for line in range(70)]) == pytest.approx(1 - 2 * dense @ other.T)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -141,7 +140,7 @@ class ObservedDuals(DualScores):
         """How the incoming state enters these observations' rows and costs."""
         technology, origin = self._lanes.technology, np.zeros((1, self._family.shape.incoming))
         _, side_slope = self._family.side_cost(origin, self.values[seen])
-        return replace(technology, entries=technology.entries[seen]), side_slope
+        return technology._replace(entries=technology.entries[seen]), side_slope
 
     def _at_origin(self, values: Floats) -> Lane:
         return self._family.lanes(np.zeros((len(values), self._family.shape.incoming)), values)

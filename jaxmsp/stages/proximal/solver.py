@@ -7,7 +7,6 @@ its cuts and its units change with every step and its callers need each cut's mu
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -161,7 +160,7 @@ class Proximal:
 def _one(lanes: Lane, lane: int) -> Lane:
     """A batch of one."""
     own = slice(lane, lane + 1)
-    matrices = (replace(matrix, entries=matrix.entries[own]) for matrix in lanes[5:7])
+    matrices = (matrix._replace(entries=matrix.entries[own]) for matrix in lanes[5:7])
     return Lane(*(vector[own] for vector in lanes[:5]), *matrices)
 
 

@@ -170,9 +170,9 @@ class Successors(NamedTuple):
         sides = self.pricing.sides(lanes.row_lower, lanes.row_upper)
         return self.pricing.terms(sides, self.level.side_cost(states, values)[0])
 
-    def slopes(self, cases: Array, duals: Array) -> Array:
+    def slopes(self, cases: Array, prices: Array) -> Array:
         template, origin = self.level.lattice.template, jnp.zeros(self.level.plan.shape.incoming)
-        values = self.table.values[cases]
+        values, duals = self.table.values[cases], self.pricing.duals(prices)
         pulls = jax.vmap(lambda own, dual: template.lane(origin, own).technology.transposed_times(dual))(values, duals)
         return self.level.side_cost(origin[None, :], values)[1] - pulls
 

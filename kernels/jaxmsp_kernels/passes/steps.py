@@ -85,8 +85,8 @@ class DualSharing(Protocol):
 
     def terms(self, cases: Any, states: Any) -> Any: ...
 
-    def slopes(self, cases: Any, duals: Any) -> Any:
-        """Of the bounds that these duals of the rows give."""
+    def slopes(self, cases: Any, prices: Any) -> Any:
+        """Of the bounds that the duals with these prices give."""
 
 
 # From branches and their costs to the weights that each trial point's risk measure gives them, and its penalty.
@@ -144,7 +144,7 @@ def _from_a_sample(stage: Stage, cases: Any, states: Any, budget: Budget, warm: 
     kinds, terms = sharing.kinds(cases), sharing.terms(cases, states)
     at_hand = xp.concatenate([warm.duals.kinds, xp.where(budget.chosen, kinds, UNSHARED)])
     is_solved = is_real & (budget.chosen | (kinds == UNSHARED) | ~_is_among(kinds, at_hand))
-    sample, rest = Subset.of(is_solved), Subset.of(is_real & ~is_solved)
+    sample, rest = Subset.of(is_solved), Subset.of(is_real & (~is_solved | (budget.pivots < xp.inf)))
 
     # Step 1: solve the sample, and store its duals.
     solved, duals, bases = stage.bound(sample.take(cases, NO_CASE), sample.take(states), budget, warm.bases)
@@ -155,15 +155,17 @@ def _from_a_sample(stage: Stage, cases: Any, states: Any, budget: Budget, warm: 
     )
     stored = with_duals(warm.duals, new, pricing.mixer)
 
-    # Step 2: every other lane takes the best stored dual.
+    # Step 2: every other lane takes the best stored dual. So does one whose pivots ran out below that.
     bounds, prices = best_duals(stored, rest.take(terms), rest.take(kinds))
-    slopes = sharing.slopes(rest.take(cases), pricing.duals(prices))
-    count = len(cases)
-    others = Minorants(
-        xp.ones(count, bool), rest.put(bounds, xp.zeros(count)), rest.put(slopes, xp.zeros(states.shape))
+    bounds = rest.put(bounds, xp.zeros(len(cases)))
+    slopes = rest.put(sharing.slopes(rest.take(cases), prices), xp.zeros(states.shape))
+    feasible, own_bounds, own_slopes = map(sample.put, solved, (xp.ones(len(cases), bool), bounds, slopes))
+    is_beaten = rest.wanted & (kinds != UNSHARED) & feasible & (own_bounds > -xp.inf) & (bounds > own_bounds)
+    best = Minorants(
+        feasible, xp.where(is_beaten, bounds, own_bounds), xp.where(is_beaten[:, None], slopes, own_slopes)
     )
     newest = Duals(stored.prices[: sharing.room], stored.kinds[: sharing.room])
-    return Minorants(*map(sample.put, solved, others)), Warm(bases, newest), rest.wanted.sum()
+    return best, Warm(bases, newest), (is_real & ~is_solved).sum()
 
 
 def _is_among(values: Any, others: Any) -> Any:
