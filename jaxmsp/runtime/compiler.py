@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from threading import Lock
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
 from jaxmsp.errors import InputError
 from jaxmsp.runtime import cache
+from jaxmsp.runtime.threads import on_threads
 
 # XLA's defaults suit large arrays. None of these options changes a result's validity.
 _OPTIONS: dict[str, dict[str, Any]] = {
@@ -24,6 +25,20 @@ _OPTIONS: dict[str, dict[str, Any]] = {
 }
 
 
+class Source(NamedTuple):
+    """The program that `jitted()` makes for these arguments."""
+
+    name: Hashable  # tells the function from every other
+    jitted: Callable[[], Any]
+    arguments: tuple
+    platform: str
+
+    @property
+    def key(self) -> Hashable:
+        leaves, structure = jax.tree.flatten(self.arguments)
+        return self.name, structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+
+
 @dataclass
 class Compiler:
     """Compiles each program once in a process, and keeps the account of it."""
@@ -32,20 +47,22 @@ class Compiler:
     seconds: float = 0.0
     _lock: Lock = field(default_factory=Lock)  # workers that need a program at once wait for one of them to make it
 
-    def compiled(self, key: Hashable, jitted: Callable[[], Any], arguments: tuple, platform: str) -> Any:
-        """The program that `jitted()` makes for these arguments. `key` tells it from every other function."""
-        key = key, jax.tree.structure(arguments), tuple((a.shape, a.dtype) for a in jax.tree.leaves(arguments))
-        if key not in self.programs:
-            with self._lock:
-                self._make(key, jitted, arguments, platform)
+    def compiled(self, source: Source) -> Any:
+        if (key := source.key) not in self.programs:
+            self.compile_together([source])
         return self.programs[key]
 
-    def _make(self, key: Hashable, jitted: Callable[[], Any], arguments: tuple, platform: str) -> None:
-        if key not in self.programs:
-            start = time.perf_counter()
-            with jax.enable_x64(), jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-                lowered = jitted().lower(*arguments)
-                self.programs[key] = cache.despite_damage(lambda: _compile(lowered, platform))
+    def compile_together(self, sources: Sequence[Source]) -> None:
+        """Each on a thread of its own, since XLA compiles without Python's lock."""
+        with self._lock:
+            start, new = time.perf_counter(), [source for source in sources if source.key not in self.programs]
+
+            def make(job: int) -> None:
+                if (source := new[job]).key not in self.programs:
+                    with jax.enable_x64(), jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+                        self.programs[source.key] = _compile(source.jitted().lower(*source.arguments), source.platform)
+
+            cache.despite_damage(lambda: on_threads(make, range(len(new)), len(new)))
             self.seconds += time.perf_counter() - start
 
 

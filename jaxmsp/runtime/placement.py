@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxmsp.runtime import hosts
-from jaxmsp.runtime.compiler import COMPILER
+from jaxmsp.runtime.compiler import COMPILER, Source
 
 LANES = "lanes"  # the name of the mesh's one axis
 CPU_MEMORY = 2**30  # what a kernel may use where the device does not say
@@ -58,7 +58,9 @@ class Placement:
 
         with jax.enable_x64():
             arguments = arrays if device == jax.local_devices()[0] and self.in_place else jax.device_put(arrays, device)
-            program = COMPILER.compiled((function, device), lambda: jax.jit(jaxmsp_call), arguments, self.platform)
+            program = COMPILER.compiled(
+                Source((function, device), lambda: jax.jit(jaxmsp_call), arguments, self.platform)
+            )
             return jax.device_get(program(*arguments))
 
     def jitted(self, program: Callable[..., Any], plans: tuple) -> Any:
@@ -79,13 +81,12 @@ class Placement:
         )
         return jax.jit(sharded, donate_argnums=1)
 
-    def compiled(self, program: Callable[..., Any], plans: tuple, *arguments: Any) -> Any:
-        key = program, plans, self.devices
-        return COMPILER.compiled(key, lambda: self.jitted(program, plans), arguments, self.platform)
+    def source(self, program: Callable[..., Any], plans: tuple, *arguments: Any) -> Source:
+        return Source((program, plans, self.devices), lambda: self.jitted(program, plans), arguments, self.platform)
 
     def run(self, program: Callable[..., Any], plans: tuple, *arguments: Any) -> Any:
         with jax.enable_x64():
-            return self.compiled(program, plans, *arguments)(*arguments)
+            return COMPILER.compiled(self.source(program, plans, *arguments))(*arguments)
 
     def _put(self, tree: Any, sharding: Any) -> Any:
         with jax.enable_x64():

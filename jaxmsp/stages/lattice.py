@@ -10,19 +10,16 @@ import numpy as np
 
 from jaxmsp.backends.kernels import templates
 from jaxmsp.backends.kernels.backend import KernelBackend
+from jaxmsp.backends.kernels.cut_blocks import room_for
 from jaxmsp.backends.protocol import FALLBACK
 from jaxmsp.cost_to_go.cuts import Cuts
 from jaxmsp.model.program import Floats, Ints
 from jaxmsp.runtime.placement import power_above
 from jaxmsp.stages.solver import StageSolver
 from jaxmsp.stages.stages import Stages
-from jaxmsp_kernels.core.cuts import BLOCK
 from jaxmsp_kernels.core.plan import Plan
 from jaxmsp_kernels.passes.lattice import CutRows, Lattice
 from jaxmsp_kernels.passes.scans import Followed, Paths, forward_pass
-
-FIRST_CAPACITY = 16 * BLOCK
-CAPACITY_GROWTH = 4  # each new capacity costs a compilation
 
 
 def lattice_levels(stages: Stages) -> list[StageSolver]:
@@ -88,7 +85,7 @@ class DeviceLattice:
         active = [[own.rows.array[own.active()] for own in solver.costs_to_go] for solver in self.levels]
         used = np.array([padded(list(map(len, level)), self.width) for level in active])
         if used.max() + room > self._capacity:
-            self._capacity = FIRST_CAPACITY * power_above(-(-(used.max() + room) // FIRST_CAPACITY), CAPACITY_GROWTH)
+            self._capacity = room_for(used.max() + room)
             self._memories = {}
         rows = np.zeros((*used.shape, self._capacity, family.shape.links + 1))
         rows[..., -1] = -1  # an empty place

@@ -111,10 +111,14 @@ class StageSolver:
         """Whether a lane that a stored basis settles counts as the pool's. A backend that the user names gets all."""
         return self.offer.reuses_bases and self.context.backend.name == "auto"
 
+    @property
+    def resources(self) -> Resources:
+        single = self.context.backend.precision == "float32"
+        return Resources(self.context.placement, single, self._memory, self.context.crew)
+
     @cached_property
     def backend(self) -> BatchSolver:
-        single = self.context.backend.precision == "float32"
-        return self.offer.open(self.level, Resources(self.context.placement, single, self._memory, self.context.crew))
+        return self.offer.open(self.level, self.resources)
 
     @cached_property
     def highs(self) -> HighsBackend:

@@ -31,7 +31,8 @@ def test_the_backward_step_lowers_for_cuda(kernel, precision):
     stage = Stage(random_model(0))
     solver, (states, outcomes) = stage.solver(kernel, True, precision), stage.draw(64)
     lanes = np.zeros(64, int), states, stage.stages.values(1, outcomes)
-    assert_stays_on_the_gpu(*solver.backend.program(*lanes, solver.family.accuracy(1e-7)))
+    source = solver.backend.source(*lanes, solver.family.accuracy(1e-7))
+    assert_stays_on_the_gpu(source.jitted(), source.arguments)
 
 
 def test_the_sparse_interior_point_step_runs_in_lock_step_and_lowers_for_cuda():
@@ -47,7 +48,8 @@ def test_the_sparse_interior_point_step_runs_in_lock_step_and_lowers_for_cuda():
     assert stage.solve(solver, states, outcomes).bound == pytest.approx(stage.true_values(states, outcomes))
     assert solver.context.counts["ipm"] == 8
     lanes = np.zeros(8, int), states, stage.stages.values(1, outcomes)
-    assert_stays_on_the_gpu(*solver.backend.program(*lanes, solver.family.accuracy(1e-7)))
+    source = solver.backend.source(*lanes, solver.family.accuracy(1e-7))
+    assert_stays_on_the_gpu(source.jitted(), source.arguments)
 
 
 def test_the_search_of_regions_lowers_for_cuda():

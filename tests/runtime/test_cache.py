@@ -13,7 +13,7 @@ from jaxmsp.runtime import cache
 PROGRAM = """
 import errno, json, pathlib, sys
 import jax, numpy as np, jaxmsp
-from jaxmsp.runtime.compiler import COMPILER
+from jaxmsp.runtime.compiler import COMPILER, Source
 
 def jaxmsp_double(x):
     return 2 * x
@@ -25,7 +25,7 @@ if "read-only" in sys.argv:
     pathlib.Path.write_bytes = pathlib.Path.unlink = read_only
 events, folder, x = [], jaxmsp.enable_cache(), np.ones(1, np.float32)
 jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
-value = COMPILER.compiled("double", lambda: jax.jit(jaxmsp_double), (x,), "cpu")(x)
+value = COMPILER.compiled(Source("double", lambda: jax.jit(jaxmsp_double), (x,), "cpu"))(x)
 assert value.tolist() == [2]
 print(json.dumps({"folder": folder, "hit": any(event.endswith("cache_hits") for event in events)}))
 """

@@ -13,6 +13,7 @@ from jaxmsp.backends.kernels.cut_blocks import CutBlocks, aligned_zeros
 from jaxmsp.backends.protocol import Resources
 from jaxmsp.errors import InputError
 from jaxmsp.model.program import Floats, Ints
+from jaxmsp.runtime.compiler import COMPILER, Source
 from jaxmsp.runtime.placement import power_above
 from jaxmsp.subproblem.level import Level
 from jaxmsp_kernels.core.certificates import Accuracy
@@ -20,8 +21,8 @@ from jaxmsp_kernels.core.cuts import BLOCK
 from jaxmsp_kernels.core.lanes import Shared, Template
 from jaxmsp_kernels.core.plan import Plan, solve_batch
 
-CPU_BATCH = 256  # one size for all batches, so one compilation; padding is skipped, not solved
-CPU_BATCH_BYTES = 2**17  # wide lanes get a smaller batch, since padding is still cleared and copied
+CPU_BATCH = 1024  # one size for all batches, so one compilation; padding is skipped, not solved
+CPU_BATCH_BYTES = 2**19  # wide lanes get a smaller batch, since padding is still cleared and copied
 NARROWEST_WAVE = 256  # a narrower one takes a GPU as long, and each width costs a compilation
 WIDEST_WAVE = 4096  # it fills an H100. In a wider one, more lanes wait for the slowest
 WAVES_IN_A_BATCH = 4
@@ -89,14 +90,9 @@ class KernelBackend(ABC):
     ) -> Floats:
         return self._run(*self._prepare(members, states, values, accuracy, deciding, effort))
 
-    def program(self, members: Ints, states: Floats, values: Floats, accuracy: Accuracy) -> tuple[Any, tuple]:
-        """The jitted step and its arguments for the first chunk of these lanes, for inspection and export."""
-        plan, rows, requests = self._prepare(members, states, values, accuracy, False, np.inf)
-        return self._placement.jitted(_gathered, (plan,)), (
-            self._shared,
-            self._memory(plan),
-            self._batch(rows, requests[:rows])[0],
-        )
+    def source(self, members: Ints, states: Floats, values: Floats, accuracy: Accuracy) -> Source:
+        """The step for the first chunk of these lanes, to be compiled ahead or inspected."""
+        return self._source(*self._prepare(members, states, values, accuracy, False, np.inf))
 
     def lay_out(self) -> None:
         """Put the family's data on the device, and start with no warm starts."""
@@ -179,11 +175,14 @@ class KernelBackend(ABC):
         return self._placement.lend(batch, split=True), places
 
     def _compiled(self, plan: Plan, rows: int, requests: Floats) -> Any:
-        key, placement = (plan, rows, len(self._cuts.blocks)), self._placement
+        key = plan, rows, len(self._cuts.blocks)
         if key not in self._programs:
-            arguments = self._shared, self._memory(plan), self._batch(rows, requests[:1])[0]
-            self._programs[key] = placement.compiled(_gathered, (plan,), *arguments)
+            self._programs[key] = COMPILER.compiled(self._source(plan, rows, requests))
         return self._programs[key]
+
+    def _source(self, plan: Plan, rows: int, requests: Floats) -> Source:
+        arguments = self._shared, self._memory(plan), self._batch(rows, requests[:rows])[0]
+        return self._placement.source(_gathered, (plan,), *arguments)
 
     def _memory(self, plan: Plan, worker: int = 0) -> Any:
         """What the kernel remembers between calls. Each device and each worker has its own."""

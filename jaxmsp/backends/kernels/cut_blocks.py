@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxmsp.cost_to_go.cuts import Cuts
 from jaxmsp.model.program import Floats, Ints
+from jaxmsp.runtime.placement import power_above
 from jaxmsp.subproblem.family import Family
 from jaxmsp_kernels.core.cuts import BLOCK
 
@@ -81,6 +82,11 @@ class CutBlocks:
             self.blocks = blocks
         if self.heads[member, 0] != first:
             self.blocks[int(self.heads[member, 0]) :][:room] = self.blocks[first : first + room]
+
+
+def room_for(cuts: int, first: int = 16 * BLOCK) -> int:
+    """Of a node, in an array of a fixed size. It grows in few steps, since each costs a compilation."""
+    return first * power_above(-(-cuts // first), 4)
 
 
 def aligned_zeros(*shape: int) -> Floats:

@@ -8,10 +8,10 @@ import numpy as np
 
 from jaxmsp.backends.kernels import templates
 from jaxmsp.backends.kernels.backend import KernelBackend
+from jaxmsp.backends.kernels.cut_blocks import room_for
 from jaxmsp.backends.kernels.simplex_form import simplex_form
 from jaxmsp.backends.protocol import Resources
 from jaxmsp.model.program import Floats, Ints
-from jaxmsp.runtime.placement import power_above
 from jaxmsp.subproblem.level import Level
 from jaxmsp_kernels.core.answers import Verdict
 from jaxmsp_kernels.core.certificates import Accuracy
@@ -24,17 +24,20 @@ from jaxmsp_kernels.simplex.separation import keeps_trail
 FIRST_SLOTS, SLOT_GROWTH = 8, 3  # for tight cuts, beside one for each part of the cost-to-go
 RARE = 0.005  # the share of the lanes that may lack slots, and go to HiGHS, before all lanes get more
 POOL_ENTRIES = 128
-POOL_BYTES = 2**21  # of one thread's pool; a larger one saves fewer pivots than its cache misses cost
+POOL_BYTES = 2**21  # of one thread's pool; a larger one saves fewer pivots than its cache misses cost, as a rule
+CACHED, AFFORDABLE = 1 / 64, 1 / 8  # shares of a level's memory: all levels' pools then fit the last cache, or 128 MiB
+RANDOMS_FOR_AN_ENTRY = 8
 FEWEST_ENTRIES = 7  # a smaller pool saves fewer pivots than copying its inverses costs
 PIVOT_WORK_FOR_A_THREAD = 9_000  # lanes times the size of a basis squared; less is done before a thread has woken
 WAITING_FOR_THE_LOCK = 50  # times that, where other teams keep the thread waiting
-FIRST_WINDOW, FIRST_TRAIL = 1024, 8192  # cuts that the search has room for at first, in lock step and in turn
+FIRST_TRAIL = 8192  # cuts that a search along its trail has room for at first
 
 
 class Simplex(KernelBackend):
     def __init__(self, level: Level, resources: Resources) -> None:
         self._most_slots = FIRST_SLOTS + level.family.shape.columns - level.family.outgoing.stop - 1
         self._slot_credit = 0.0
+        self._level_memory, self._randoms = resources.memory, len(level.nodes[0].program.randoms)
         super().__init__(level, resources)
 
     def solve(
@@ -64,12 +67,23 @@ class Simplex(KernelBackend):
     def plan(self, cuts: int, lanes: int) -> Plan:
         window = 0
         if self.lock_step:
-            window = FIRST_WINDOW * power_above(-(-cuts // FIRST_WINDOW), 4)
+            window = room_for(cuts)
         elif keeps_trail(self.family.shape.links):
-            window = FIRST_TRAIL * power_above(-(-cuts // FIRST_TRAIL), 4)
-        has_pool = self.lock_step or FEWEST_ENTRIES * entry_bytes(self.form.system) <= POOL_BYTES
+            window = room_for(cuts, FIRST_TRAIL)
+        has_pool = self.lock_step or self._useful_entries >= FEWEST_ENTRIES
         kernel = batch.from_pool if has_pool else batch.from_last_basis
         return Plan(kernel, self.family.shape, window=window, one_function=not self.lock_step)
+
+    @property
+    def _useful_entries(self) -> float:
+        """A large inverse is worth copying only from the cache, unless the outcomes have many random values. Those
+        lie many pivots apart, and a lane that stops early then owes most of its bound to its start."""
+        system, memory = self.form.system, self._level_memory
+        size = entry_bytes(system)
+        if not system.follows_nonzeros:
+            return POOL_BYTES // size
+        for_outcomes = min(self._randoms // RANDOMS_FOR_AN_ENTRY, min(AFFORDABLE * memory, 3 * POOL_BYTES) // size)
+        return max(min(CACHED * memory, POOL_BYTES) // size, for_outcomes)
 
     def lane_numbers(self) -> int:
         return 4 * (self.family.shape.rows + self._most_slots) ** 2
@@ -78,8 +92,8 @@ class Simplex(KernelBackend):
         system = self.form.system
         if plan.kernel is batch.from_last_basis:
             return batch.LastBasis.at_first(system)
-        room = budget if self.lock_step else min(budget, POOL_BYTES)
-        return empty_pool(min(max(room // entry_bytes(system), 1), POOL_ENTRIES), system, plan.shape.rows)
+        entries = min(budget // entry_bytes(system), POOL_ENTRIES if self.lock_step else self._useful_entries)
+        return empty_pool(int(np.clip(entries, 1, POOL_ENTRIES)), system, plan.shape.rows)
 
     def threads(self, plan: Plan, lanes: int) -> int:
         least_work = PIVOT_WORK_FOR_A_THREAD * (WAITING_FOR_THE_LOCK if self._crew.is_one_of_many else 1)

@@ -24,6 +24,7 @@ from jaxmsp.passes.whole_tree import WholeTree
 from jaxmsp.policy.estimate import Estimate
 from jaxmsp.policy.policy import Policy
 from jaxmsp.runtime.deadline import DeadlinePassed
+from jaxmsp.stages.ahead import compile_ahead
 from jaxmsp.stages.cases import Cases
 from jaxmsp.stages.lower_bounds import interval_lower_bounds, solved_lower_bounds
 from jaxmsp.stages.stages import Stages, first_cuts
@@ -60,6 +61,7 @@ class CuttingPlanes(Trainer):
         self._has_derived_all = passes.has_floors
         if not passes.has_floors:
             self._add_first_lower_bounds()
+        compile_ahead(self.stages)
 
     def _add_first_lower_bounds(self) -> None:
         self._add_lower_bounds(interval_lower_bounds(self.problem))
