@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -49,6 +50,7 @@ class Cuts:
         self.rows = Growing(self.states + self.parts + 2)  # g, then a
         self.owners = Growing(dtype=int)  # the function that each row bounds
         self.points = Growing(self.states)
+        self.futile = 0  # the cuts that were offered, and did not rise above the known ones
         self.origins: dict[int, Any] = {}  # what gave rise to each feasibility cut, by its row
         self._heights, self._highest = Growing(functions), Growing(functions, dtype=int)  # at each point
         self._mixtures: set[bytes] = set()
@@ -94,6 +96,7 @@ class Cuts:
         known, highest = self._highest_at(points)
         crossed = _heights_at(points, offered)
         better = _rising(heights - margins, known, crossed)
+        self.futile += len(points) - len(better)
         if better:
             crossed = crossed[:, better]
             highest = np.where(crossed.max(axis=1) > known, len(self.rows) + crossed.argmax(axis=1), highest)
@@ -147,6 +150,7 @@ class Cuts:
         heights, margins = lowered(point, heights, slopes)
         known, highest = self._highest_of_parts(point)
         better = np.flatnonzero(heights - margins > known)
+        self.futile += not len(better)
         if len(better):
             rows = self._as_rows(point, heights[better], slopes[better], better)
             known[better], highest[better] = _heights_at(point[None], rows)[0], len(self.rows) + np.arange(len(better))
@@ -300,6 +304,10 @@ class Cuts:
     def _become_bounded(self) -> None:
         self.epoch += not self.bounded
         self.bounded = True
+
+
+def feasibility_cuts_in(costs_to_go: Iterable[Cuts]) -> int:
+    return sum(len(cost_to_go.origins) for cost_to_go in costs_to_go)
 
 
 def _heights_at(points: Floats, rows: Floats) -> Floats:

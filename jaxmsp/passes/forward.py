@@ -25,8 +25,7 @@ class ForwardStep(NamedTuple):
         return ForwardStep(self.trial.only(entries), self.taken[entries])
 
     def distinct(self) -> ForwardStep:
-        trial, places = self.trial.distinct()
-        return self if trial is self.trial else ForwardStep(trial, self.taken[np.unique(places, return_index=True)[1]])
+        return self.only(self.trial.first_entries())
 
 
 class Front(NamedTuple):

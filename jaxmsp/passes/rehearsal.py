@@ -47,8 +47,8 @@ def _step(passes: Passes, front: StepStates) -> tuple[TrialPoints | None, list[t
         if not lanes.feasible.all():
             return trial.only(np.unique(branches.parents[~lanes.feasible])), []
         for own, onward in lanes.onward:
-            distinct, places = onward.distinct()
-            arrivals.append((distinct, lanes.cost_to_go[own][np.unique(places, return_index=True)[1]]))
+            first = onward.first_entries()
+            arrivals.append((onward.only(first), lanes.cost_to_go[own][first]))
     return None, arrivals
 
 

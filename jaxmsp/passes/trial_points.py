@@ -25,6 +25,11 @@ class TrialPoints(NamedTuple):
             return self, inverse
         return self.only(np.unique(inverse, return_index=True)[1]), inverse
 
+    def first_entries(self) -> Ints:
+        """Those that `distinct` keeps."""
+        distinct, places = self.distinct()
+        return places if distinct is self else np.unique(places, return_index=True)[1]
+
     def by_node(self) -> dict[int, Ints]:
         """The entries of each node."""
         entries = defaultdict(list)

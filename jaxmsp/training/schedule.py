@@ -7,12 +7,23 @@ from typing import Literal
 
 import numpy as np
 
+from jaxmsp.cost_to_go.cuts import Cuts
 from jaxmsp_kernels.passes.steps import IN_FULL, Branches, Budget
 
 LARGE_STAGE = 40  # rows after presolve, from which a lane costs far more than the stored dual that could bound it
 MOST_FIRST_OUTCOMES = 16
-PIVOTS_DOUBLE = 200  # cuts
-FIRST_GAP, GAP_NARROWS = 3e-3, 150  # for a backend that does not pivot: a tenth as wide after each so many cuts
+FUTILE_WEIGHT = 10  # cuts, for which one counts that was no higher than the known ones
+PIVOTS_DOUBLE = 300  # so much progress
+FIRST_GAP, GAP_NARROWS = 3e-3, 150  # for a backend that does not pivot: a tenth as wide after so much progress
+
+
+def progress(cost_to_go: Cuts) -> int:
+    """How far a node has come, in cuts.
+
+    While rough cuts keep rising above the known ones, more of them gain more than exact ones would. One that does not
+    rise shows that little is left to gain but exactness, so a node with few states gets there much sooner.
+    """
+    return len(cost_to_go.points) + FUTILE_WEIGHT * cost_to_go.futile
 
 
 @dataclass(frozen=True)
@@ -32,10 +43,12 @@ class Schedule:
         first_paths: The paths of a forward pass while there are no cuts.
         cuts_for_a_path: A pass gets one more path for so many cuts at a node.
         most_paths: The limit of that.
-        exact_from: The cuts at a node from which every outcome is solved in full. Until then their share grows.
+        exact_from: The progress of a node, in cuts, from which every outcome is solved in full. Until then their share
+            grows. A cut that did not rise above the known ones counts for 10.
         first_share: The share of the outcomes that is solved at first, up to 16 of them.
         fewest_outcomes: The least number that is solved.
         first_pivots: The pivots after which a bound will do at first, or None if each LP is solved to its end.
+        smoothing: The share of the way that most trial states move towards earlier ones near them, until then.
     """
 
     algorithm: Literal["sampled", "whole tree", "trust region", "laps", "level method"]
@@ -52,6 +65,7 @@ class Schedule:
     first_share: float
     fewest_outcomes: int
     first_pivots: float | None
+    smoothing: float = 0.0
 
     def exact(self) -> Schedule:
         """The same with every outcome solved in full."""
@@ -65,24 +79,28 @@ class Schedule:
         """Early cuts are crude, and many from one pass mostly repeat each other."""
         return min(self.first_paths + cuts // self.cuts_for_a_path, self.most_paths)
 
-    def explores(self, cuts: int) -> bool:
+    def explores(self, progress: int) -> bool:
         """Whether the forward pass may save the pivots that break ties as the policy does."""
-        return self.first_pivots is not None and cuts < self.exact_from
+        return self.first_pivots is not None and progress < self.exact_from
 
-    def budget(self, cuts: int, branches: Branches, rng: np.random.Generator, are_last: bool) -> Budget:
-        """For a step at nodes with so many cuts: an evenly spread share of the branches, and their pivots.
+    def pull(self, progress: int) -> float:
+        """The smoothing at nodes that have come so far."""
+        return self.smoothing if progress < self.exact_from else 0.0
+
+    def budget(self, progress: int, branches: Branches, rng: np.random.Generator, are_last: bool) -> Budget:
+        """For a step at nodes that have come so far: an evenly spread share of the branches, and their pivots.
 
         Branches that `are_last` start with the fewest, since no new cut ever outdates their stored duals.
         """
         outcomes = branches.starts[1]
         wanted = 0 if are_last else self.first_share * outcomes
         at_first = min(max(wanted, self.fewest_outcomes), MOST_FIRST_OUTCOMES) / outcomes
-        if cuts >= self.exact_from or at_first > 0.5:  # beyond a half, stored duals save less than they cost
+        if progress >= self.exact_from or at_first > 0.5:  # beyond a half, stored duals save less than they cost
             return IN_FULL
-        share = max(cuts / self.exact_from / 2, at_first)
+        share = max(progress / self.exact_from / 2, at_first)
         offsets = rng.random(len(branches.starts) - 1)
         chosen = (share * np.arange(len(branches.cases)) + offsets[branches.parents]) % 1 < share
         if self.first_pivots is None:
             return Budget(chosen)
-        pivots = np.ceil(self.first_pivots * 2 ** (cuts / PIVOTS_DOUBLE))
-        return Budget(chosen, pivots, FIRST_GAP / 10 ** (cuts // GAP_NARROWS))
+        pivots = np.ceil(self.first_pivots * 2 ** (progress / PIVOTS_DOUBLE))
+        return Budget(chosen, pivots, FIRST_GAP / 10 ** (progress // GAP_NARROWS))

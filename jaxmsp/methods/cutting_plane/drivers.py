@@ -35,6 +35,8 @@ class Sampling(Protocol):
     def course(self, passes: Passes, schedule: Schedule) -> Course:
         """Of `forward`, for the drivers that follow its paths in their own way."""
 
+    def aim(self, passes: Passes, schedule: Schedule, step: ForwardStep) -> ForwardStep: ...
+
     def budget(
         self, passes: Passes, schedule: Schedule, rng: np.random.Generator, step: ForwardStep, branches: Branches
     ) -> Budget: ...
@@ -58,7 +60,7 @@ class HostDriver(NamedTuple):
             budgets.append(self.sampling.budget(passes, schedule, rng, step, branches))
             return budgets[-1]
 
-        for step in map(ForwardStep.distinct, reversed(steps)):
+        for step in map(partial(self.sampling.aim, passes, schedule), reversed(steps)):
             self.cuts.add_cuts(passes, step.trial, partial(sample, step))
             self.after_step(step.trial)
             lanes += int(passes.cases.degrees[step.trial.nodes].sum())

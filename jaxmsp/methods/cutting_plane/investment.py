@@ -47,8 +47,8 @@ class Investment(SampledPasses):
     def __init__(self, task: Task, settings: SampledMethod) -> None:
         cuts = CutGenerator()
         passes = open_passes(task, cuts)
-        # Each pass needs the cuts of the one before, so one team follows all the paths.
-        schedule = replace(settings.schedule(passes), algorithm="level method", on_device=False, teams=1)
+        # Each pass needs the cuts of the one before, so one team follows all the paths. Its candidate needs its own.
+        schedule = replace(settings.schedule(passes), algorithm="level method", on_device=False, teams=1, smoothing=0.0)
         super().__init__(task, passes, cuts, schedule, settings)
         self._decision = FirstDecision(passes)
         self._paths = 0  # that the passes have followed

@@ -6,6 +6,7 @@ from copy import deepcopy
 
 import numpy as np
 
+from jaxmsp.cost_to_go.cuts import feasibility_cuts_in
 from jaxmsp.cost_to_go.risk import CVaR, Expectation, RiskMeasure, WorstCase
 from jaxmsp.methods.cutting_plane.drivers import HostDriver, Iteration
 from jaxmsp.model.program import Bools, Ints
@@ -48,7 +49,7 @@ class DeviceDriver:
             return self._host.iterate(schedule, rng)
         self.lattice.push(len(self._rows))
         trace = self._forward(schedule, rng)
-        steps = [step.distinct() for step in trace.steps]
+        steps = [self._host.sampling.aim(self._passes, schedule, step) for step in trace.steps]
         trials, is_exact = self._trials(steps, schedule, rng)
         learnt = self.lattice.run(self._backward_call(trials))
         self._keep(steps, trials, learnt)
@@ -120,18 +121,16 @@ class DeviceDriver:
                 passes.compass.note(trial.nodes, learnt.weights[rows[branches.parents], stage, _ranks(branches)])
             passes.add(trial, heights, slopes)
             if (again := ~(heights > -np.inf) | learnt.at_a_kink[rows, stage] | has_excluded).any():
-                before = self._feasibility_cuts(stage)
+                costs_to_go = self.lattice.levels[stage].costs_to_go
+                before = feasibility_cuts_in(costs_to_go)
                 self._take_again(trial.only(again), trials.chosen[rows[again], stage], trials.pivots[0, stage])
-                has_excluded = self._feasibility_cuts(stage) > before
+                has_excluded = feasibility_cuts_in(costs_to_go) > before
 
     def _take_again(self, trial: TrialPoints, chosen: Bools, pivots: float) -> None:
         """One step on the host, with the budget that the device had."""
         branches = self._passes.branches(trial)
         step = self._passes.backward(trial, branches, Budget(chosen[branches.parents, _ranks(branches)], pivots))
         self._passes.keep(trial, branches, step.minorants, step.cuts)
-
-    def _feasibility_cuts(self, stage: int) -> int:
-        return sum(len(cost_to_go.origins) for cost_to_go in self.lattice.levels[stage].costs_to_go)
 
     def _branching_at(self, stage: int) -> tuple[CaseTable, Ints, np.ndarray, np.ndarray]:
         cases, stages, sharing = self._passes.cases, self._passes.stages, self._passes.sharing(stage)

@@ -28,11 +28,12 @@ from jaxmsp.passes.horizon import Horizon
 from jaxmsp.passes.integers.cuts import KINDS, IntegerCuts
 from jaxmsp.passes.passes import Passes
 from jaxmsp.passes.saddle import SaddleCuts
+from jaxmsp.passes.smoothing import smoothed
 from jaxmsp.passes.trial_points import TrialPoints
 from jaxmsp.passes.whole_tree import pass_size
 from jaxmsp.policy.estimate import Estimate
 from jaxmsp.training.result import Progress
-from jaxmsp.training.schedule import Schedule
+from jaxmsp.training.schedule import Schedule, progress
 from jaxmsp.training.stopping import STALLED, Stalling, Stop
 from jaxmsp.training.task import Method, Task
 from jaxmsp_kernels.passes.steps import Branches, Budget
@@ -82,16 +83,22 @@ class SampledMethod(Method):
     def forward(self, passes: Passes, schedule: Schedule, rng: np.random.Generator) -> Trace: ...
 
     def course(self, passes: Passes, schedule: Schedule) -> Course:
-        cuts = passes.most_cuts
-        paths = schedule.paths(cuts)
-        return Course(paths, passes.compass.scouts(paths) if self.is_guided else 0, schedule.explores(cuts))
+        paths = schedule.paths(passes.most_cuts)
+        explores = schedule.explores(progress(max(passes.stages.costs_to_go, key=lambda cuts: len(cuts.points))))
+        return Course(paths, passes.compass.scouts(paths) if self.is_guided else 0, explores)
+
+    def aim(self, passes: Passes, schedule: Schedule, step: ForwardStep) -> ForwardStep:
+        """The distinct points at which to cut, for a step of the forward pass."""
+        if pull := schedule.pull(progress(passes.stages.costs_to_go[step.trial.nodes[0]])):
+            step = step._replace(trial=smoothed(passes, step.trial, pull))
+        return step.distinct()
 
     def budget(
         self, passes: Passes, schedule: Schedule, rng: np.random.Generator, step: ForwardStep, branches: Branches
     ) -> Budget:
         """Which of the branches after a step of the forward pass are solved, and how far."""
-        cuts, following = len(passes.stages.costs_to_go[step.trial.nodes[0]].points), passes.cases.nodes[branches.cases]
-        return schedule.budget(cuts, branches, rng, are_last=not passes.cases.degrees[following].any())
+        cost_to_go, following = passes.stages.costs_to_go[step.trial.nodes[0]], passes.cases.nodes[branches.cases]
+        return schedule.budget(progress(cost_to_go), branches, rng, are_last=not passes.cases.degrees[following].any())
 
     def start(self, task: Task) -> CuttingPlanes:
         if task.given.is_saddle:

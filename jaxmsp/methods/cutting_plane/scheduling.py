@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Literal
+import math
+from typing import Literal, NamedTuple
 
 from jaxmsp.cost_to_go.risk import is_coherent
 from jaxmsp.methods.cutting_plane.on_device import fits_the_device
@@ -17,11 +18,29 @@ MANY_STATES = 10  # from here a two-stage model gets a trust region and a cut fo
 AUTOMATIC_PARTS = 500  # the most outcomes for that
 HUGE_STAGE = 512  # rows after presolve, from which a lane costs far more than a call
 ROWS_FOR_A_PIVOT, FEWEST_PIVOTS = 6, 30  # of a large stage's lane at first
-GPU_LANES, CPU_LANES, HUGE_LANES = 4_096, 1_500, 80  # a batch that hides the cost of the call
+GPU_LANES = 4_096  # a batch that hides the cost of the call
 STAGES_FOR_A_TEAM, MOST_TEAMS = 6, 8  # each border delays the news from the later stages by an iteration
 FEW_TEAMS, MANY_WORKERS = 4, 32  # so few saturate one Python's lock, and so many suggest several processes
 GPU_PATHS = 16  # fewer take a GPU as long, and more of a large stage repeat each other
-FIRST_PATHS, MOST_PATHS, LARGE_STAGE_PATHS, MILP_PATHS = 3, 128, 8, 4  # no batch makes a MILP cheaper
+MOST_PATHS, MILP_PATHS = 128, 4  # no batch makes a MILP cheaper
+
+
+class _Pace(NamedTuple):
+    """How a run on a CPU widens. A narrow pass learns more from each lane, and a wide one hides the cost of a call."""
+
+    rows: float  # after presolve: it suits stages of up to so many
+    first_paths: int
+    cuts_for_a_path: int
+    most_paths: int
+    lanes: int  # of a node's batch, beyond which a pass need not widen
+
+
+PACES = (
+    _Pace(LARGE_STAGE, 3, 6, MOST_PATHS, 1_500),
+    _Pace(3 * LARGE_STAGE, 3, 4, 16, 1_500),
+    _Pace(HUGE_STAGE, 1, 6, 16, 1_500),
+    _Pace(math.inf, 3, 6, 8, 80),  # its workers share each batch, so they need several paths from the start
+)
 
 
 def default_schedule(passes: Passes) -> Schedule:
@@ -32,8 +51,10 @@ def default_schedule(passes: Passes) -> Schedule:
     evaluates_tree = is_small(problem)
     algorithm, samples_single_cuts = _algorithm(passes, evaluates_tree), not evaluates_tree and not is_multi
     teams = _teams(passes, rows) if algorithm == "sampled" and samples_single_cuts else 1
-    most_paths = _most_paths(passes, rows)
-    first_paths = most_paths if problem.has_integers or stages.context.placement.lock_step else FIRST_PATHS
+    pace = next(pace for pace in PACES if rows <= pace.rows)
+    most_paths = _most_paths(passes, pace, teams)
+    first_paths = most_paths if problem.has_integers or stages.context.placement.lock_step else pace.first_paths
+    exact_from = 1500 if is_large else 500
     return Schedule(
         algorithm=algorithm,
         cuts="multi" if is_multi else "single",
@@ -43,12 +64,13 @@ def default_schedule(passes: Passes) -> Schedule:
         workers=stages.context.crew.workers,
         teams=teams,
         first_paths=first_paths,
-        cuts_for_a_path=6,
+        cuts_for_a_path=pace.cuts_for_a_path,
         most_paths=most_paths,
-        exact_from=0 if problem.has_integers else 500,  # beside the MILPs, the relaxations cost too little to save on
-        first_share=0.25 if is_large else 0.0,
+        exact_from=0 if problem.has_integers else exact_from,  # beside the MILPs, the relaxations cost too little
+        first_share=0.2 if is_large else 0.0,
         fewest_outcomes=4 if is_large else 16,
         first_pivots=max(rows / ROWS_FOR_A_PIVOT, FEWEST_PIVOTS) if is_large else None,
+        smoothing=0.6 if is_large else 0.0,
     )
 
 
@@ -85,16 +107,12 @@ def _is_wide(problem: Problem) -> bool:
     return problem.is_two_stage and len(problem.nodes[problem.first_nodes[0]].program.states) >= MANY_STATES
 
 
-def _most_paths(passes: Passes, rows: int) -> int:
-    """A pass widens until a node's batch hides the cost of calling a kernel."""
+def _most_paths(passes: Passes, pace: _Pace, teams: int) -> int:
+    """A pass widens until a node's batch hides the cost of calling a kernel, and further if many workers share it."""
+    context, outcomes = passes.stages.context, int(passes.cases.degrees.max())
     if passes.stages.problem.has_integers:
-        return max(MILP_PATHS, passes.stages.context.crew.workers // 4)
-    placement, outcomes = passes.stages.context.placement, int(passes.cases.degrees.max())
-    if placement.lock_step:
-        filling = GPU_PATHS if rows > LARGE_STAGE else min(max(-(-GPU_LANES // outcomes), GPU_PATHS), MOST_PATHS)
-        return len(placement.devices) * filling
-    if rows > LARGE_STAGE:
-        most, lanes = LARGE_STAGE_PATHS, HUGE_LANES if rows > HUGE_STAGE else CPU_LANES
-    else:
-        most, lanes = MOST_PATHS, CPU_LANES
-    return min(most, -(-lanes // outcomes))
+        return max(MILP_PATHS, context.crew.workers // 4)
+    if context.placement.lock_step:
+        filling = min(max(-(-GPU_LANES // outcomes), GPU_PATHS), MOST_PATHS)
+        return len(context.placement.devices) * (GPU_PATHS if pace.rows > LARGE_STAGE else filling)
+    return min(pace.most_paths, -(-pace.lanes // outcomes)) * math.isqrt(max(context.crew.workers // teams, 1))

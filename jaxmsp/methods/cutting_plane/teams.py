@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmsp.backends.protocol import OFFERS
+from jaxmsp.cost_to_go.cuts import feasibility_cuts_in
 from jaxmsp.methods.cutting_plane.drivers import HostDriver, Iteration
 from jaxmsp.model.program import Floats
 from jaxmsp.passes.forward import Course, ForwardStep, Front, follow_from
@@ -172,9 +173,9 @@ class Teams:
     def _iterate_alone(self, schedule: Schedule, rng: np.random.Generator) -> Iteration:
         """One pass of the lead's carries a feasibility cut back through all stages."""
         costs_to_go, self._batons = self._passes.stages.costs_to_go, []
-        before = sum(len(cost_to_go.origins) for cost_to_go in costs_to_go)
+        before = feasibility_cuts_in(costs_to_go)
         done = self._lead.iterate(schedule, rng)
-        self._has_failed = sum(len(cost_to_go.origins) for cost_to_go in costs_to_go) > before
+        self._has_failed = feasibility_cuts_in(costs_to_go) > before
         return done
 
     def _run(
