@@ -76,32 +76,31 @@ class Crew:
                 return work(job)
 
         own = [job for job, home in enumerate(homes) if home % self.hosts == hosts.index()]
-        results = [
-            iter(found)
-            for found in hosts.gather_arrays(_together(lambda: on_threads(work_alone, own, threads), deadline))
-        ]
+        gathered = _together(lambda: hosts.packed(on_threads(work_alone, own, threads)), deadline)
+        results = [iter(found) for found in gathered]
         return [next(results[home % self.hosts]) for home in homes]
 
 
 ALONE = Crew()
 
 
-def _together(work: Callable[[], list[Arrays]], deadline: Deadline | None) -> list[Arrays]:
-    """Do this host's work, and wait until every host has done its own. A deadline that passes on one ends all jobs."""
+def _together(work: Callable[[], bytes], deadline: Deadline | None) -> list[list[Arrays]]:
+    """Do this host's work, and gather every host's once all are done. A deadline that passes on one ends all jobs."""
     running = in_background(work)
     with ExitStack() as ending:
         try:
             while True:
                 is_done = bool(wait([running], HEARTBEAT).done)
                 error = running.exception() if is_done else None
+                length = len(running.result()) if is_done and not error else None
                 is_due = bool(deadline and deadline.is_due())
-                are_done, are_due, errors = zip(
-                    *hosts.gather((is_done, is_due, error and _described(error)), "heartbeat")
+                lengths, are_due, errors = zip(
+                    *hosts.gather((length, is_due, error and _described(error)), "heartbeat")
                 )
                 if failure := next(filter(None, errors), None):
                     raise error if error and _described(error) == failure else _raised(*failure)
-                if all(are_done):
-                    return running.result()
+                if None not in lengths:
+                    return hosts.gather_packed(running.result(), max(lengths))
                 if deadline and any(are_due) and not is_due:
                     ending.enter_context(deadline.until(-math.inf))
         finally:

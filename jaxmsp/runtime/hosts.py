@@ -17,6 +17,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxmsp.errors import JaxmspError
 
@@ -69,12 +70,16 @@ def gather(value: Any, topic: str = "") -> list[Any]:
     return [reply for _, reply in replies]
 
 
-def gather_arrays(results: list[Arrays]) -> list[list[Arrays]]:
-    """The same for each process's lists of arrays."""
+def packed(results: list[Arrays]) -> bytes:
     stream = io.BytesIO()
     for array in (np.array([len(arrays) for arrays in results], int), *(part for own in results for part in own)):
         np.lib.format.write_array(stream, array, allow_pickle=False)
-    size, longest = MESSAGE_BYTES, max(gather(stream.tell(), "arrays"))
+    return stream.getvalue()
+
+
+def gather_packed(message: bytes, longest: int) -> list[list[Arrays]]:
+    """Each process's lists of arrays, from its `packed` message. All must know the length of the `longest`."""
+    size = MESSAGE_BYTES
     while size < longest:  # few sizes, since each costs a compilation
         size *= 4
 
@@ -82,7 +87,7 @@ def gather_arrays(results: list[Arrays]) -> list[list[Arrays]]:
         counts = np.lib.format.read_array(reply)
         return [tuple(np.lib.format.read_array(reply) for _ in range(parts)) for parts in counts]
 
-    return [read(io.BytesIO(reply)) for reply in _exchange(stream.getvalue().ljust(size))]
+    return [read(io.BytesIO(reply)) for reply in _exchange(message.ljust(size))]
 
 
 def least(resource: str, amount: int) -> int:
@@ -101,9 +106,19 @@ def _amounts(resource: str, amount: int) -> list[int]:
 
 
 def _exchange(message: bytes) -> list[bytes]:
-    from jax.experimental.multihost_utils import process_allgather
+    own, by_process, to_all = _channel()
+    row = jax.device_put(np.frombuffer(message, np.uint8)[None], own)
+    rows = jax.make_array_from_single_device_arrays((count(), len(message)), by_process, [row])
+    return [row.tobytes() for row in np.asarray(to_all(rows).addressable_data(0))]
 
-    return [row.tobytes() for row in process_allgather(np.frombuffer(message, np.uint8))]
+
+@cache
+def _channel() -> tuple[Any, NamedSharding, Any]:
+    """One device of each process. JAX's `process_allgather` would set this up anew for every message."""
+    devices = [jax.local_devices(process)[0] for process in range(count())]
+    mesh = Mesh(np.array(devices), ("processes",))
+    to_all = jax.jit(lambda rows: rows, out_shardings=NamedSharding(mesh, PartitionSpec()))
+    return devices[index()], NamedSharding(mesh, PartitionSpec("processes")), to_all
 
 
 @contextmanager
