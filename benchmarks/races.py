@@ -37,7 +37,7 @@ BOUNDS = {
     "plants-24-lagged": 16.6e6,
     "plants-60-lagged": 33.3e6,
     "weather-12": 143e6,
-    "jade-52:long": 360.74e6,  # by then every outcome is solved in full
+    "jade-52:long": 360.74e6,
     "plants-24:long": 20.45e6,
 }
 TIMES = ("Model", "Baseline, s", "Cold, s", "Warm, s", "Speed-up, cold", "Speed-up, warm")

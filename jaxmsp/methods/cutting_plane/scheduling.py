@@ -54,7 +54,6 @@ def default_schedule(passes: Passes) -> Schedule:
     pace = next(pace for pace in PACES if rows <= pace.rows)
     most_paths = _most_paths(passes, pace, teams)
     first_paths = most_paths if problem.has_integers or stages.context.placement.lock_step else pace.first_paths
-    exact_from = 1500 if is_large else 500
     return Schedule(
         algorithm=algorithm,
         cuts="multi" if is_multi else "single",
@@ -66,11 +65,11 @@ def default_schedule(passes: Passes) -> Schedule:
         first_paths=first_paths,
         cuts_for_a_path=pace.cuts_for_a_path,
         most_paths=most_paths,
-        exact_from=0 if problem.has_integers else exact_from,  # beside the MILPs, the relaxations cost too little
+        exact_from=_exact_from(problem, is_large),
         first_share=0.2 if is_large else 0.0,
         fewest_outcomes=4 if is_large else 16,
         first_pivots=max(rows / ROWS_FOR_A_PIVOT, FEWEST_PIVOTS) if is_large else None,
-        smoothing=0.6 if is_large else 0.0,
+        smoothing=0.6 if is_large else 0.0,  # on small stages it lifts the bound too, but the policy gets worse
     )
 
 
@@ -87,6 +86,13 @@ def _algorithm(passes: Passes, evaluates_tree: bool) -> Literal["sampled", "whol
         return "trust region"
     is_shallow = evaluates_tree and pass_size(problem) <= 4 * passes.cases.first_case[-1]
     return "whole tree" if problem.is_two_stage or is_shallow else "sampled"
+
+
+def _exact_from(problem: Problem, is_large: bool) -> int:
+    """Rough cuts save the most on large stages. Elsewhere they end sooner the more stages add up their errors."""
+    if problem.has_integers:
+        return 0  # beside the MILPs, the relaxations cost too little to save on
+    return 1500 if is_large else min(max(20_000 // int(problem.depths.max() + 1), 500), 1000)
 
 
 def _teams(passes: Passes, rows: int) -> int:

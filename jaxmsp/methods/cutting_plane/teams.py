@@ -8,18 +8,18 @@ on who was faster. A stage keeps one set of warm starts and duals, and only the 
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import replace
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxmsp.backends.protocol import OFFERS
 from jaxmsp.cost_to_go.cuts import feasibility_cuts_in
+from jaxmsp.methods.cutting_plane.borders import Borders
 from jaxmsp.methods.cutting_plane.drivers import HostDriver, Iteration
 from jaxmsp.model.program import Floats
 from jaxmsp.passes.forward import Course, ForwardStep, Front, follow_from
-from jaxmsp.passes.passes import Passes
 from jaxmsp.passes.stretch import StepCuts, StretchPasses
 from jaxmsp.passes.trial_points import TrialPoints
 from jaxmsp.runtime.deadline import DeadlinePassed
@@ -27,7 +27,6 @@ from jaxmsp.stages.verification import Verification
 from jaxmsp.training.schedule import Schedule
 
 COUNTS = ("pool", "bounded", "fallback", "inexact", "milp", *OFFERS)
-STANDING_IN = 4  # times the work of a kernel, where HiGHS solves a stage that is too rare to compile one for
 
 
 class Baton(NamedTuple):
@@ -48,6 +47,7 @@ class Report(NamedTuple):
     was_cut_short: bool  # by the deadline
     counts: list[int]
     verification: Verification
+    milps: Floats  # at each depth
 
     def packed(self) -> tuple[np.ndarray, ...]:
         """As arrays, which can go from host to host."""
@@ -58,6 +58,7 @@ class Report(NamedTuple):
             numbers,
             np.array(self.counts),
             np.array(self.verification.max_error),
+            self.milps,
             *trial,
             paths,
             discounts,
@@ -67,12 +68,12 @@ class Report(NamedTuple):
 
     @staticmethod
     def unpack(arrays: tuple[np.ndarray, ...]) -> Report:
-        numbers, counts, error, nodes, states, paths, discounts, costs, *parts = arrays
+        numbers, counts, error, milps, nodes, states, paths, discounts, costs, *parts = arrays
         depth, scouts, lanes, is_exact, was_cut_short, checked = numbers.tolist()
         baton = Baton(Front(TrialPoints(nodes, states), paths, discounts, depth), costs, scouts) if depth else None
         cuts = [StepCuts(TrialPoints(*parts[at : at + 2]), *parts[at + 2 : at + 4]) for at in range(0, len(parts), 4)]
         verification = Verification(checked, float(error))
-        return Report(baton, cuts, lanes, bool(is_exact), bool(was_cut_short), counts.tolist(), verification)
+        return Report(baton, cuts, lanes, bool(is_exact), bool(was_cut_short), counts.tolist(), verification, milps)
 
 
 _NO_BATON = Baton(Front(TrialPoints(np.empty(0, int), np.empty(0)), np.empty(0, int), np.empty(0), 0), np.empty(0), 0)
@@ -85,8 +86,9 @@ class Team:
         stages = lead.passes.stages
         self._context = replace(stages.context, counts=Counter(), crew=stages.context.crew.team(teams))
         self._passes = StretchPasses(lead.passes, stages.twin(stages.costs_to_go, self._context), stretch)
-        self._driver = HostDriver(self._passes, lead.cuts.twin(), lead.sampling)
+        self._driver = HostDriver(self._passes, lead.cuts.twin(), lead.sampling, self._after_step)
         self._is_last = stretch.stop == len(stages.solvers)
+        self._milps = np.zeros(len(stages.solvers))  # of this round
         self._steps: list[ForwardStep] = []  # at which it has yet to cut
 
     def work(self, baton: Baton, course: Course, schedule: Schedule | None, rng: np.random.Generator) -> Report:
@@ -94,6 +96,7 @@ class Team:
         cuts arrive: along the paths of the round before, unless it is the last team."""
         context, self._passes.made = self._context, []
         context.counts.clear()
+        self._milps = np.zeros(len(self._milps))
         if context.verifier:
             context.verifier.summary = Verification(0, 0.0)
         onward, lanes, is_exact, was_cut_short = None, 0, True, False
@@ -108,7 +111,11 @@ class Team:
             was_cut_short = True
         verification = context.verifier.summary if context.verifier else Verification(0, 0.0)
         counts = [context.counts[name] for name in COUNTS]
-        return Report(onward, self._passes.made, lanes, is_exact, was_cut_short, counts, verification)
+        return Report(onward, self._passes.made, lanes, is_exact, was_cut_short, counts, verification, self._milps)
+
+    def own(self, stretch: range) -> None:
+        """Take other stages, and give up the paths through the present ones."""
+        self._passes.depths, self._steps = stretch, []
 
     def has_added(self, trial: TrialPoints) -> bool:
         """Whether the cuts that it has reported at these points are among this host's already."""
@@ -118,8 +125,16 @@ class Team:
         course = course._replace(paths=len(baton.costs) + baton.scouts, scouts=baton.scouts)  # as they set out
         trace = follow_from(self._passes, baton.front, course, rng, horizon=self._passes.depths[-1])
         self._steps = trace.steps
+        self._book_milps(self._passes.depths)
         fronts = [baton.front] if self._is_last else trace.left
         return Baton(fronts[0], baton.costs + trace.costs, baton.scouts) if fronts else None
+
+    def _after_step(self, trial: TrialPoints) -> None:
+        self._book_milps([self._passes.stages.problem.depths[trial.nodes[0]] + 1])
+
+    def _book_milps(self, depths: Sequence[int]) -> None:
+        """Share those since the last call among these depths."""
+        self._milps[depths] += (self._context.counts["milp"] - self._milps.sum()) / len(depths)
 
 
 class Teams:
@@ -127,7 +142,7 @@ class Teams:
 
     def __init__(self, lead: HostDriver, count: int) -> None:
         self._lead, self._passes, self._context = lead, lead.passes, lead.passes.stages.context
-        self._stretches = _stretches(self._passes, count)
+        self._count, self._borders = count, Borders(self._passes, count)
         self._teams: dict[int, Team] = {}  # those that run on this host
         self._batons: list[Baton] = []  # for each team but the first
         self._has_failed = False
@@ -135,7 +150,11 @@ class Teams:
     def iterate(self, schedule: Schedule, rng: np.random.Generator) -> Iteration:
         """One round. A relay that has just started takes as many as the last team's cuts need to reach the first
         stage, or its bound would stand still and look settled."""
-        rounds = 1 if self._batons else len(self._stretches)
+        rounds = 1 if self._batons else self._count
+        if self._borders.review():
+            self._batons = []
+            for number, team in self._teams.items():
+                team.own(self._borders.stretches[number])
         rng = np.random.default_rng(rng.integers(2**63))  # one draw for any rounds, so a resumed run keeps its stream
         if self._has_failed or not self._are_stages_ready() or not (self._batons or self._start(schedule, rng)):
             return self._iterate_alone(schedule, rng)
@@ -145,6 +164,7 @@ class Teams:
             latest = self._run(dict(enumerate([self._new_baton(course), *self._batons])), course, schedule, rng)
             *self._batons, arrived = [report.baton or _NO_BATON for report in latest]
             self._has_failed |= any(report.baton is None for report in latest)
+            self._borders.note(np.sum([report.milps for report in latest], axis=0))
             reports += latest
             if self._has_failed:
                 break
@@ -155,7 +175,7 @@ class Teams:
         """Hand some paths from team to team, so that each has a baton. Did they come through?"""
         course = self._lead.sampling.course(self._passes, schedule)
         batons = [self._new_baton(course)]
-        for team in range(len(self._stretches) - 1):
+        for team in range(self._count - 1):
             (report,) = self._run({team: batons[-1]}, course, None, rng)
             if report.baton is None:
                 return False
@@ -187,7 +207,7 @@ class Teams:
         def work(job: int) -> tuple[np.ndarray, ...]:
             team, baton = teams[job], batons[teams[job]]
             if team not in self._teams:
-                self._teams[team] = Team(self._lead, len(self._stretches), self._stretches[team])
+                self._teams[team] = Team(self._lead, self._count, self._borders.stretches[team])
             return self._teams[team].work(baton, course, schedule, np.random.default_rng(seeds[job])).packed()
 
         reports = list(map(Report.unpack, context.crew.run(work, teams, context.deadline)))
@@ -207,18 +227,3 @@ class Teams:
             self._lead.cuts.add_cuts(self._passes, trial)
         self._has_failed = bool(failures)
         return reports
-
-
-def _stretches(passes: Passes, count: int) -> list[range]:
-    """The depths of each team, with about equal work: a stage's rows times the branches that lead to it."""
-    stages = passes.stages
-    branches = np.zeros(len(stages.solvers) + 1)
-    np.maximum.at(branches, stages.solver_of + 1, passes.cases.degrees[:-1])
-    dearness = [1 if solver.backend_name == solver.best_backend else STANDING_IN for solver in stages.solvers]
-    spread = 1 - 1 / np.arange(1, len(branches))  # early states are still alike, so their warm starts are better
-    work = np.cumsum(branches[:-1] * [solver.basis_size for solver in stages.solvers] * dearness * spread)
-    borders = [1]  # the first stage has no backward step, so it is never a team's only one
-    for team in range(1, count):
-        nearest = 1 + int(np.abs(work - work[-1] * team / count).argmin())
-        borders.append(min(max(nearest, borders[-1] + 1), len(work) - count + team))
-    return [range(*ends) for ends in pairwise((0, *borders[1:], len(work)))]

@@ -182,3 +182,26 @@ def test_a_policy_stays_as_it_was_while_training_goes_on():
 def test_a_wrong_number_of_workers_is_refused(workers):
     with pytest.raises(msp.InputError, match="workers must be a whole number of at least 1"):
         msp.solve(examples.load("newsvendor"), workers=workers)
+
+
+def test_the_borders_follow_the_milps():
+    def build(stage, t):
+        on = stage.state("on", initial=0, lower=0, upper=1, integer=t >= 5)
+        made, short = stage.variable("made", lower=0), stage.variable("short", lower=0)
+        started, demand = stage.variable("started", lower=0), stage.random("demand", msp.Discrete([1 + t % 3, 6]))
+        stage.constraint([made <= 7 * on.outgoing, made >= 3 * on.outgoing, started >= on.outgoing - on.incoming])
+        stage.constraint(made + short >= demand)
+        stage.cost(9 * started + made + 3 * on.outgoing + 4 * short)
+
+    class Watched(scheduled(teams=2, **LARGE_TREE)):
+        def start(self, task):
+            trainers.append(super().start(task))
+            firsts.append(trainers[-1]._driver._borders.stretches[0].stop)
+            return trainers[-1]
+
+    model, trainers, firsts = msp.Model(msp.LinearGraph(9), build), [], []
+    methods = Watched(), in_teams(2, cores=1)
+    result, alone = (msp.solve(model, method, backend="highs", iterations=30, workers=2) for method in methods)
+    assert trainers[0]._driver._borders.stretches[0].stop > firsts[0]
+    assert result.objective == alone.objective
+    assert 0.98 < result.objective / msp.solve(model, "extensive").objective <= 1 + 1e-9
