@@ -56,7 +56,7 @@ class Automatic(SDDP):
     """SDDP whose early cuts are inexact: later ones will replace them, so they are not worth every outcome's LP.
 
     A node solves an evenly spread share of its outcomes, and on a large stage it stops their pivots early. The share
-    and the pivots grow with its cuts, until every outcome is solved exactly. A cycle with a slight discount is
+    and the pivots grow with its progress, until every outcome is solved exactly. A cycle with a slight discount is
     trained in wide laps instead. Some paths seek out rare outcomes, and those that a risk measure weighs.
     """
 
