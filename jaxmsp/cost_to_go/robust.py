@@ -9,7 +9,6 @@ from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from jaxmsp.cost_to_go.risk import Expectation, Measure, RiskMeasure, WorstCase
 from jaxmsp.errors import InputError
@@ -146,6 +145,8 @@ class _Transport(Measure):
     def __call__(self, costs: Floats, probabilities: Floats) -> Floats:
         """At a price for distance, each outcome moves where it gains the most. The right price leaves two such plans
         equally good, one too long and one too short, and the answer is their mixture that just uses the radius."""
+        from scipy.spatial.distance import cdist  # slow to import, and few runs need it
+
         starts = np.cumsum([0, *map(len, self.outcomes)])
         distances = [cdist(points, points, "minkowski", p=self.norm) for points in self.outcomes]
         gains = costs - costs.max()
