@@ -15,7 +15,7 @@ from harness import read, running_seconds, with_range
 from jaxmsp.runtime import compiler
 from jaxmsp.runtime.crew import Crew
 
-BOUNDS = {"jade-52": 360.5e6, "plants-24": 19.9e6, "weather-12": 130e6, "brazil-120": 179e6}
+BOUNDS = {"jade-52": 360.74e6, "plants-24": 20.45e6, "weather-12": 130e6, "brazil-120": 179e6}
 RUNS = 3
 
 
