@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import highspy
@@ -134,7 +135,8 @@ class _Search:
         self._lp, self._whole, self._setting, self._must_stop = lp, kind.whole, setting, must_stop
         self._watch, self._columns, self._branches = watch or Watch(), kind.columns, 0
         self._may_be_brief = kind.is_small and watch is None
-        self._highs = new_highs(
+        self._new_highs = partial(
+            new_highs,
             lp,
             **(OPTIONS | PLAIN_SEARCH if kind.is_small else OPTIONS),
             presolve="on" if kind.is_small == setting.is_contrary else "off",
@@ -142,18 +144,18 @@ class _Search:
             primal_feasibility_tolerance=setting.tolerance,
             small_matrix_value=kind.negligible,
         )
+        self._highs = self._new_highs()
         self._presolve = self._highs.getOptionValue("presolve")[1]  # the loader may have forbidden it
 
     def run(self) -> BoundedMILP:
         """A listener needs Python's lock at every call, so a small search first gets a moment without any. If that is
-        too short it starts again, and so the clock has no say in its answer."""
-        highs = self._highs
+        too short it starts again in a new HiGHS, and so the clock has no say in its answer."""
         if self._may_be_brief:
-            highs.setOptionValue("time_limit", BRIEF_SECONDS)
+            self._highs.setOptionValue("time_limit", BRIEF_SECONDS)
             with suppress(_NotBrief):
                 return self._within(self._lp.lower, self._lp.upper)
-            highs.setOptionValue("time_limit", np.inf)
-            self._branches = 0
+            self._highs, self._branches = self._new_highs(), 0
+        highs = self._highs
         listeners = (highs.cbMipInterrupt, self._in_search), (highs.cbSimplexInterrupt, self._in_lp)
         for callback, listener in listeners:
             callback.subscribe(listener)
