@@ -20,6 +20,7 @@ SIMPLEX_BASIS = 512  # rows after presolve, plus the parts of the cost-to-go; th
 MESHED_SIMPLEX_BASIS = 256  # power flow makes the inverse dense, so that every pivot rewrites all of it
 GPU_SIMPLEX_BASIS = 256  # in lock step every pivot rewrites every lane's whole inverse
 WORTH_COMPILING = 15_000  # lanes of a tiny stage that HiGHS solves in about the time that compiling a kernel takes
+ALONGSIDE = 0.25  # the share of that time which a kernel adds while another is being compiled: that of tracing it
 ENTRIES_FOR_A_LANE = 1000  # a stage counts once more for so many matrix entries
 PATHS_OF_A_SHORT_RUN = 60
 GPU_NARROW_BATCH = 16  # with fewer outcomes than this, a large stage cannot fill a GPU
@@ -87,10 +88,17 @@ class Workload:
     def __init__(self, entries: int, outcomes: float) -> None:
         """`entries` are those of its matrix, and `outcomes` those of all its nodes together."""
         self._weight, self._lanes = 1 + entries / ENTRIES_FOR_A_LANE, PATHS_OF_A_SHORT_RUN * outcomes
+        self._price = WORTH_COMPILING
 
     def add(self, lanes: int) -> None:
         self._lanes += lanes
 
     @property
     def pays_for_a_kernel(self) -> bool:
-        return self._weight * self._lanes >= WORTH_COMPILING
+        return self._weight * self._lanes >= self._price
+
+    def offer_alongside(self) -> bool:
+        """Take the chance to compile the kernel beside another one, if that pays. Does it?"""
+        if self._weight * self._lanes >= ALONGSIDE * WORTH_COMPILING:
+            self._price = 0
+        return self.pays_for_a_kernel

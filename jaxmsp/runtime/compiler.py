@@ -55,12 +55,13 @@ class Compiler:
     def compile_together(self, sources: Sequence[Source]) -> None:
         """Each on a thread of its own, since XLA compiles without Python's lock."""
         with self._lock:
-            start, new = time.perf_counter(), [source for source in sources if source.key not in self.programs]
+            start, new = time.perf_counter(), list({source.key: source for source in sources}.items())
 
             def make(job: int) -> None:
-                if (source := new[job]).key not in self.programs:
+                key, source = new[job]
+                if key not in self.programs:
                     with jax.enable_x64(), jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-                        self.programs[source.key] = _compile(source.jitted().lower(*source.arguments), source.platform)
+                        self.programs[key] = _compile(source.jitted().lower(*source.arguments), source.platform)
 
             cache.despite_damage(lambda: on_threads(make, range(len(new)), len(new)))
             self.seconds += time.perf_counter() - start

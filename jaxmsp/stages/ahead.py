@@ -12,12 +12,21 @@ from jaxmsp.stages.stages import Stages
 
 def compile_ahead(stages: Stages) -> None:
     """For the simplex kernel on a CPU, whose program suits every batch. No more are compiled than there are cores."""
-    context, reached = stages.context, np.unique(stages.solver_of[stages.problem.depths >= 0])
-    solvers = (stages.solvers[level] for level in reached)
-    by_shape = {solver.family.shape: solver for solver in solvers if solver.backend_name == "simplex"}
-    first = list(by_shape.values())[: context.crew.threads]
-    if context.placement.in_place and len(first) > 1:
+    if stages.context.placement.in_place and len(first := _due(stages)[: stages.context.crew.threads]) > 1:
         COMPILER.compile_together([_source(solver) for solver in first])
+
+
+def _due(stages: Stages) -> list[StageSolver]:
+    """A solver of each shape whose kernel pays. Workers that would only wait for those take on rarer shapes, such as
+    that of a last stage: compiling one of them later would hold up all."""
+    solvers = (stages.solvers[level] for level in np.unique(stages.solver_of[stages.problem.depths >= 0]))
+    shapes = {solver.family.shape: solver for solver in solvers if solver.best_backend == "simplex"}.values()
+    due = [solver for solver in shapes if solver.backend_name == "simplex"]
+    for solver in shapes:
+        has_an_idle_worker = 0 < len(due) < stages.context.crew.workers
+        if has_an_idle_worker and solver not in due and solver.workload and solver.workload.offer_alongside():
+            due.append(solver)
+    return due
 
 
 def _source(solver: StageSolver) -> Source:

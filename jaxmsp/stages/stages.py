@@ -17,6 +17,7 @@ from jaxmsp.model.program import Floats, Ints, Program
 from jaxmsp.model.sampling import DEFAULT_SAMPLES
 from jaxmsp.runtime.compiler import find_devices
 from jaxmsp.runtime.crew import Crew
+from jaxmsp.runtime.memory import keep_freed_memory
 from jaxmsp.runtime.placement import Placement
 from jaxmsp.stages.context import Context
 from jaxmsp.stages.integers.solver import IntegerStageSolver, check_expansions
@@ -32,6 +33,7 @@ TYPICAL_OUTCOMES = 16  # of a program, from which its scaling is chosen
 
 def open_context(backend: Backend, gap: float = 0.0, workers: int | None = None) -> Context:
     """`gap` is what the run must prove. Lanes need not be much more accurate than that."""
+    keep_freed_memory()
     return Context(
         backend,
         Placement(find_devices(backend.device)),

@@ -49,6 +49,7 @@ class Schedule:
         fewest_outcomes: The least number that is solved.
         first_pivots: The pivots after which a bound will do at first, or None if each LP is solved to its end.
         smoothing: The share of the way that most trial states move towards earlier ones near them, until then.
+        path_step: More paths than this are rounded up to a multiple of it, so that no worker waits for another's.
     """
 
     algorithm: Literal["sampled", "whole tree", "trust region", "laps", "level method"]
@@ -66,6 +67,7 @@ class Schedule:
     fewest_outcomes: int
     first_pivots: float | None
     smoothing: float = 0.0
+    path_step: int = 1
 
     def exact(self) -> Schedule:
         """The same with every outcome solved in full."""
@@ -77,7 +79,8 @@ class Schedule:
 
     def paths(self, cuts: int) -> int:
         """Early cuts are crude, and many from one pass mostly repeat each other."""
-        return min(self.first_paths + cuts // self.cuts_for_a_path, self.most_paths)
+        wanted = self.first_paths + cuts // self.cuts_for_a_path
+        return min(wanted + -wanted % min(self.path_step, wanted), self.most_paths)
 
     def explores(self, progress: int) -> bool:
         """Whether the forward pass may save the pivots that break ties as the policy does."""

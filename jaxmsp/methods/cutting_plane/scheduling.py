@@ -52,7 +52,7 @@ def default_schedule(passes: Passes) -> Schedule:
     algorithm, samples_single_cuts = _algorithm(passes, evaluates_tree), not evaluates_tree and not is_multi
     teams = _teams(passes, rows) if algorithm == "sampled" and samples_single_cuts else 1
     pace = next(pace for pace in PACES if rows <= pace.rows)
-    most_paths = _most_paths(passes, pace, teams)
+    most_paths = _most_paths(passes, pace, teams, is_large)
     first_paths = most_paths if problem.has_integers or stages.context.placement.lock_step else pace.first_paths
     return Schedule(
         algorithm=algorithm,
@@ -70,6 +70,7 @@ def default_schedule(passes: Passes) -> Schedule:
         fewest_outcomes=4 if is_large else 16,
         first_pivots=max(rows / ROWS_FOR_A_PIVOT, FEWEST_PIVOTS) if is_large else None,
         smoothing=0.6 if is_large else 0.0,  # on small stages it lifts the bound too, but the policy gets worse
+        path_step=stages.context.crew.workers if rows > HUGE_STAGE else 1,
     )
 
 
@@ -113,12 +114,12 @@ def _is_wide(problem: Problem) -> bool:
     return problem.is_two_stage and len(problem.nodes[problem.first_nodes[0]].program.states) >= MANY_STATES
 
 
-def _most_paths(passes: Passes, pace: _Pace, teams: int) -> int:
+def _most_paths(passes: Passes, pace: _Pace, teams: int, is_large: bool) -> int:
     """A pass widens until a node's batch hides the cost of calling a kernel, and further if many workers share it."""
     context, outcomes = passes.stages.context, int(passes.cases.degrees.max())
     if passes.stages.problem.has_integers:
         return max(MILP_PATHS, context.crew.workers // 4)
     if context.placement.lock_step:
         filling = min(max(-(-GPU_LANES // outcomes), GPU_PATHS), MOST_PATHS)
-        return len(context.placement.devices) * (GPU_PATHS if pace.rows > LARGE_STAGE else filling)
+        return len(context.placement.devices) * (GPU_PATHS if is_large else filling)
     return min(pace.most_paths, -(-pace.lanes // outcomes)) * math.isqrt(max(context.crew.workers // teams, 1))

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
 from jaxmsp_kernels.linalg.indexing import pick
 from jaxmsp_kernels.linalg.matrices import Dense
@@ -37,12 +36,12 @@ class Factor(NamedTuple):
     def half_solve(self, columns: Array) -> Array:
         """L^-1 times a matrix."""
         if len(self.triangle) > LARGEST_BY_HAND:
-            return solve_triangular(self.triangle, columns, lower=True)
+            return lax.linalg.triangular_solve(self.triangle, columns, left_side=True, lower=True)
         return (self.triangle[:, :, None] * columns[None, :, :]).sum(axis=1)
 
     def solve(self, vector: Array) -> Array:
         """M^-1 times a vector."""
         if len(self.triangle) > LARGEST_BY_HAND:
-            half = solve_triangular(self.triangle, vector, lower=True)
-            return solve_triangular(self.triangle, half, lower=True, trans=1)
+            half = self.half_solve(vector[:, None])
+            return lax.linalg.triangular_solve(self.triangle, half, left_side=True, lower=True, transpose_a=True)[:, 0]
         return Dense(self.triangle).transposed_times(Dense(self.triangle).times(vector))
