@@ -95,7 +95,7 @@ class Passes:
     def expand(self, trial: TrialPoints) -> tuple[Branches, Lanes]:
         """Bound every case that can follow the trial points."""
         branches = self.branches(trial)
-        return branches, self._bound_branches(trial, branches)
+        return branches, self._bound_branches(trial, branches, trial.states[branches.parents])
 
     def decide_after(self, trial: TrialPoints) -> tuple[Branches, Lanes]:
         """Decide in every case that can follow the trial points."""
@@ -112,7 +112,7 @@ class Passes:
             batch = self.cases.batch(solver, branches.cases[own], states[own])
             batch = batch._replace(details=len(states) == 1, box=box)
             parts.append((own, self._solve(solver.decide, branches.cases[own], batch)))
-        lanes = self._gathered(branches.cases, states, parts)
+        lanes = self._gathered(branches.cases, parts)
         if not lanes.feasible.all():
             infeasible = self._infeasible(branches.cases[lanes.feasible.argmin()], states[0])
             raise NoOptimumError("infeasible", explain(self.stages, infeasible, "and no earlier decision avoids it"))
@@ -123,15 +123,13 @@ class Passes:
 
     def backward(self, trial: TrialPoints, branches: Branches, budget: Budget) -> Backward:
         """One backward step. The budget holds if all branches lead to one level's listed cases."""
-        levels = self.stages.solver_of[self.cases.nodes[branches.cases]]
-        level = int(levels[0])
         weigh = self.weighing.after(trial)
 
-        def bound_all(*_: object) -> tuple[Minorants, None, None]:
-            lanes = self._bound_branches(trial, branches)
+        def bound_all(cases: Ints, states: Floats, *_: object) -> tuple[Minorants, None, None]:
+            lanes = self._bound_branches(trial, branches, states)
             return Minorants(lanes.feasible, lanes.bound, lanes.slope), None, None
 
-        if budget.chosen is None or (levels != level).any() or self.cases.is_bunched(branches.cases):
+        if budget.chosen is None or (level := self._listed_level(branches.cases)) is None:
             return backward_step(Successors(bound_all, weigh), trial.states, branches, IN_FULL, Warm(None, None))
         sharing = self.sharing(level)
         successors = Successors(partial(self._bound_sample, self.stages.solvers[level]), weigh, sharing)
@@ -192,14 +190,19 @@ class Passes:
             if len(entries := entries[heights[entries] > -np.inf]):
                 self.stages.costs_to_go[node].add(trial.states[entries], heights[entries], slopes[entries])
 
+    def _listed_level(self, cases: Ints) -> int | None:
+        """The one level of these cases; None if they lie on several, or one is bunched."""
+        levels = self.stages.solver_of[self.cases.nodes[cases]]
+        return None if (levels != levels[0]).any() or self.cases.is_bunched(cases) else int(levels[0])
+
     def _exclude(self, cost_to_go: Cuts, state: Floats, case: int, summed: tuple[float, Floats]) -> None:
         """Cut off a state that makes `case` infeasible: conflict by conflict, or failing that by their sum."""
         infeasible = self._infeasible(case, state)
         for violation, slope in robust_solve(self.stages, infeasible).feasibility_cuts() or [summed]:
             cost_to_go.exclude(state, violation, slope, infeasible)
 
-    def _bound_branches(self, trial: TrialPoints, branches: Branches) -> Lanes:
-        lanes = self.bound(branches.cases, trial.states[branches.parents])
+    def _bound_branches(self, trial: TrialPoints, branches: Branches, states: Floats) -> Lanes:
+        lanes = self.bound(branches.cases, states)
         if self.future_bound is not None and not self.stages.problem.has_integers:  # no policy has a relaxation's cost
             self._check_last_costs(trial, branches, lanes)
         return lanes
@@ -218,11 +221,13 @@ class Passes:
             self.check_future_bound(trial, self.weighing.average(trial, branches, lanes.cost))
 
     def _on_each_level(self, cases: Ints, states: Floats, choose: Callable[[StageSolver], Solve]) -> Lanes:
+        if len(cases) == 0:
+            return Lanes(np.empty(0, bool), np.empty(0), np.empty(states.shape), np.empty(0), np.empty(0), [])
         parts = [
             (own, self._solve(choose(solver), cases[own], self.cases.batch(solver, cases[own], states[own])))
             for solver, own in self.stages.by_solver(self.cases.nodes[cases])
         ]
-        return self._gathered(cases, states, parts)
+        return self._gathered(cases, parts)
 
     def _solve(self, solve: Solve, cases: Ints, batch: Batch) -> Solved:
         """Solve one level's lanes, and record those that needed a box."""
@@ -231,19 +236,19 @@ class Passes:
             self.boxes.record(int(self.cases.nodes[cases[lane]]), batch.states[lane], solved.outgoing[lane])
         return solved
 
-    def _gathered(self, cases: Ints, states: Floats, parts: list[tuple[Any, Solved]]) -> Lanes:
-        count, everything = len(cases), np.arange(len(cases))
-        lanes = Lanes(
-            np.empty(count, bool), np.empty(count), np.empty(states.shape), np.empty(count), np.empty(count), []
-        )
+    def _gathered(self, cases: Ints, parts: list[tuple[Any, Solved]]) -> Lanes:
+        """`parts` holds the solved lanes of each level, with their places among the `cases`."""
+        onward = []
         for own, solved in parts:
-            lanes.feasible[own], lanes.bound[own], lanes.slope[own] = solved.feasible, solved.bound, solved.slope
-            lanes.cost[own], lanes.cost_to_go[own] = solved.cost, solved.cost_to_go
             nodes = self.cases.nodes[cases[own]]
-            going = np.flatnonzero(solved.feasible & (self.cases.degrees[nodes] > 0))
-            if len(going):
-                lanes.onward.append((everything[own][going], TrialPoints(nodes[going], solved.outgoing[going])))
-        return lanes
+            if len(going := np.flatnonzero(solved.feasible & (self.cases.degrees[nodes] > 0))):
+                reached = TrialPoints(nodes[going], solved.outgoing.take(going, axis=0))
+                onward.append((np.arange(len(cases))[own][going], reached))
+        fields: list[Any] = [(part.feasible, part.bound, part.slope, part.cost, part.cost_to_go) for _, part in parts]
+        if len(parts) == 1:
+            return Lanes._make((*fields[0], onward))
+        order = np.concatenate([own for own, _ in parts]).argsort()
+        return Lanes._make((*(np.concatenate(field)[order] for field in zip(*fields)), onward))
 
     def _infeasible(self, case: int, state: Floats) -> InfeasibleLane:
         return InfeasibleLane(self.cases.nodes[case], state, self.cases.outcome(case))

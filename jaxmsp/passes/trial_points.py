@@ -18,17 +18,18 @@ class TrialPoints(NamedTuple):
 
     def distinct(self) -> tuple[TrialPoints, Ints]:
         """These points without repeats, and the place of each entry among those."""
-        places: dict[tuple[int, bytes], int] = {}
-        keys = zip(self.nodes.tolist(), map(np.ndarray.tobytes, self.states))
-        inverse = np.array([places.setdefault(key, len(places)) for key in keys])
-        if len(places) == len(inverse):
-            return self, inverse
-        return self.only(np.unique(inverse, return_index=True)[1]), inverse
+        firsts, places = np.unique(np.array(self._first_alike(), int), return_inverse=True)
+        return self if len(firsts) == len(places) else self.only(firsts), places
 
     def first_entries(self) -> Ints:
         """Those that `distinct` keeps."""
-        distinct, places = self.distinct()
-        return places if distinct is self else np.unique(places, return_index=True)[1]
+        return np.array(list(dict.fromkeys(self._first_alike())), int)
+
+    def _first_alike(self) -> list[int]:
+        """For each entry, the first one with the same node and state."""
+        firsts: dict[tuple[int, bytes], int] = {}
+        keys = zip(self.nodes.tolist(), map(np.ndarray.tobytes, self.states))
+        return [firsts.setdefault(key, entry) for entry, key in enumerate(keys)]
 
     def by_node(self) -> dict[int, Ints]:
         """The entries of each node."""

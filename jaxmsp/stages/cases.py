@@ -87,7 +87,7 @@ class Cases:
         return self._tables[solver.nodes[0].name]
 
     def values(self, solver: StageSolver, cases: Any) -> Floats:
-        return self.table(solver)[self.rows[cases]]
+        return self.table(solver).take(self.rows[cases], axis=0)
 
     def batch(self, solver: StageSolver, cases: Ints, states: Floats) -> Batch:
         """The lanes of cases whose nodes are all on `solver`."""

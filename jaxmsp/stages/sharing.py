@@ -13,9 +13,12 @@ from jaxmsp.model.quadratic import separable
 from jaxmsp.stages.cases import Cases
 from jaxmsp.subproblem.family import Family
 from jaxmsp.subproblem.host_matrix import HostMatrix
-from jaxmsp_kernels.passes.duals import UNSHARED, Duals, Pricing
+from jaxmsp_kernels.core.certificates import LAST_PLACES
+from jaxmsp_kernels.passes.duals import UNSHARED, Duals, Pricing, best_duals
 
 DUALS_FOR_A_NODE, MOST_DUALS = 256, 2048
+FEW_KINDS = 32  # up to here it is faster to go kind by kind than to mask all pairs of a lane and a dual
+CACHED_BOUNDS = 2**16  # so many are compared at once, so that they stay in the processor's cache
 
 
 @dataclass(frozen=True)
@@ -45,22 +48,57 @@ class Sharing:
         return self.kind_table[self.rows[cases]]
 
     def terms(self, cases: Ints, states: Floats) -> Floats:
-        terms, values = self._own_terms[self.rows[cases]], self._values_for_states(cases)
+        terms, values = self._own_terms.take(self.rows[cases], axis=0), self._values_for_states(cases)
         terms[:, :-2] -= self._technology.at(values).times(states)
-        terms[:, -2] = self.family.side_cost(states, values)[0]
+        if self.family.has_side_cost:
+            terms[:, -2] += (self.family.section("incoming_cost", values) * states).sum(axis=1)
         return terms
 
-    def slopes(self, cases: Ints, prices: Floats) -> Floats:
+    def best(self, stored: Duals, cases: Ints, points: Floats, parents: Ints) -> tuple[Floats, Floats]:
+        kinds = self.kinds(cases)
+        if len(distinct := np.unique(kinds)) > FEW_KINDS:
+            bounds, prices = best_duals(stored, self.terms(cases, points[parents]), kinds)
+            return bounds, self._slopes(cases, prices)
+        bounds, slopes = np.full(len(cases), -np.inf), np.zeros((len(cases), points.shape[1]))
+        highest = self._highest_by_lane if self._has_random_slopes else self._highest_by_sums
+        for kind in distinct:
+            own = kinds == kind if len(distinct) > 1 else slice(None)
+            if len(prices := stored.prices.compress(stored.kinds == kind, axis=0)):
+                bounds[own], slopes[own] = highest(prices, cases[own], points, parents[own])
+        return bounds, slopes
+
+    def _highest_by_lane(self, prices: Floats, cases: Ints, points: Floats, parents: Ints) -> tuple[Floats, Floats]:
+        bounds = self.terms(cases, points[parents]) @ prices.T
+        best = bounds.argmax(axis=1)
+        return bounds[np.arange(len(best)), best], self._slopes(cases, prices[best])
+
+    def _highest_by_sums(self, prices: Floats, cases: Ints, points: Floats, parents: Ints) -> tuple[Floats, Floats]:
+        """A dual with one slope in all cases gives a bound that is a case's part plus a point's. So a lane costs one
+        addition for each dual, however many terms it has."""
+        (rows, row_of), (used, point_of) = _renumbered(self.rows[cases]), _renumbered(parents)
+        terms, slopes = self._own_terms.take(rows, axis=0), self._slopes(cases[:1].repeat(len(prices)), prices)
+        at_origin, shifts = terms @ prices.T, points[used] @ slopes.T
+        shifts -= LAST_PLACES * (abs(prices) @ abs(terms).max(axis=0))  # the two parts may cancel
+        step = max(CACHED_BOUNDS // at_origin.size, 1)
+        winners = [(at_origin + shifts[at : at + step, None]).argmax(axis=2) for at in range(0, len(used), step)]
+        best = np.concatenate(winners)[point_of, row_of]
+        return at_origin[row_of, best] + shifts[point_of, best], slopes.take(best, axis=0)
+
+    def _slopes(self, cases: Ints, prices: Floats) -> Floats:
+        """Of the bounds that the duals with these prices give."""
         values = self._values_for_states(cases)
-        return self.family.section("incoming_cost", values) - self._technology.at(values).transposed_times(
-            prices[:, :-2]
-        )
+        pulls = self._technology.at(values).transposed_times(prices[:, :-2])
+        return self.family.section("incoming_cost", values) - pulls if self.family.has_side_cost else -pulls
+
+    @cached_property
+    def _has_random_slopes(self) -> bool:
+        return self.family.varies("technology") or self.family.varies("incoming_cost")
 
     @cached_property
     def _own_terms(self) -> Floats:
         """Of each of the level's cases, without the incoming state's part."""
         sides = (self.family.section(side, self.values) for side in ("row_lower", "row_upper"))
-        return self.pricing.terms(self.pricing.sides(*sides), 0.0)
+        return self.pricing.terms(self.pricing.sides(*sides), self.family.section("constant", self.values)[:, 0])
 
     @cached_property
     def _technology(self) -> HostMatrix:
@@ -74,9 +112,7 @@ class Sharing:
 
     def _values_for_states(self, cases: Ints) -> Floats:
         """The lanes' values. They are often thousands, of which none bears on the state, and then none is copied."""
-        if any(map(self.family.varies, ("technology", "incoming_cost", "constant"))):
-            return self.values[self.rows[cases]]
-        return np.empty((len(cases), 0))
+        return self.values[self.rows[cases]] if self._has_random_slopes else np.empty((len(cases), 0))
 
 
 def pricing_of(family: Family, programs: Iterable[Program]) -> Pricing:
@@ -104,3 +140,9 @@ def _kinds(family: Family, nodes: Ints, values: Floats) -> Ints:
     numbers: dict[bytes, int] = {}
     kinds = np.array([numbers.setdefault(row.tobytes(), len(numbers)) for row in telling], np.int64)
     return np.where(np.bincount(nodes)[nodes] > 1, kinds, UNSHARED)
+
+
+def _renumbered(numbers: Ints) -> tuple[Ints, Ints]:
+    """The distinct ones of some small numbers, and the place of each among those. It needs no sorting."""
+    is_present = np.bincount(numbers) > 0
+    return is_present.nonzero()[0], (is_present.cumsum() - 1)[numbers]

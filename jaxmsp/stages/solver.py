@@ -154,16 +154,16 @@ class StageSolver:
 
     def _in_model_units(self, packed: Floats, batch: Batch, boxed: Bools) -> Solved:
         family, answer = self.family, self.family.shape.unpack(packed)
-        feasible, (_, columns, cost) = answer.solved != Verdict.INFEASIBLE, family.scaling
-        side_cost, side_slope = family.side_cost(batch.states, batch.values)
-        bound, slope = cost * answer.bound + side_cost, cost * answer.slope + side_slope
+        feasible, (_, columns, unit) = answer.solved != Verdict.INFEASIBLE, family.scaling
+        bound, slope, cost = unit * answer.bound, unit * answer.slope, unit * answer.cost
+        if family.has_side_cost:
+            side_cost, side_slope = family.side_cost(batch.states, batch.values)
+            bound, slope, cost = bound + side_cost, slope + side_slope, cost + side_cost
         if not feasible.all():
             bound, slope = np.where(feasible, bound, answer.bound), np.where(feasible[:, None], slope, answer.slope)
         outgoing = answer.point[:, family.outgoing] * columns[family.outgoing]
         kept = packed if batch.details else np.empty((len(packed), 0))
-        return Solved(
-            feasible, bound, slope, cost * answer.cost + side_cost, cost * answer.point[:, -1], outgoing, kept, boxed
-        )
+        return Solved(feasible, bound, slope, cost, unit * answer.point[:, -1], outgoing, kept, boxed)
 
     def _in_chunks(self, batch: Batch, answers: Callable[[Batch], Floats]) -> Solved:
         count = len(batch.members)
@@ -180,23 +180,24 @@ class StageSolver:
     def _solve(self, batch: Batch, answers: Callable[[Batch], Floats]) -> Solved:
         """Hold the lanes in their boxes, get their packed `answers`, and settle those that have no bound."""
         self.context.deadline.check()
-        owners, proves = self.level.owners[batch.members], np.ones(len(batch.members), bool)
-        for owner in np.unique(owners) if len(self.level.distinct) > 1 else (0,):
+        unproven = []  # the lanes whose values bound nothing
+        for owner in self.level.owners_of(batch.members):
             cost_to_go = self.level.distinct[owner]
             box = batch.box or cost_to_go.box
             if box is not None or not cost_to_go.bounded:
-                proves[owners == owner] = False
+                unproven.append(np.flatnonzero(self.level.owners[batch.members] == owner))
             if box is not None:
                 batch = batch._replace(values=batch.values.copy())
-                self.family.confine(batch.values, np.flatnonzero(owners == owner), *box)
+                self.family.confine(batch.values, unproven[-1], *box)
 
-        packed, boxed = answers(batch), np.zeros(len(proves), bool)
-        for lane in np.flatnonzero(~has_bound(packed[:, 0])):
+        packed, boxed = answers(batch), np.zeros(len(batch.members), bool)
+        for lane in _without_bound(packed):
             member, state, values = batch.members[lane], batch.states[lane], batch.values[lane]
             if packed[lane, 0] == Verdict.UNBOUNDED:
                 radius = batch.radii.get(self.nodes[member].name, FIRST_RADIUS)
                 packed[lane] = self._within_radius(member, state, values, packed[lane], radius)
-                boxed[lane], proves[lane] = True, False
+                boxed[lane] = True
+                unproven.append(np.array([lane]))
             if packed[lane, 0] == Verdict.FAILED:
                 raise JaxmspError(
                     f"No solver could certify an LP of node {self.nodes[member].name}. Its data may span too "
@@ -204,7 +205,8 @@ class StageSolver:
                 )
             self.context.counts["inexact"] += int(packed[lane, 0] == Verdict.INEXACT)
         solved = self._in_model_units(packed, batch, boxed)
-        solved.bound[solved.feasible & ~proves] = -np.inf
+        for lanes in unproven:
+            solved.bound[lanes[solved.feasible[lanes]]] = -np.inf
         return solved
 
     def _bounds(self, budget: Budget, batch: Batch) -> Floats:
@@ -236,8 +238,8 @@ class StageSolver:
             return packed
         accuracy = self.family.accuracy(gap)
         packed = self.backend.solve(batch.members, batch.states, batch.values, accuracy, break_ties, pivots)
-        failed = np.flatnonzero(~has_bound(packed[:, 0]))
-        pooled = bounded = int(np.count_nonzero(packed[:, 0] == Verdict.BOUNDED))
+        failed, bounded = _without_bound(packed), int(np.count_nonzero(packed[:, 0] == Verdict.BOUNDED))
+        pooled = bounded
         if self.counts_its_pool:
             pooled += int(np.count_nonzero((packed[:, 0] == Verdict.SOLVED) & (packed[:, 1] == 0)))
         counts.update({"pool": pooled, "bounded": bounded, backend: count - len(failed) - pooled})
@@ -280,3 +282,7 @@ class StageSolver:
         where = f"The objective is unbounded at node {node.name}{situation(' with ', node.program.incoming, state)}"
         cause = f"{column_names(node, family)[column]} can improve it without limit"
         raise NoOptimumError("unbounded", f"{where}: {cause}. {self.write_lp(member, state, values)}")
+
+
+def _without_bound(packed: Floats) -> Ints:
+    return (~has_bound(packed[:, 0].copy())).nonzero()[0]  # in one pass over the wide rows

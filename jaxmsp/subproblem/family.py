@@ -111,7 +111,7 @@ class Family:
             return self
         level = copy(self)
         level.base, level._for_level = base, {}
-        for name in ("_has_side_cost", "_split", "_matrices"):
+        for name in ("has_side_cost", "_split", "_matrices"):
             vars(level).pop(name, None)
         return level
 
@@ -187,7 +187,7 @@ class Family:
 
     def side_cost(self, states: Floats, values: Floats) -> tuple[Any, Any]:
         """The cost that no decision changes, and its slope in the incoming state; both unscaled."""
-        if not self._has_side_cost:
+        if not self.has_side_cost:
             return 0.0, 0.0
         slope = self.section("incoming_cost", values)
         return self.section("constant", values)[:, 0] + (slope * states).sum(axis=1), slope
@@ -214,7 +214,7 @@ class Family:
         return np.append(self.scaling.columns[self.outgoing.start :], 1.0)
 
     @cached_property
-    def _has_side_cost(self) -> bool:
+    def has_side_cost(self) -> bool:
         return any(self.varies(name) or self.base[self.sections[name]].any() for name in ("incoming_cost", "constant"))
 
     @cached_property

@@ -32,3 +32,7 @@ class Level:
         """The place of each member's cost-to-go among the distinct ones."""
         places = {cost_to_go: place for place, cost_to_go in enumerate(self.distinct)}
         return np.array([places[cost_to_go] for cost_to_go in self.costs_to_go])
+
+    def owners_of(self, members: Ints) -> list[int]:
+        """Those of some members, without repeats."""
+        return np.unique(self.owners[members]).tolist() if len(self.distinct) > 1 else [0]

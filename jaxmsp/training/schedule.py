@@ -101,8 +101,8 @@ class Schedule:
         if progress >= self.exact_from or at_first > 0.5:  # beyond a half, stored duals save less than they cost
             return IN_FULL
         share = max(progress / self.exact_from / 2, at_first)
-        offsets = rng.random(len(branches.starts) - 1)
-        chosen = (share * np.arange(len(branches.cases)) + offsets[branches.parents]) % 1 < share
+        turns = share * np.arange(len(branches.cases)) + rng.random(len(branches.starts) - 1)[branches.parents]
+        chosen = turns - np.floor(turns) < share
         if self.first_pivots is None:
             return Budget(chosen)
         pivots = np.ceil(self.first_pivots * 2 ** (progress / PIVOTS_DOUBLE))

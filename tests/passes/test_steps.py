@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from jaxmsp_kernels.passes.duals import Duals, Pricing
+from jaxmsp_kernels.passes.duals import Duals, Pricing, best_duals
 from jaxmsp_kernels.passes.steps import Branches, Budget, Minorants, Warm, backward_step
 
 DEMANDS = np.array([4.0, 6.0, 8.0])
@@ -15,13 +15,15 @@ DEMANDS = np.array([4.0, 6.0, 8.0])
 def test_a_lane_that_ran_out_of_pivots_takes_a_stored_dual_if_that_is_better(reached, price):
     """A shortfall of the stock costs 3 a unit. The stored dual is 2, and the one lane that is solved has `reached`."""
     pricing = Pricing(np.array([0]), np.empty(0, int), np.zeros(1), np.array([[0], [-1]]), np.array([1.1, 1.3, 1.7]))
-    sharing = SimpleNamespace(
-        pricing=pricing,
-        room=8,
-        kinds=np.zeros_like,
-        terms=lambda cases, states: pricing.terms(DEMANDS[cases, None] - states, 0.0),
-        slopes=lambda cases, prices: -prices[:, :1],
-    )
+
+    def terms(cases, states):
+        return pricing.terms(DEMANDS[cases, None] - states, 0.0)
+
+    def best(stored, cases, points, parents):
+        bounds, prices = best_duals(stored, terms(cases, points[parents]), np.zeros_like(cases))
+        return bounds, -prices[:, :1]
+
+    sharing = SimpleNamespace(pricing=pricing, room=8, kinds=np.zeros_like, terms=terms, best=best)
 
     def bound(cases, states, budget, bases):
         duals = np.full((len(cases), 1), reached)

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import Any
+from itertools import accumulate
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -30,6 +31,14 @@ CUT_BLOCKS = 128  # set aside at once, as far as the budget allows; pages that n
 LARGEST_LANE = 8 * 2**30  # bytes, beyond which a kernel refuses a stage
 
 
+class Requests(NamedTuple):
+    """The parts of some lanes' rows in a batch, in the order of the kernels' `Request`."""
+
+    heads: Floats  # where each one's cuts are, and its effort
+    states: Floats
+    values: Floats
+
+
 class KernelBackend(ABC):
     """One kernel on one level. A subclass gives the family in the kernel's own form, a plan for each batch, and an
     empty memory."""
@@ -44,7 +53,7 @@ class KernelBackend(ABC):
             rows = self.family.shape.rows
             raise InputError(f"A stage of {rows:,} rows is too large for this backend. Use pdhg or highs.")
         room = power_above(resources.memory // (32 * BLOCK * (self.family.shape.links + 1)), 2)
-        self._cuts, self._owners = CutBlocks(self.family, level.distinct, min(room, CUT_BLOCKS)), level.owners
+        self._cuts, self._level = CutBlocks(self.family, level.distinct, min(room, CUT_BLOCKS)), level
         self._flags = self.family.for_all_levels(
             self._placement, lambda: self._placement.copy((np.array(False), np.array(True)))
         )
@@ -111,19 +120,22 @@ class KernelBackend(ABC):
         self._memories: dict[tuple, Any] = {}
         self._programs: dict[tuple, Any] = {}
 
-    def _run(self, plan: Plan, rows: int, requests: Floats) -> Floats:
-        program, chunk = self._compiled(plan, rows, requests), rows * len(self._placement.devices)
-        busy = self.threads(plan, len(requests)) if self._placement.in_place else self._crew.hosts
-        shares = self._crew.shares(len(requests), busy)
+    def _run(self, plan: Plan, rows: int, requests: Requests) -> Floats:
+        program, chunk, lanes = (
+            self._compiled(plan, rows, requests),
+            rows * len(self._placement.devices),
+            len(requests.heads),
+        )
+        shares = self._crew.shares(lanes, self.threads(plan, lanes) if self._placement.in_place else self._crew.hosts)
 
         def work(worker: int) -> tuple[Floats]:
-            own, key = requests[shares[worker]], (worker, *self.memory_key(plan))
-            answers = np.empty((len(own), plan.shape.answer_size))
-            for start in range(0, len(own), chunk):
-                batch, places = self._batch(rows, own[start : start + chunk])
+            share, key = shares[worker], (worker, *self.memory_key(plan))
+            answers = np.empty((share.stop - share.start, plan.shape.answer_size))
+            for start in range(share.start, share.stop, chunk):
+                batch, places = self._batch(rows, requests, slice(start, min(start + chunk, share.stop)))
                 with jax.enable_x64():
                     packed, self._memories[key] = program(self._shared, self._memory(plan, worker), batch)
-                answers[start : start + chunk] = self._placement.fetch(packed)[places]
+                answers[start - share.start :][:chunk] = self._placement.fetch(packed)[places]
             return (answers,)
 
         parts = [answers for (answers,) in self._crew.run(work, range(len(shares)))]
@@ -131,10 +143,9 @@ class KernelBackend(ABC):
 
     def _prepare(
         self, members: Ints, states: Floats, values: Floats, accuracy: Accuracy, deciding: bool, effort: float
-    ) -> tuple[Plan, int, Floats]:
+    ) -> tuple[Plan, int, Requests]:
         """Update what the device holds. Returns the plan, the rows of a device's batch, and the requests."""
-        owners = self._owners[members]
-        present = np.unique(owners) if len(self._cuts.heads) > 1 else owners[:1]
+        present = self._level.owners_of(members)
         if self._cuts.refresh(present):
             self._shared = self._shared._replace(cuts=self._placement.lend(self._cuts.blocks))
         if accuracy != self._accuracy:
@@ -152,8 +163,8 @@ class KernelBackend(ABC):
         rows = min(max(power_above(CPU_BATCH_BYTES // row_bytes, 2), 16 * (plan.width or 1)), CPU_BATCH)
         if self._placement.lock_step:
             rows = min(share, WAVES_IN_A_BATCH * (plan.width or 1))
-        efforts = np.full((len(members), 1), effort)
-        return plan, rows, np.concatenate([self._cuts.heads[owners], efforts, states, values], axis=1)
+        heads = np.column_stack([self._cuts.heads, np.full(len(self._cuts.heads), effort)])
+        return plan, rows, Requests(heads.take(self._level.owners[members], axis=0), states, values)
 
     def plan_for(self, cuts: int, lanes: int) -> Plan:
         """The plan for so many lanes on one device, with waves as wide as fill the device and fit its memory."""
@@ -163,36 +174,42 @@ class KernelBackend(ABC):
         fitting = power_above(self._placement.memory // self._lane_bytes(plan) + 1, 2) // 2
         return plan._replace(width=max(min(lanes, fitting, WIDEST_WAVE), 1))
 
-    def _batch(self, rows: int, requests: Floats) -> tuple[Any, Any]:
-        """The requests, shared out evenly and padded for each device, and where each one stands."""
-        devices = len(self._placement.devices)
-        places: Any = slice(len(requests))
+    def _batch(self, rows: int, requests: Requests, lanes: slice) -> tuple[Any, Any]:
+        """Some of the requests, shared out evenly and padded for each device, and where each one stands."""
+        devices, count = len(self._placement.devices), lanes.stop - lanes.start
+        places: Any = slice(count)
         if devices > 1:
-            device, row = np.divmod(np.arange(len(requests)), -(-len(requests) // devices))
+            device, row = np.divmod(np.arange(count), -(-count // devices))
             places = device * rows + row
-        batch = aligned_zeros(devices * rows, power_above(max(requests.shape[1], 32), 2))  # few widths, few programs
-        batch[places, : requests.shape[1]] = requests
+        ends = list(accumulate((part.shape[1] for part in requests), initial=0))
+        batch = aligned_zeros(devices * rows, power_above(max(ends[-1], 32), 2))  # few widths, few programs
+        for part, start, stop in zip(requests, ends, ends[1:]):
+            batch[places, start:stop] = part[lanes]
         return self._placement.lend(batch, split=True), places
 
-    def _compiled(self, plan: Plan, rows: int, requests: Floats) -> Any:
+    def _compiled(self, plan: Plan, rows: int, requests: Requests) -> Any:
         key = plan, rows, len(self._cuts.blocks)
         if key not in self._programs:
             self._programs[key] = COMPILER.compiled(self._source(plan, rows, requests))
         return self._programs[key]
 
-    def _source(self, plan: Plan, rows: int, requests: Floats) -> Source:
-        arguments = self._shared, self._memory(plan), self._batch(rows, requests[:rows])[0]
-        return self._placement.source(_gathered, (plan,), *arguments)
+    def _source(self, plan: Plan, rows: int, requests: Requests) -> Source:
+        memory = self._placement.lend(self._new_memory(plan), split=True)  # on a CPU its pages stay untouched
+        batch, _ = self._batch(rows, requests, slice(0, 1))
+        return self._placement.source(_gathered, (plan,), self._shared, memory, batch)
 
-    def _memory(self, plan: Plan, worker: int = 0) -> Any:
+    def _memory(self, plan: Plan, worker: int) -> Any:
         """What the kernel remembers between calls. Each device and each worker has its own."""
         key = worker, *self.memory_key(plan)
         if key not in self._memories:
-            empty = self.empty_memory(plan, self.budget)
-            if self._placement.mesh:
-                empty = jax.tree.map(lambda part: np.concatenate([part] * len(self._placement.devices)), empty)
-            self._memories[key] = self._placement.split(empty)
+            self._memories[key] = self._placement.split(self._new_memory(plan))
         return self._memories[key]
+
+    def _new_memory(self, plan: Plan) -> Any:
+        empty = self.empty_memory(plan, self.budget)
+        if self._placement.mesh:
+            return jax.tree.map(lambda part: np.concatenate([part] * len(self._placement.devices)), empty)
+        return empty
 
     def _lane_bytes(self, plan: Plan) -> int:
         vectors = 40 * (plan.shape.rows + plan.shape.columns) + 4 * len(self.family.base)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -23,6 +24,7 @@ class CutBlocks:
         """`room` blocks are set aside at once, since every new size costs a compilation."""
         self._family, self._costs_to_go, self._first_room = family, costs_to_go, room
         self._block_shape = (family.shape.links + 1, BLOCK)
+        self._empty_cut = np.append(np.zeros(family.shape.links), -1)
         self.blocks: Floats = np.zeros((0, *self._block_shape))
         self.heads = np.zeros((len(costs_to_go), 3))  # each cost-to-go's first block, number of blocks, and tag
         self.counts = np.zeros(len(costs_to_go), int)  # of its places up to the last one in use
@@ -31,7 +33,7 @@ class CutBlocks:
         self._seen = [(-1, -1)] * len(costs_to_go)  # each cost-to-go's epoch and version
         self._used = 0
 
-    def refresh(self, members: Ints) -> bool:
+    def refresh(self, members: Sequence[int]) -> bool:
         """Bring these costs-to-go up to date. Did any block change?"""
         outdated = [member for member in members if self._seen[member][1] != self._costs_to_go[member].version]
         for member in outdated:
@@ -54,11 +56,14 @@ class CutBlocks:
 
         if size // BLOCK > self._room[member]:
             self._make_room(member, size // BLOCK)
-        changed = np.append(np.flatnonzero(held[: len(before)] != before), np.arange(len(before), size))
-        cuts = self._family.scaled_cuts(cost_to_go.rows.array[held[changed]])
-        cuts[held[changed] == EMPTY] = np.append(np.zeros(self._family.shape.links), -1)
-        self.blocks[int(self.heads[member, 0]) + changed // BLOCK, :, changed % BLOCK] = cuts
-        self.counts[member] = np.flatnonzero(held != EMPTY)[-1] + 1
+        is_changed = np.ones(size, bool)
+        is_changed[: len(before)] = held[: len(before)] != before
+        (changed,) = is_changed.nonzero()
+        rows, (blocks, places) = held[changed], np.divmod(changed, BLOCK)
+        cuts = self._family.scaled_cuts(cost_to_go.rows.array.take(rows, axis=0))
+        cuts[rows == EMPTY] = self._empty_cut
+        self.blocks[int(self.heads[member, 0]) + blocks, :, places] = cuts
+        self.counts[member] = (held != EMPTY).nonzero()[0][-1] + 1
         self.heads[member, 1:] = (
             -(-self.counts[member] // BLOCK),
             (cost_to_go.epoch * len(self._costs_to_go) + member) % 2**31,
@@ -91,6 +96,6 @@ def room_for(cuts: int, first: int = 16 * BLOCK) -> int:
 
 def aligned_zeros(*shape: int) -> Floats:
     """XLA reads an array in place only if it starts at a multiple of 64 bytes."""
-    size = int(np.prod(shape))
+    size = math.prod(shape)
     room = np.zeros(size + 8)
     return room[-room.__array_interface__["data"][0] % 64 // 8 :][:size].reshape(shape)

@@ -46,8 +46,9 @@ class Simplex(KernelBackend):
         """If more than a rare lane has more tight cuts than slots, all lanes get more."""
         answers = super().solve(members, states, values, accuracy, deciding, effort)
         crowded = np.flatnonzero(answers[:, 0] == Verdict.CROWDED)
-        answers[crowded, 0] = Verdict.FAILED
         self._slot_credit += RARE * len(members) - len(crowded)
+        if len(crowded):
+            answers[crowded, 0] = Verdict.FAILED
         if self._slot_credit < 0:
             self._most_slots, self._slot_credit = SLOT_GROWTH * self._most_slots, 0.0
             self.lay_out()
@@ -74,8 +75,11 @@ class Simplex(KernelBackend):
         kernel = batch.from_pool if has_pool else batch.from_last_basis
         return Plan(kernel, self.family.shape, window=window, one_function=not self.lock_step)
 
-    @property
-    def _useful_entries(self) -> float:
+    def lay_out(self) -> None:
+        super().lay_out()
+        self._useful_entries = self._entries_worth_keeping()
+
+    def _entries_worth_keeping(self) -> float:
         """A large inverse is worth copying only from the cache, unless the outcomes have many random values. Those
         lie many pivots apart, and a lane that stops early then owes most of its bound to its start."""
         system, memory = self.form.system, self._level_memory

@@ -134,7 +134,8 @@ class Team:
 
     def _book_milps(self, depths: Sequence[int]) -> None:
         """Share those since the last call among these depths."""
-        self._milps[depths] += (self._context.counts["milp"] - self._milps.sum()) / len(depths)
+        if so_far := self._context.counts["milp"]:
+            self._milps[depths] += (so_far - self._milps.sum()) / len(depths)
 
 
 class Teams:

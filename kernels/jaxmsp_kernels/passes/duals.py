@@ -7,13 +7,10 @@ bounds and matrix. A dual stays feasible as its node gains cuts. All of this run
 
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from jaxmsp_kernels.core.certificates import LAST_PLACES
 from jaxmsp_kernels.passes.subsets import Subset
 
 UNSHARED = -1  # the kind of a lane that takes no other's dual
-FEW_KINDS = 32  # up to here NumPy is faster kind by kind than with a mask over all pairs
 
 
 class Duals(NamedTuple):
@@ -73,17 +70,6 @@ def best_duals(stored: Duals, terms: Any, kinds: Any) -> tuple[Any, Any]:
     xp = terms.__array_namespace__()
     if len(stored.kinds) == 0:
         return xp.full(len(terms), -xp.inf), xp.zeros(terms.shape)
-    if xp is np and len(distinct := np.unique(kinds)) <= FEW_KINDS:  # a compiled program cannot ask
-        bounds, prices = np.full(len(terms), -np.inf), np.zeros(terms.shape)
-        for kind in distinct:
-            own, candidates = kinds == kind, stored.prices[stored.kinds == kind]
-            if len(candidates):
-                bounds[own], prices[own] = _highest(terms[own] @ candidates.T, candidates)
-        return bounds, prices
-    is_own = kinds[:, None] == stored.kinds[None, :]
-    return _highest(xp.where(is_own, terms @ stored.prices.T, -xp.inf), stored.prices)
-
-
-def _highest(bounds: Any, prices: Any) -> tuple[Any, Any]:
+    bounds = xp.where(kinds[:, None] == stored.kinds[None, :], terms @ stored.prices.T, -xp.inf)
     best = bounds.argmax(axis=1)
-    return bounds[np.arange(len(best)), best], prices[best]
+    return bounds[xp.arange(len(best)), best], stored.prices[best]

@@ -16,7 +16,7 @@ from jaxmsp_kernels.core.kinks import at_a_penalty
 from jaxmsp_kernels.core.lanes import Lane, Shared, Template, Varying
 from jaxmsp_kernels.core.plan import Plan, solve_batch
 from jaxmsp_kernels.linalg.indexing import pick, place
-from jaxmsp_kernels.passes.duals import Pricing
+from jaxmsp_kernels.passes.duals import Duals, Pricing, best_duals
 from jaxmsp_kernels.passes.steps import NO_CASE, Branches, Budget, Minorants
 
 COUNTS = ("at once", "iterated", "bounded")  # what became of the lanes that did not fail
@@ -170,7 +170,11 @@ class Successors(NamedTuple):
         sides = self.pricing.sides(lanes.row_lower, lanes.row_upper)
         return self.pricing.terms(sides, self.level.side_cost(states, values)[0])
 
-    def slopes(self, cases: Array, prices: Array) -> Array:
+    def best(self, stored: Duals, cases: Array, points: Array, parents: Array) -> tuple[Array, Array]:
+        bounds, prices = best_duals(stored, self.terms(cases, points[parents]), self.kinds(cases))
+        return bounds, self._slopes(cases, prices)
+
+    def _slopes(self, cases: Array, prices: Array) -> Array:
         template, origin = self.level.lattice.template, jnp.zeros(self.level.plan.shape.incoming)
         values, duals = self.table.values[cases], self.pricing.duals(prices)
         pulls = jax.vmap(lambda own, dual: template.lane(origin, own).technology.transposed_times(dual))(values, duals)

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from jaxmsp_kernels.passes.duals import UNSHARED, Duals, Pricing, best_duals, with_duals
-from jaxmsp_kernels.passes.subsets import Subset
+from jaxmsp_kernels.passes.duals import UNSHARED, Duals, Pricing, with_duals
+from jaxmsp_kernels.passes.subsets import Subset, rows_of
 
 NO_CASE = -1  # of a lane that only pads a compiled program's arrays
 
@@ -85,8 +85,9 @@ class DualSharing(Protocol):
 
     def terms(self, cases: Any, states: Any) -> Any: ...
 
-    def slopes(self, cases: Any, prices: Any) -> Any:
-        """Of the bounds that the duals with these prices give."""
+    def best(self, stored: Duals, cases: Any, points: Any, parents: Any) -> tuple[Any, Any]:
+        """The bound and slope that the best stored dual gives each case at its parent's point. Without a dual of its
+        kind the bound is -inf."""
 
 
 # From branches and their costs to the weights that each trial point's risk measure gives them, and its penalty.
@@ -117,12 +118,11 @@ def forward_step(decide: Callable[[Any, Any], Any], cases: Any, states: Any, dis
 
 def backward_step(stage: Stage, points: Any, branches: Branches, budget: Budget, warm: Warm) -> Backward:
     """A cut at each trial point (Philpott and Guan, section 2)."""
-    states = points[branches.parents]
     if budget.chosen is None:
-        minorants, _, bases = stage.bound(branches.cases, states, budget, warm.bases)
+        minorants, _, bases = stage.bound(branches.cases, rows_of(points, branches.parents), budget, warm.bases)
         warm, unsolved = warm._replace(bases=bases), 0
     else:
-        minorants, warm, unsolved = _from_a_sample(stage, branches.cases, states, budget, warm)
+        minorants, warm, unsolved = _from_a_sample(stage, points, branches, budget, warm)
     return Backward(mixed(stage.weigh, branches, minorants), minorants, warm, unsolved)
 
 
@@ -136,29 +136,29 @@ def mixed(weigh: Weigh, branches: Branches, minorants: Minorants) -> NewCuts:
     return NewCuts(xp.where(has_failed, -xp.inf, heights), branches.totals(weights[:, None] * minorants.slope), weights)
 
 
-def _from_a_sample(stage: Stage, cases: Any, states: Any, budget: Budget, warm: Warm) -> tuple[Minorants, Warm, Any]:
+def _from_a_sample(
+    stage: Stage, points: Any, branches: Branches, budget: Budget, warm: Warm
+) -> tuple[Minorants, Warm, Any]:
     """The cut calculation algorithm. A lane is solved too if no dual of its kind will be at hand."""
-    sharing = stage.sharing
+    sharing, cases = stage.sharing, branches.cases
     assert warm.duals is not None and sharing is not None
-    xp, pricing, is_real = states.__array_namespace__(), sharing.pricing, cases != NO_CASE
-    kinds, terms = sharing.kinds(cases), sharing.terms(cases, states)
+    xp, pricing, is_real, kinds = points.__array_namespace__(), sharing.pricing, cases != NO_CASE, sharing.kinds(cases)
     at_hand = xp.concatenate([warm.duals.kinds, xp.where(budget.chosen, kinds, UNSHARED)])
     is_solved = is_real & (budget.chosen | (kinds == UNSHARED) | ~_is_among(kinds, at_hand))
     sample, rest = Subset.of(is_solved), Subset.of(is_real & (~is_solved | (budget.pivots < xp.inf)))
 
     # Step 1: solve the sample, and store its duals.
-    solved, duals, bases = stage.bound(sample.take(cases, NO_CASE), sample.take(states), budget, warm.bases)
+    states = rows_of(points, sample.take(branches.parents))
+    solved, duals, bases = stage.bound(sample.take(cases, NO_CASE), states, budget, warm.bases)
     proves = solved.feasible & (solved.bound > -xp.inf)
     duals, bounds = xp.where(proves[:, None], duals, 0.0), xp.where(proves, solved.bound, 0.0)
-    new = Duals(
-        pricing.prices(duals, bounds, sample.take(terms)), xp.where(proves, sample.take(kinds, UNSHARED), UNSHARED)
-    )
+    prices = pricing.prices(duals, bounds, sharing.terms(sample.take(cases), states))
+    new = Duals(prices, xp.where(proves, sample.take(kinds, UNSHARED), UNSHARED))
     stored = with_duals(warm.duals, new, pricing.mixer)
 
     # Step 2: every other lane takes the best stored dual. So does one whose pivots ran out below that.
-    bounds, prices = best_duals(stored, rest.take(terms), rest.take(kinds))
-    bounds = rest.put(bounds, xp.zeros(len(cases)))
-    slopes = rest.put(sharing.slopes(rest.take(cases), prices), xp.zeros(states.shape))
+    bounds, slopes = sharing.best(stored, rest.take(cases), points, rest.take(branches.parents))
+    bounds, slopes = rest.put(bounds, xp.zeros(len(cases))), rest.put(slopes, xp.zeros((len(cases), points.shape[1])))
     feasible, own_bounds, own_slopes = map(sample.put, solved, (xp.ones(len(cases), bool), bounds, slopes))
     is_beaten = rest.wanted & (kinds != UNSHARED) & feasible & (own_bounds > -xp.inf) & (bounds > own_bounds)
     best = Minorants(

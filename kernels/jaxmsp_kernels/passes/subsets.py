@@ -20,7 +20,7 @@ class Subset(NamedTuple):
     def take(self, whole: Any, padding: Any = None) -> Any:
         """The subset's rows of `whole`. Without a value for the `padding`, it holds those of the other lanes."""
         if padding is None or isinstance(whole, np.ndarray):
-            return whole[self.lanes]
+            return rows_of(whole, self.lanes)
         return self._where_wanted(whole, padding)[self.lanes]
 
     def put(self, part: Any, whole: Any) -> Any:
@@ -34,3 +34,8 @@ class Subset(NamedTuple):
     def _where_wanted(self, wanted: Any, otherwise: Any) -> Any:
         condition = self.wanted.reshape(-1, *[1] * (wanted.ndim - 1))
         return wanted.__array_namespace__().where(condition, wanted, otherwise)
+
+
+def rows_of(array: Any, places: Any) -> Any:
+    """`array[places]`. NumPy's indexing takes several times as long for short rows."""
+    return array.take(places, axis=0) if isinstance(array, np.ndarray) else array[places]
