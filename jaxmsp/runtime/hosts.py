@@ -24,6 +24,7 @@ from jaxmsp.errors import JaxmspError
 Arrays = tuple[np.ndarray, ...]
 
 MESSAGE_BYTES = 8192  # one size for all small messages, so one compilation
+SLOW_BYTES = 2**17  # from here padding takes longer to send than a message takes to start
 _LOST_CONTACT = re.compile("gloo|nccl|coordination service", re.IGNORECASE)
 _is_alone = ContextVar("is_alone", default=False)
 
@@ -71,23 +72,26 @@ def gather(value: Any, topic: str = "") -> list[Any]:
 
 
 def packed(results: list[Arrays]) -> bytes:
-    stream = io.BytesIO()
-    for array in (np.array([len(arrays) for arrays in results], int), *(part for own in results for part in own)):
-        np.lib.format.write_array(stream, array, allow_pickle=False)
-    return stream.getvalue()
+    """A line of JSON with each array's type and shape, then the numbers of all."""
+    layout = [[(part.dtype.str, part.shape) for part in arrays] for arrays in results]
+    return b"".join([json.dumps(layout).encode(), b"\n", *(part.tobytes() for arrays in results for part in arrays)])
 
 
 def gather_packed(message: bytes, longest: int) -> list[list[Arrays]]:
     """Each process's lists of arrays, from its `packed` message. All must know the length of the `longest`."""
     size = MESSAGE_BYTES
     while size < longest:  # few sizes, since each costs a compilation
-        size *= 4
+        size *= 4 if size < SLOW_BYTES else 2
+    return [_unpacked(io.BytesIO(reply)) for reply in _exchange(message.ljust(size))]
 
-    def read(reply: io.BytesIO) -> list[Arrays]:
-        counts = np.lib.format.read_array(reply)
-        return [tuple(np.lib.format.read_array(reply) for _ in range(parts)) for parts in counts]
 
-    return [read(io.BytesIO(reply)) for reply in _exchange(message.ljust(size))]
+def _unpacked(message: io.BytesIO) -> list[Arrays]:
+    def read(dtype: str, shape: list[int]) -> np.ndarray:
+        array = np.empty(shape, dtype)
+        message.readinto(array.reshape(-1).view(np.uint8).data)
+        return array
+
+    return [tuple(read(*part) for part in arrays) for arrays in json.loads(message.readline())]
 
 
 def least(resource: str, amount: int) -> int:

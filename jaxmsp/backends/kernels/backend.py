@@ -194,7 +194,7 @@ class KernelBackend(ABC):
         return self._programs[key]
 
     def _source(self, plan: Plan, rows: int, requests: Requests) -> Source:
-        memory = self._placement.lend(self._new_memory(plan), split=True)  # on a CPU its pages stay untouched
+        memory = self._placement.lend(self._new_memory(plan), split=True)  # a CPU needs only its shapes
         batch, _ = self._batch(rows, requests, slice(0, 1))
         return self._placement.source(_gathered, (plan,), self._shared, memory, batch)
 

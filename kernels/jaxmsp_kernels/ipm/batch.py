@@ -43,8 +43,9 @@ def entry_bytes(shape: Shape) -> int:
 
 def empty_memory(shape: Shape, entries: int) -> Memory:
     variables = shape.columns + shape.rows
-    parts: list[Any] = [np.zeros((entries, *size)) for size in ([variables], [shape.rows], [2, variables])]
-    empty = Entry(Solution(*parts), np.zeros((entries, shape.rows)), np.full(entries, -1, np.int32))
+    sizes = [variables], [shape.rows], [2, variables], [shape.rows]
+    zeros: list[Any] = [np.broadcast_to(0.0, (entries, *size)) for size in sizes]  # no memory until it is on a device
+    empty = Entry(Solution(*zeros[:3]), zeros[3], np.full(entries, -1, np.int32))
     return Memory(empty, np.zeros(1, np.int32))
 
 

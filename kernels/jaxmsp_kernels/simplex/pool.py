@@ -56,7 +56,7 @@ def empty_pool(entries: int, system: System, rows: int) -> Pool:
     size, slots = system.size, system.slots
 
     def zeros(*shape: int, dtype: type = np.float64) -> Any:
-        return np.zeros((entries, *shape), dtype)
+        return np.broadcast_to(np.zeros((), dtype), (entries, *shape))  # it takes no memory until it is on a device
 
     heads, places, sources = (zeros(length, dtype=np.int32) for length in (size, system.columns + size, slots))
     basis = Basis(
