@@ -65,9 +65,9 @@ class Passes:
         self._duals: dict[int, Duals] = {}
 
     @property
-    def most_cuts(self) -> int:
-        """At any node."""
-        return max(len(cost_to_go.points) for cost_to_go in self.stages.costs_to_go)
+    def fullest(self) -> Cuts:
+        """The cost-to-go that has been cut at the most points."""
+        return max(self.stages.costs_to_go, key=lambda cost_to_go: len(cost_to_go.points))
 
     @property
     def decides_as_policy(self) -> bool:

@@ -65,3 +65,12 @@ def test_a_small_search_that_is_not_brief_can_still_be_stopped():
     found = solve_milp(lp, whole, lambda: True)
     assert found.verdict == "unfinished"
     assert found.lower <= 1e-9  # the relaxation splits the markets exactly
+
+
+@pytest.mark.parametrize("rows", [4, 8, 12])
+def test_a_small_milp_has_the_same_bits_with_and_without_listeners(rows):
+    """One that is not brief starts again with them, so the clock would otherwise have a say."""
+    lp, whole = covering(rows, 40), np.ones(40, bool)
+    brief, watched = (solve_milp(lp, whole, lambda: False, watch) for watch in (None, Watch()))
+    assert brief.verdict == "solved" and brief[:3] == watched[:3]
+    assert (brief.point == watched.point).all() and (brief.duals == watched.duals).all()

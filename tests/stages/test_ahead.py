@@ -1,5 +1,6 @@
 """Kernels that are compiled before the first pass."""
 
+import numpy as np
 import pytest
 
 import jaxmsp as msp
@@ -27,3 +28,21 @@ def test_two_shapes_are_compiled_before_the_first_pass_and_change_no_bit():
     )
     assert programs[0] + 2 == programs[1] == len(COMPILER.programs)
     assert together.objective == in_turn.objective == pytest.approx(msp.solve(model, "extensive").objective)
+
+
+@pytest.mark.parametrize(("workers", "in_highs"), [(1, True), (2, False)])
+def test_an_idle_worker_compiles_for_a_last_stage_that_would_not_pay_alone(workers, in_highs):
+    def build(stage, t):
+        stock = stage.state("stock", initial=1, lower=0, upper=9)
+        bought, use = stage.variable("bought", lower=0), stage.random("use", msp.Discrete(np.linspace(1, 6, 100)))
+        sold = stage.variable("sold", lower=0, upper=2) if t == 3 else 0
+        stage.constraint(stock.outgoing == stock.incoming + bought - use - sold)
+        stage.cost((1 + t) * bought - 3 * sold)
+
+    model = msp.Model(msp.LinearGraph(4), build)
+    result, exact = (
+        msp.solve(model, scheduled(msp.SDDP, **LARGE_TREE)(), backend=backend, iterations=3, workers=workers)
+        for backend in ("auto", "highs")
+    )
+    assert (result.lp_solves["highs"] > 0) == in_highs and result.lp_solves["simplex"] > 0
+    assert result.objective == pytest.approx(exact.objective, rel=1e-2)

@@ -60,7 +60,7 @@ class Investment(SampledPasses):
 
     def _sampled_passes(self) -> Iteration:
         """Paths that shared a first decision would give it only one cut. The last pass is the incumbent's."""
-        paths = self._schedule.paths(self.passes.most_cuts)
+        paths = self._schedule.paths(len(self.passes.fullest.points))
         count = min(max(paths, 2), MOST_PASSES)
         schedule, done = self._schedule.with_paths(max(paths // count, 1)), []
         self._paths += paths

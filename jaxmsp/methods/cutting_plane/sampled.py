@@ -83,8 +83,8 @@ class SampledMethod(Method):
     def forward(self, passes: Passes, schedule: Schedule, rng: np.random.Generator) -> Trace: ...
 
     def course(self, passes: Passes, schedule: Schedule) -> Course:
-        paths = schedule.paths(passes.most_cuts)
-        explores = schedule.explores(progress(max(passes.stages.costs_to_go, key=lambda cuts: len(cuts.points))))
+        fullest = passes.fullest
+        paths, explores = schedule.paths(len(fullest.points)), schedule.explores(progress(fullest))
         return Course(paths, passes.compass.scouts(paths) if self.is_guided else 0, explores)
 
     def aim(self, passes: Passes, schedule: Schedule, step: ForwardStep) -> ForwardStep:

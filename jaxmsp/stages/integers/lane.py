@@ -43,8 +43,8 @@ class LaneMILPs:
         def build() -> LaneMILP:
             return self._builder(member, values, expanded).milp(np.empty(0, int))
 
-        matrix = expanded is None, self._family.matrix("recourse", values[None]).entries.tobytes()
-        return self._filled(self._frame(member, False, matrix, build), state, values)
+        data = expanded is None, *self._varying(["recourse"], values)
+        return self._filled(self._frame(member, False, data, build), state, values)
 
     def with_free_state(
         self, member: int, values: Floats, domain: Domain, expansion: Expansion, sizes: Floats
@@ -63,10 +63,13 @@ class LaneMILPs:
             builder.entries.add(rows, incoming[columns], family.section("technology", values[None])[0] * units[columns])
             return builder.milp(builder.expand(incoming, expansion))
 
-        data = [family.section(name, values[None]) for name in SHAPING if family.varies(name)]
-        data += [domain.lower, domain.upper, domain.whole, expansion.origins, expansion.digits, units]
-        frame = self._frame(member, True, tuple(part.tobytes() for part in data), build)
+        space = domain.lower, domain.upper, domain.whole, expansion.origins, expansion.digits, units
+        frame = self._frame(member, True, (*self._varying(SHAPING, values), *(part.tobytes() for part in space)), build)
         return self._filled(frame, np.zeros(len(units)), values)
+
+    def _varying(self, sections: Sequence[str], values: Floats) -> list[bytes]:
+        """Those of these sections of a lane's data that differ from lane to lane."""
+        return [self._family.section(name, values[None]).tobytes() for name in sections if self._family.varies(name)]
 
     def _frame(self, member: int, is_free: bool, data: Hashable, build: Callable[[], LaneMILP]) -> LaneMILP:
         """`data` is all that it depends on, beside the member's cuts."""

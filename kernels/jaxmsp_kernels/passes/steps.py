@@ -143,12 +143,13 @@ def _from_a_sample(
     sharing, cases = stage.sharing, branches.cases
     assert warm.duals is not None and sharing is not None
     xp, pricing, is_real, kinds = points.__array_namespace__(), sharing.pricing, cases != NO_CASE, sharing.kinds(cases)
+    parents = xp.asarray(branches.parents)
     at_hand = xp.concatenate([warm.duals.kinds, xp.where(budget.chosen, kinds, UNSHARED)])
     is_solved = is_real & (budget.chosen | (kinds == UNSHARED) | ~_is_among(kinds, at_hand))
     sample, rest = Subset.of(is_solved), Subset.of(is_real & (~is_solved | (budget.pivots < xp.inf)))
 
     # Step 1: solve the sample, and store its duals.
-    states = rows_of(points, sample.take(branches.parents))
+    states = rows_of(points, sample.take(parents))
     solved, duals, bases = stage.bound(sample.take(cases, NO_CASE), states, budget, warm.bases)
     proves = solved.feasible & (solved.bound > -xp.inf)
     duals, bounds = xp.where(proves[:, None], duals, 0.0), xp.where(proves, solved.bound, 0.0)
@@ -157,7 +158,7 @@ def _from_a_sample(
     stored = with_duals(warm.duals, new, pricing.mixer)
 
     # Step 2: every other lane takes the best stored dual. So does one whose pivots ran out below that.
-    bounds, slopes = sharing.best(stored, rest.take(cases), points, rest.take(branches.parents))
+    bounds, slopes = sharing.best(stored, rest.take(cases), points, rest.take(parents))
     bounds, slopes = rest.put(bounds, xp.zeros(len(cases))), rest.put(slopes, xp.zeros((len(cases), points.shape[1])))
     feasible, own_bounds, own_slopes = map(sample.put, solved, (xp.ones(len(cases), bool), bounds, slopes))
     is_beaten = rest.wanted & (kinds != UNSHARED) & feasible & (own_bounds > -xp.inf) & (bounds > own_bounds)
