@@ -18,6 +18,7 @@ from jaxmsp.runtime import hosts
 from jaxmsp.runtime.deadline import Deadline, DeadlinePassed
 from jaxmsp.runtime.hosts import Arrays
 from jaxmsp.runtime.threads import cores, free_cores, in_background, on_threads
+from jaxmsp.runtime.turns import out_of_turn
 
 HEARTBEAT = 0.25  # seconds, after which busy hosts tell each other whether the work is to be abandoned
 
@@ -69,7 +70,8 @@ class Crew:
         """
         threads = min(self.threads, self.workers)
         if self.hosts == 1:
-            return on_threads(work, range(len(homes)), threads)
+            with out_of_turn():
+                return on_threads(work, range(len(homes)), threads)
 
         def work_alone(job: int) -> Arrays:
             with hosts.alone():

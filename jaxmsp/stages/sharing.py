@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxmsp.model.program import Floats, Ints, Program
 from jaxmsp.model.quadratic import separable
+from jaxmsp.runtime.turns import out_of_turn
 from jaxmsp.stages.cases import Cases
 from jaxmsp.subproblem.family import Family
 from jaxmsp.subproblem.host_matrix import HostMatrix
@@ -57,7 +58,8 @@ class Sharing:
     def best(self, stored: Duals, cases: Ints, points: Floats, parents: Ints) -> tuple[Floats, Floats]:
         kinds = self.kinds(cases)
         if len(distinct := np.unique(kinds)) > FEW_KINDS:
-            bounds, prices = best_duals(stored, self.terms(cases, points[parents]), kinds)
+            with out_of_turn():
+                bounds, prices = best_duals(stored, self.terms(cases, points[parents]), kinds)
             return bounds, self._slopes(cases, prices)
         bounds, slopes = np.full(len(cases), -np.inf), np.zeros((len(cases), points.shape[1]))
         highest = self._highest_by_lane if self._has_random_slopes else self._highest_by_sums

@@ -150,6 +150,11 @@ class Stages:
         return [f if f.scaling.cost == unit else make(unit) for f, make, unit in zip(families, makers, units)]
 
     @property
+    def most_rows(self) -> int:
+        """Of any stage after presolve."""
+        return max(solver.basis_size for solver in self.solvers)
+
+    @property
     def has_chosen_backends(self) -> bool:
         """Whether HiGHS no longer stands in for a kernel at the level that has the most to solve."""
         busiest = max(self.solvers, key=lambda solver: sum(node.noise.count for node in solver.nodes))

@@ -21,6 +21,7 @@ ROWS_FOR_A_PIVOT, FEWEST_PIVOTS = 6, 30  # of a large stage's lane at first
 GPU_LANES = 4_096  # a batch that hides the cost of the call
 STAGES_FOR_A_TEAM, MOST_TEAMS = 6, 8  # each border delays the news from the later stages by an iteration
 FEW_TEAMS, MANY_WORKERS = 4, 32  # so few saturate one Python's lock, and so many suggest several processes
+PATHS_OF_TEAMS = 6  # at first, on small stages: teams solve lanes at once, but take turns at the Python of each step
 GPU_PATHS = 16  # fewer take a GPU as long, and more of a large stage repeat each other
 MOST_PATHS, MILP_PATHS = 128, 4  # no batch makes a MILP cheaper
 
@@ -46,14 +47,16 @@ PACES = (
 def default_schedule(passes: Passes) -> Schedule:
     """That of the default method. The others change what they name."""
     stages, problem = passes.stages, passes.stages.problem
-    rows = max(solver.basis_size for solver in stages.solvers)
+    rows = stages.most_rows
     is_large, is_multi = rows > LARGE_STAGE, any(cost_to_go.parts for cost_to_go in stages.costs_to_go)
     evaluates_tree = is_small(problem)
     algorithm, samples_single_cuts = _algorithm(passes, evaluates_tree), not evaluates_tree and not is_multi
     teams = _teams(passes, rows) if algorithm == "sampled" and samples_single_cuts else 1
     pace = next(pace for pace in PACES if rows <= pace.rows)
     most_paths = _most_paths(passes, pace, teams, is_large)
-    first_paths = most_paths if problem.has_integers or stages.context.placement.lock_step else pace.first_paths
+    first_paths = pace.first_paths if is_large or teams == 1 else PATHS_OF_TEAMS
+    if problem.has_integers or stages.context.placement.lock_step:
+        first_paths = most_paths
     return Schedule(
         algorithm=algorithm,
         cuts="multi" if is_multi else "single",

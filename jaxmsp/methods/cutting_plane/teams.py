@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
+from threading import Lock
 from typing import NamedTuple
 
 import numpy as np
@@ -23,8 +24,9 @@ from jaxmsp.passes.forward import Course, ForwardStep, Front, follow_from
 from jaxmsp.passes.stretch import StepCuts, StretchPasses
 from jaxmsp.passes.trial_points import TrialPoints
 from jaxmsp.runtime.deadline import DeadlinePassed
+from jaxmsp.runtime.turns import taking_turns
 from jaxmsp.stages.verification import Verification
-from jaxmsp.training.schedule import Schedule
+from jaxmsp.training.schedule import LARGE_STAGE, Schedule
 
 COUNTS = ("pool", "bounded", "fallback", "inexact", "milp", *OFFERS)
 
@@ -147,6 +149,7 @@ class Teams:
         self._teams: dict[int, Team] = {}  # those that run on this host
         self._batons: list[Baton] = []  # for each team but the first
         self._has_failed = False
+        self._turn = Lock() if self._passes.stages.most_rows <= LARGE_STAGE else None  # large arrays need no turns
 
     def iterate(self, schedule: Schedule, rng: np.random.Generator) -> Iteration:
         """One round. A relay that has just started takes as many as the last team's cuts need to reach the first
@@ -209,7 +212,8 @@ class Teams:
             team, baton = teams[job], batons[teams[job]]
             if team not in self._teams:
                 self._teams[team] = Team(self._lead, self._count, self._borders.stretches[team])
-            return self._teams[team].work(baton, course, schedule, np.random.default_rng(seeds[job])).packed()
+            with taking_turns(self._turn):
+                return self._teams[team].work(baton, course, schedule, np.random.default_rng(seeds[job])).packed()
 
         reports = list(map(Report.unpack, context.crew.run(work, teams, context.deadline)))
         failures = []
