@@ -8,7 +8,7 @@ from jaxmsp.errors import InputError
 from jaxmsp.model.problem import Problem
 from jaxmsp.passes.passes import Passes
 from jaxmsp.passes.trial_points import TrialPoints
-from jaxmsp_kernels.passes.steps import IN_FULL, Branches, Budget
+from jaxmsp_kernels.passes.steps import IN_FULL, Backward, Branches, Budget
 
 MOST_PARTS = 2000  # each cut is a dense row with an entry for every part
 
@@ -35,7 +35,10 @@ class CutGenerator:
     def add_cuts(self, passes: Passes, trial: TrialPoints, sample: Sample = every_branch) -> bool:
         """Cut at the trial points. Did any cost-to-go change?"""
         branches = passes.branches(trial)
-        step = passes.backward(trial, branches, sample(branches))
+        return self.keep(passes, trial, branches, passes.backward(trial, branches, sample(branches)))
+
+    def keep(self, passes: Passes, trial: TrialPoints, branches: Branches, step: Backward) -> bool:
+        """Give the nodes what a backward step has found. Did any cost-to-go change?"""
         passes.compass.note(trial.nodes, step.cuts.weights)
         return passes.keep(trial, branches, step.minorants, step.cuts)
 

@@ -121,11 +121,8 @@ class KernelBackend(ABC):
         self._programs: dict[tuple, Any] = {}
 
     def _run(self, plan: Plan, rows: int, requests: Requests) -> Floats:
-        program, chunk, lanes = (
-            self._compiled(plan, rows, requests),
-            rows * len(self._placement.devices),
-            len(requests.heads),
-        )
+        program, lanes = self._compiled(plan, rows, requests), len(requests.heads)
+        chunk = rows * len(self._placement.devices)
         shares = self._crew.shares(lanes, self.threads(plan, lanes) if self._placement.in_place else self._crew.hosts)
 
         def work(worker: int) -> tuple[Floats]:

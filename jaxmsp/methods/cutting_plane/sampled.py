@@ -26,6 +26,7 @@ from jaxmsp.passes.cut_generators import CutGenerator, MultiCuts
 from jaxmsp.passes.forward import Course, ForwardStep, Trace
 from jaxmsp.passes.horizon import Horizon
 from jaxmsp.passes.integers.cuts import KINDS, IntegerCuts
+from jaxmsp.passes.lending import LendingCuts
 from jaxmsp.passes.passes import Passes
 from jaxmsp.passes.saddle import SaddleCuts
 from jaxmsp.passes.smoothing import smoothed
@@ -192,7 +193,8 @@ class SampledPasses(CuttingPlanes):
         return self._driver.iterate(self._schedule, self.rng)
 
     def _open_driver(self) -> Driver:
-        host = HostDriver(self.passes, self.cuts, self._settings, self._cut_unvisited_nodes)
+        lends = self._settings.is_guided and type(self.cuts) is CutGenerator  # the papers' methods cut where they go
+        host = HostDriver(self.passes, LendingCuts() if lends else self.cuts, self._settings, self._cut_unvisited_nodes)
         if self.schedule.on_device:
             return DeviceDriver(host, self.schedule.most_paths)
         return Teams(host, self.schedule.teams) if self.schedule.teams > 1 else host
