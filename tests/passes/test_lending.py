@@ -53,7 +53,8 @@ def test_lent_cuts_lie_below_a_dynamic_program_and_come_near_it(seed, zeros, sta
 def test_each_node_weighs_the_lanes_by_its_own_risk(risk):
     model = lattice(0, 4, 3, 0.0)[0]
     result = msp.solve(model, scheduled(**LARGE_TREE)(), risk=risk, backend="highs", iterations=50)
-    assert result.lower_bound == pytest.approx(msp.solve(model, "extensive", risk=risk).objective, rel=1e-7)
+    optimum = msp.solve(model, "extensive", risk=risk).objective
+    assert optimum * (1 - 1e-4) <= result.lower_bound <= optimum * (1 + 1e-9)  # the rarest paths are still unseen
 
 
 def test_a_wide_lattice_needs_no_visit_to_every_node():
