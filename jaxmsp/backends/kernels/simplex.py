@@ -30,6 +30,7 @@ RANDOMS_FOR_AN_ENTRY = 8
 FEWEST_ENTRIES = 7  # a smaller pool saves fewer pivots than copying its inverses costs
 PIVOT_WORK_FOR_A_THREAD = 9_000  # lanes times the size of a basis squared; less is done before a thread has woken
 WAITING_FOR_THE_LOCK = 50  # times that, where other teams keep the thread waiting
+LANES_FOR_A_POOL = 8  # of each thread beyond the second; with fewer, its own warm starts stay cold
 FIRST_TRAIL = 8192  # cuts that a search along its trail has room for at first
 
 
@@ -101,4 +102,4 @@ class Simplex(KernelBackend):
 
     def threads(self, plan: Plan, lanes: int) -> int:
         least_work = PIVOT_WORK_FOR_A_THREAD * (WAITING_FOR_THE_LOCK if self._crew.is_one_of_many else 1)
-        return lanes * self.form.system.size**2 // least_work
+        return min(lanes * self.form.system.size**2 // least_work, 2 + lanes // LANES_FOR_A_POOL)
